@@ -1,0 +1,111 @@
+"""Expectation-maximisation of Gaussian mixtures on weighted points (Geyer et al. 2019, Eqs. 33 to 41)."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ruq_kernels import mixture as mixtures
+from ruq_kernels.linalg import matmul
+from ruq_kernels.mixture import Mixture
+from ruq_kernels.weights import normalised, safe_divide
+
+Model = TypeVar("Model")
+
+
+class Moments(NamedTuple):
+    """Each component's share of the weight, its mean and covariance, and its effective number of points."""
+
+    masses: Array
+    means: Array
+    covariances: Array
+    counts: Array
+
+
+def responsibilities(joint: Array) -> tuple[Array, Array]:
+    """The E-step for any mixture: from ``(K, n)`` weighted log densities, γ and the mixture's log density."""
+    log_density = mixtures.log_sum_components(joint)
+    return jnp.exp(joint - log_density[None]), log_density
+
+
+def moments(points: Array, shares: Array) -> Moments:
+    """Moments under ``shares (K, n)``: normalised weights times responsibilities."""
+    masses = jnp.sum(shares, axis=1)
+    within = safe_divide(shares, masses[:, None])
+    means = matmul(within, points.T)
+    centred = points[None] - means[..., None]
+    covariances = matmul(centred * within[:, None], jnp.swapaxes(centred, -1, -2))
+    return Moments(masses, means, covariances, safe_divide(jnp.sum(within, 1), jnp.sum(within**2, 1)))
+
+
+def maximum_likelihood(found: Moments) -> Mixture:
+    """The plain M-step. A component without weight stays masked, as a unit normal."""
+    identity = jnp.eye(found.means.shape[-1])[None]
+    covariances = jnp.where(found.masses[:, None, None] > 0, found.covariances, identity)
+    return mixtures.from_moments(jnp.log(found.masses), found.means, covariances)
+
+
+def shrunk(found: Moments, strength: float, floor: Array | float = 0.0) -> Moments:
+    """Pull each covariance towards the pooled one, and that towards a multiple of the identity.
+
+    ``strength`` points of evidence stand behind each pull, and no target has a variance below ``floor``.
+    """
+    dim = found.means.shape[-1]
+    pooled = jnp.sum(found.masses[:, None, None] * found.covariances, axis=0)
+    # Each component has spent one of its points on its mean.
+    spare = jnp.maximum(found.counts - 1, 0)
+    sphere = jnp.maximum(jnp.trace(pooled) / dim, floor) * jnp.eye(dim)
+    pooled = pooled + (sphere - pooled) * strength / (strength + jnp.sum(spare))
+    pull = (strength / (strength + spare))[:, None, None]
+    return found._replace(covariances=found.covariances + pull * (pooled[None] - found.covariances))
+
+
+def iterate(
+    log_weights: Array,
+    memberships: Array,
+    maximise: Callable[[Array], Model],
+    joint_log_densities: Callable[[Model], Array],
+    steps: int,
+    tolerance: float = 0.0,
+) -> Model:
+    """Weighted EM for any mixture, from a first ``(K, n)`` assignment of the points.
+
+    ``maximise`` maps weighted responsibilities to a model. There are ``steps`` M-steps, or fewer once the
+    mean log likelihood changes by no more than ``tolerance``.
+    """
+    weights = normalised(log_weights)
+
+    def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        taken, assignment, previous, _ = carry
+        assignment, log_density = responsibilities(joint_log_densities(maximise(assignment * weights[None])))
+        current = jnp.sum(jnp.where(weights > 0, weights * log_density, 0))
+        return taken + 1, jnp.where(weights[None] > 0, assignment, 0), current, jnp.abs(current - previous)
+
+    infinity = jnp.asarray(jnp.inf, weights.dtype)
+    carry = (jnp.asarray(1), memberships.astype(weights.dtype), -infinity, infinity)
+    if steps > 1 and tolerance > 0:
+        carry = jax.lax.while_loop(lambda c: (c[0] < steps) & (c[3] > tolerance), step, carry)
+    elif steps > 1:
+        carry = jax.lax.fori_loop(1, steps, lambda _, c: step(c), carry)
+    return maximise(carry[1] * weights[None])
+
+
+def fit(
+    points: Array,
+    log_weights: Array,
+    memberships: Array,
+    steps: int,
+    tolerance: float = 0.0,
+    to_mixture: Callable[[Moments], Mixture] = maximum_likelihood,
+) -> Mixture:
+    """Weighted EM for a Gaussian mixture; ``to_mixture`` may regularise the M-step."""
+    return iterate(
+        log_weights,
+        memberships,
+        lambda shares: to_mixture(moments(points, shares)),
+        lambda mixture: mixtures.component_log_densities(mixture, points),
+        steps,
+        tolerance,
+    )

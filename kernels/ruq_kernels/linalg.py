@@ -1,0 +1,49 @@
+"""Linear algebra on stacks of small matrices, unrolled where a library call would cost more than the sums."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+UNROLL_LIMIT = 3
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """``left @ right`` at full precision, which GPUs do not give to float32 by default."""
+    inner = left.shape[-1]
+    if 0 < inner <= UNROLL_LIMIT:
+        products = [left[..., :, k, None] * right[..., None, k, :] for k in range(inner)]
+        return sum(products[1:], products[0])
+    return jnp.matmul(left, right, precision="highest")
+
+
+def squared_norm(points: Array) -> Array:
+    """Squared lengths of the columns of ``(..., d, n)``."""
+    dim = points.shape[-2]
+    if 0 < dim <= UNROLL_LIMIT:
+        return sum((points[..., k, :] ** 2 for k in range(1, dim)), points[..., 0, :] ** 2)
+    return jnp.sum(points**2, axis=-2)
+
+
+def _assemble(rows: list[list[Array]]) -> Array:
+    zero = jnp.zeros_like(rows[0][0])
+    return jnp.stack([jnp.stack(row + [zero] * (len(rows) - len(row)), -1) for row in rows], -2)
+
+
+def cholesky_and_inverse(matrices: Array) -> tuple[Array, Array]:
+    """Lower Cholesky factors of ``(..., d, d)`` and their inverses; NaN where a matrix is not definite."""
+    dim = matrices.shape[-1]
+    if dim > UNROLL_LIMIT:
+        factors = jnp.linalg.cholesky(matrices)
+        identity = jnp.broadcast_to(jnp.eye(dim, dtype=matrices.dtype), matrices.shape)
+        return factors, jax.scipy.linalg.solve_triangular(factors, identity, lower=True)
+    factor: list[list[Array]] = []
+    inverse: list[list[Array]] = []
+    for i in range(dim):
+        row: list[Array] = []
+        for j in range(i):
+            row.append((matrices[..., i, j] - sum(row[k] * factor[j][k] for k in range(j))) / factor[j][j])
+        row.append(jnp.sqrt(matrices[..., i, i] - sum(entry**2 for entry in row)))
+        factor.append(row)
+        solved = [-sum(row[k] * inverse[k][j] for k in range(j, i)) / row[i] for j in range(i)]
+        inverse.append([*solved, 1 / row[i]])
+    return _assemble(factor), _assemble(inverse)

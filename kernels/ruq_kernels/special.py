@@ -1,0 +1,84 @@
+"""Normal-distribution functions that keep their relative accuracy in both tails."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import special
+from jax.typing import ArrayLike
+
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+
+def ndtr(u: ArrayLike) -> Array:
+    """Φ(u)."""
+    return 0.5 * jax.lax.erfc(jnp.multiply(u, -math.sqrt(0.5)))
+
+
+def log_normal_density(u: ArrayLike) -> Array:
+    """ln φ(u), elementwise."""
+    return -0.5 * jnp.square(u) - LOG_SQRT_2PI
+
+
+@jax.custom_jvp
+def log_ndtr(u: ArrayLike) -> Array:
+    """ln Φ(u). JAX's own version loses the upper tail, where the value is -Φ(-u)."""
+    u = jnp.asarray(u)
+    far = -12.0 if u.dtype == jnp.float32 else -36.0  # Φ underflows a little beyond these.
+    tail = ndtr(-jnp.abs(u))
+    inverse_square = 1 / jnp.square(jnp.minimum(u, far))
+    series = jnp.ones_like(u)
+    for odd in (9, 7, 5, 3, 1):
+        series = 1 - odd * inverse_square * series
+    lower = jnp.log(jnp.where(u < far, -series / u, tail)) + jnp.where(u < far, log_normal_density(u), 0)
+    return jnp.where(u > 0, jnp.log1p(-tail), lower)
+
+
+@log_ndtr.defjvp
+def _log_ndtr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (u,), (tangent,) = primals, tangents
+    value = log_ndtr(u)
+    # Far down, the difference of two huge logarithms has no digits left; the hazard's series has.
+    far = jnp.minimum(u, -100.0)
+    hazard = jnp.where(u < -100, -far - 1 / far + 2 / far**3, jnp.exp(log_normal_density(u) - value))
+    return value, hazard * tangent
+
+
+@jax.custom_jvp
+def ndtri_exp(log_probability: ArrayLike) -> Array:
+    """Φ⁻¹(exp(x)), also where exp(x) underflows or rounds to one."""
+    x = jnp.asarray(log_probability)
+    upper = x > -math.log(2)
+    near = special.ndtri(jnp.where(upper, -jnp.expm1(x), jnp.exp(x)))
+    deep = jnp.minimum(x, -80.0)
+    far = -jnp.sqrt(-2 * deep - jnp.log(-4 * math.pi * deep))
+    for _ in range(3):
+        far = far + (log_ndtr(far) - deep) / (far + 1 / far)
+    return jnp.where(x < -80, jnp.where(jnp.isinf(x), x, far), jnp.where(upper, -near, near))
+
+
+@ndtri_exp.defjvp
+def _ndtri_exp_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (x,), (tangent,) = primals, tangents
+    value = ndtri_exp(x)
+    return value, jnp.exp(x - log_normal_density(value)) * tangent
+
+
+def ndtri_from_tails(below: ArrayLike, above: ArrayLike) -> Array:
+    """Φ⁻¹ of a probability given with its complement, through whichever is the smaller."""
+    u = special.ndtri(jnp.minimum(below, above))
+    return jnp.where(jnp.less_equal(below, above), u, -u)
+
+
+def student_factor(z: ArrayLike, degrees_of_freedom: ArrayLike) -> Array:
+    """The Student-t quantile at Φ(z), by Fisher's expansion: within 0.1 % for z ≤ 3.3 from 5 degrees."""
+    z = jnp.asarray(z)
+    s, inverse = z * z, 1 / jnp.asarray(degrees_of_freedom)
+    terms = (
+        (s + 1) / 4,
+        ((5 * s + 16) * s + 3) / 96,
+        (((3 * s + 19) * s + 17) * s - 15) / 384,
+        ((((79 * s + 776) * s + 1482) * s - 1920) * s - 945) / 92160,
+    )
+    return z * (1 + sum(term * inverse ** (order + 1) for order, term in enumerate(terms)))

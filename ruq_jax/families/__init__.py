@@ -1,0 +1,1 @@
+"""Sampling densities that adaptive methods fit."""

@@ -1,0 +1,35 @@
+"""Wide densities that keep importance weights bounded and unexplored regions within reach."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ruq_kernels import mixture as mixtures
+from ruq_kernels.linalg import matmul
+from ruq_kernels.mixture import Mixture
+
+
+def dispersed(dim: int) -> Mixture:
+    """A normal at the origin, as much wider than the prior as its weights allow in this dimension."""
+    return mixtures.centred(dim, scale=1 + min(1.6, 3.2 / dim))
+
+
+def wide_twins(mixture: Mixture) -> Mixture:
+    """Each component with no variance below the prior's, without which weights have no finite variance.
+
+    Σ + (I + Σ)⁻¹ is 1 + s² / (1 + s) along an axis of variance s: a smooth max(s, 1) with no eigenvalues to find.
+    """
+    covariances, identity = mixture.covariances, jnp.eye(mixture.means.shape[-1])[None]
+    inverse = mixtures.from_moments(
+        mixture.log_weights, mixture.means, identity + covariances
+    ).inverse_factors
+    widened = covariances + matmul(jnp.swapaxes(inverse, -1, -2), inverse)
+    return mixtures.from_moments(mixture.log_weights, mixture.means, widened)
+
+
+def borrowed(mixture: Mixture, basis: Array | None) -> Mixture:
+    """An earlier run's mixture in the whole space: the prior fills the directions outside its basis."""
+    if basis is None:
+        return mixture
+    excess = mixture.covariances - jnp.eye(basis.shape[1])[None]
+    covariances = jnp.eye(basis.shape[0])[None] + matmul(matmul(basis[None], excess), basis.T[None])
+    return mixtures.from_moments(mixture.log_weights, matmul(mixture.means, basis.T), covariances)

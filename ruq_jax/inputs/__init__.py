@@ -1,0 +1,1 @@
+"""Random inputs, and the map between them and independent standard normal variables."""

@@ -1,0 +1,105 @@
+"""Marginals whose quantiles have a closed form."""
+
+import math
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ruq_jax.inputs.marginal import Marginal, Parameters
+from ruq_jax.tree import require
+from ruq_kernels.special import log_ndtr, ndtr, ndtri_exp, ndtri_from_tails
+
+
+class Normal(Marginal):
+    """``Normal(mean=, std=)`` or ``Normal(mean=, cov=)``."""
+
+    def __init__(
+        self, *, mean: ArrayLike, std: ArrayLike | None = None, cov: ArrayLike | None = None
+    ) -> None:
+        self._store_moments(mean, std, cov)
+
+    @staticmethod
+    def _from_moments(mean: Array, std: Array) -> Parameters:
+        return {"mean": mean, "std": std}
+
+    @staticmethod
+    def _forward(u: Array, mean: Array, std: Array) -> Array:
+        return mean + std * u
+
+    @staticmethod
+    def _inverse(x: Array, mean: Array, std: Array) -> Array:
+        return (x - mean) / std
+
+
+class LogNormal(Marginal):
+    """``LogNormal(mean=, std=)``, with the moments of the variable itself."""
+
+    def __init__(
+        self, *, mean: ArrayLike, std: ArrayLike | None = None, cov: ArrayLike | None = None
+    ) -> None:
+        self._store_moments(mean, std, cov, positive=("mean",))
+
+    @classmethod
+    def from_log(cls, *, log_mean: ArrayLike, log_std: ArrayLike) -> Self:
+        """From the mean and standard deviation of the logarithm."""
+        return cls._native(("log_std",), log_mean=log_mean, log_std=log_std)
+
+    @staticmethod
+    def _from_moments(mean: Array, std: Array) -> Parameters:
+        variance = jnp.log1p((std / mean) ** 2)
+        return {"log_mean": jnp.log(mean) - variance / 2, "log_std": jnp.sqrt(variance)}
+
+    @staticmethod
+    def _forward(u: Array, log_mean: Array, log_std: Array) -> Array:
+        # Adding the logarithms first would round away the last digits of u in float32.
+        return jnp.exp(log_mean) * jnp.exp(log_std * u)
+
+    @staticmethod
+    def _inverse(x: Array, log_mean: Array, log_std: Array) -> Array:
+        return jnp.log(x * jnp.exp(-log_mean)) / log_std
+
+
+class Gumbel(Marginal):
+    """The Gumbel distribution of maxima: ``Gumbel(mean=, std=)``."""
+
+    def __init__(
+        self, *, mean: ArrayLike, std: ArrayLike | None = None, cov: ArrayLike | None = None
+    ) -> None:
+        self._store_moments(mean, std, cov)
+
+    @classmethod
+    def from_location_scale(cls, *, location: ArrayLike, scale: ArrayLike) -> Self:
+        """From the mode and the scale."""
+        return cls._native(("scale",), location=location, scale=scale)
+
+    @staticmethod
+    def _from_moments(mean: Array, std: Array) -> Parameters:
+        scale = std * math.sqrt(6) / math.pi
+        return {"location": mean - np.euler_gamma * scale, "scale": scale}
+
+    @staticmethod
+    def _forward(u: Array, location: Array, scale: Array) -> Array:
+        return location - scale * jnp.log(-log_ndtr(u))
+
+    @staticmethod
+    def _inverse(x: Array, location: Array, scale: Array) -> Array:
+        return ndtri_exp(-jnp.exp((location - x) / scale))
+
+
+class Uniform(Marginal):
+    """``Uniform(low=, high=)``."""
+
+    def __init__(self, *, low: ArrayLike, high: ArrayLike) -> None:
+        self._store(False, low=low, high=high)
+        require(np.less, self.low, self.high, message="Uniform needs low < high, but has {} and {}.")
+
+    @staticmethod
+    def _forward(u: Array, low: Array, high: Array) -> Array:
+        return jnp.where(u < 0, low + (high - low) * ndtr(u), high - (high - low) * ndtr(-u))
+
+    @staticmethod
+    def _inverse(x: Array, low: Array, high: Array) -> Array:
+        return ndtri_from_tails((x - low) / (high - low), (high - x) / (high - low))

@@ -1,0 +1,188 @@
+"""``Inputs``: named variables, and the map between them and standard normal space."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ruq_jax.inputs.closed_form import Normal
+from ruq_jax.inputs.nataf import Correlation, element_labels
+from ruq_jax.inputs.variable import Constant, Point, UnknownNameError, Variable, unknown_name_message
+from ruq_jax.tree import Node, as_leaf, require_count
+from ruq_kernels.linalg import matmul
+
+
+class Dependent(Variable):
+    """A link of a Rosenblatt chain: its distribution is a function of the variables before it."""
+
+    _static = ("function", "_shape", "_standard_shape")
+
+    def __init__(self, name: str, function: Callable[[Point], Any], earlier: Mapping[str, Variable]) -> None:
+        self.function = function
+
+        def probe(values: Point) -> None:
+            variable = _as_variable(name, function(values))
+            self._shape, self._standard_shape = variable.shape, variable.standard_shape
+
+        dtype = jnp.result_type(float)
+        try:
+            jax.eval_shape(
+                probe, Point({n: jax.ShapeDtypeStruct(v.shape, dtype) for n, v in earlier.items()})
+            )
+        except UnknownNameError as error:
+            raise UnknownNameError(f"{name!r} can depend only on the variables before it. {error}") from None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self._shape
+
+    @property
+    def standard_shape(self) -> tuple[int, ...]:
+        return self._standard_shape
+
+
+def _as_variable(name: str, value: Any) -> Variable:
+    if isinstance(value, Variable):
+        return value
+    if isinstance(value, type):
+        raise TypeError(f"The input {name!r} is the class {value.__name__}; call it with its parameters.")
+    return Constant(as_leaf(value, f"The input {name!r}, if it is no marginal,"))
+
+
+def _given(name: str, variable: Variable, earlier: Point) -> Variable:
+    return (
+        _as_variable(name, variable.function(Point(earlier))) if isinstance(variable, Dependent) else variable
+    )
+
+
+class Inputs(Node):
+    """Named random variables and constants.
+
+    A value is a marginal, a number or array (a constant), a random field, or a function from the earlier
+    variables to a marginal. ``correlation`` maps pairs of names to Pearson correlations; ``"P[0]"`` names an
+    element of a vector, and a vector paired with itself takes one number or a matrix.
+
+    >>> inputs = Inputs({"R": Normal(mean=300, std=30), "area": 314.0})
+    >>> inputs.dim, float(inputs.to_physical([1.0])["R"])
+    (1, 330.0)
+    """
+
+    _static = ("names",)
+
+    def __init__(
+        self, variables: Mapping[str, Any], correlation: Mapping[tuple[str, str], ArrayLike] | None = None
+    ) -> None:
+        if not isinstance(variables, Mapping) or not all(isinstance(name, str) for name in variables):
+            raise TypeError('Inputs takes a dict by name, as in {"R": LogNormal(mean=300, std=30)}.')
+        self.names = tuple(variables)
+        self._variables: dict[str, Variable] = {}
+        for name, value in variables.items():
+            is_link = callable(value) and not isinstance(value, type)
+            self._variables[name] = (
+                Dependent(name, value, self._variables) if is_link else _as_variable(name, value)
+            )
+        if self.dim == 0:
+            raise ValueError("Inputs needs at least one random variable.")
+        uncorrelated = correlation is None or (isinstance(correlation, Mapping) and not correlation)
+        self.correlation = None if uncorrelated else Correlation(correlation, self._variables)  # type: ignore[arg-type]
+        self._factor: Array | None = None
+
+    @classmethod
+    def standard_normal(cls, dim: int) -> Self:
+        """One vector ``"u"`` of independent standard normal variables."""
+        require_count(dim, "dim")
+        return cls({"u": Normal(mean=np.zeros(dim), std=1.0)})
+
+    def __getitem__(self, name: str) -> Any:
+        """The marginal of that name, or a constant's value."""
+        if name not in self._variables:
+            raise UnknownNameError(unknown_name_message(name, self.names))
+        variable = self._variables[name]
+        return variable.value if isinstance(variable, Constant) else variable
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __repr__(self) -> str:
+        return f"Inputs({ {name: self[name] for name in self.names} })"
+
+    @property
+    def dim(self) -> int:
+        """The dimension of standard normal space."""
+        return sum(variable.dim for variable in self._variables.values())
+
+    @property
+    def labels(self) -> list[str]:
+        """The name of each coordinate of standard normal space, such as ``"R"`` or ``"P[2]"``."""
+        return [label for name in self.names for label in element_labels(name, self._variables[name])]
+
+    def _slices(self) -> dict[str, slice]:
+        """Where each variable sits in a standard normal point."""
+        ends = np.cumsum([0] + [self._variables[name].dim for name in self.names]).tolist()
+        return {name: slice(ends[i], ends[i + 1]) for i, name in enumerate(self.names)}
+
+    def _correlated_coordinates(self) -> np.ndarray:
+        assert self.correlation is not None
+        slices = self._slices()
+        return np.concatenate([np.arange(self.dim)[slices[name]] for name in self.correlation._names])
+
+    def _prepared(self) -> Self:
+        """The same inputs with native parameters and the Nataf factor solved, once for all points."""
+        variables = {name: variable._prepared() for name, variable in self._variables.items()}
+        factor = self._factor
+        if factor is None and self.correlation is not None:
+            factor = self.correlation.factor(variables)
+        return self._with(_variables=variables, _factor=factor)
+
+    def _physical_point(self, u: Array) -> Point:
+        """One point of prepared inputs."""
+        if self._factor is not None:
+            index = self._correlated_coordinates()
+            u = u.at[index].set(matmul(self._factor, u[index][:, None])[:, 0])
+        values = Point()
+        for name, where in self._slices().items():
+            variable = _given(name, self._variables[name], values)
+            values[name] = variable.to_physical(u[where].reshape(variable.standard_shape))
+        return values
+
+    def _standard_point(self, x: Mapping[str, Array]) -> Array:
+        values, parts = Point(), []
+        for name in self.names:
+            variable = _given(name, self._variables[name], values)
+            values[name] = jnp.asarray(variable.value) if isinstance(variable, Constant) else x[name]
+            parts.append(variable.to_standard(values[name]).ravel())
+        u = jnp.concatenate(parts)
+        if self._factor is None:
+            return u
+        index = self._correlated_coordinates()
+        return u.at[index].set(jax.scipy.linalg.solve_triangular(self._factor, u[index], lower=True))
+
+    def to_physical(self, u: ArrayLike) -> dict[str, Array]:
+        """The values by name at standard normal points of shape ``(..., dim)``."""
+        points = jnp.asarray(u, float)
+        if points.shape[-1:] != (self.dim,):
+            raise ValueError(
+                f"u must have {self.dim} entries on its last axis, but has shape {points.shape}."
+            )
+        values = _over_leading_axes(self._prepared()._physical_point, points.ndim - 1)(points)
+        return dict(values)
+
+    def to_standard(self, x: Mapping[str, ArrayLike]) -> Array:
+        """The standard normal points ``(..., dim)`` at values given by name. Constants may be left out."""
+        random = [name for name in self.names if self._variables[name].dim]
+        missing = [name for name in random if name not in x]
+        if missing:
+            raise ValueError(f"to_standard needs a value for {', '.join(map(repr, missing))}.")
+        values = {name: jnp.asarray(x[name], float) for name in random}
+        axes = values[random[0]].ndim - len(self._variables[random[0]].shape)
+        return _over_leading_axes(self._prepared()._standard_point, axes)(values)
+
+
+def _over_leading_axes(function: Callable[..., Any], axes: int) -> Callable[..., Any]:
+    for _ in range(axes):
+        function = jax.vmap(function)
+    return function

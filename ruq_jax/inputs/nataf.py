@@ -1,0 +1,173 @@
+"""The Nataf model: the Gaussian correlation that gives two marginals a stated Pearson correlation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ruq_jax.inputs.marginal import Marginal
+from ruq_jax.inputs.variable import Variable, split_element, unknown_name_message
+from ruq_jax.tree import Node, as_leaf, is_traced
+from ruq_kernels.bisection import increasing_root
+from ruq_kernels.linalg import matmul
+
+# By Mehler's formula the correlation is a power series in the Gaussian one, with the products of the two
+# marginals' Hermite coefficients as its terms. So each marginal is evaluated once, whatever the number of pairs.
+_TERMS = 48
+_GRID = np.linspace(-8.5, 8.5, 1361)
+
+
+def _hermite_quadrature() -> tuple[np.ndarray, np.ndarray]:
+    """Weights for the normal expectation on the grid, and those weights times each orthonormal polynomial."""
+    weights = np.exp(-(_GRID**2) / 2)
+    weights /= weights.sum()
+    rows = [np.ones_like(_GRID), _GRID]
+    for order in range(1, _TERMS):
+        rows.append((_GRID * rows[-1] - np.sqrt(order) * rows[-2]) / np.sqrt(order + 1))
+    return weights, np.array(rows[1:]) * weights
+
+
+def _standardised_on_grid(marginal: Marginal) -> Array:
+    """Each element's values on the grid, with zero mean and unit variance: ``(elements, grid)``."""
+    weights, _ = _hermite_quadrature()
+    prepared = marginal._prepared()
+    values = jax.vmap(lambda u: prepared.to_physical(jnp.full(marginal.shape, u)).ravel(), out_axes=1)(
+        jnp.asarray(_GRID)
+    )
+    values = values - matmul(values, jnp.asarray(weights)[:, None])
+    values = values / jax.lax.stop_gradient(jnp.max(jnp.abs(values), axis=1, keepdims=True))
+    return values / jnp.sqrt(matmul(values**2, jnp.asarray(weights)[:, None]))
+
+
+@jax.jit
+def _solve(marginals: tuple[Marginal, ...], first: Array, second: Array, wanted: Array) -> tuple[Array, ...]:
+    """For pairs of elements: the Gaussian correlations, and the lowest and highest attainable Pearson ones."""
+    weights, polynomials = map(jnp.asarray, _hermite_quadrature())
+    values = jnp.concatenate([_standardised_on_grid(marginal) for marginal in marginals])
+    coefficients = matmul(values, polynomials.T)
+    series = (coefficients[first] * coefficients[second]).T[::-1]
+    lowest = jnp.sum(values[first] * values[second, ::-1] * weights[None], axis=1)
+    highest = jnp.sum(values[first] * values[second] * weights[None], axis=1)
+
+    def excess(gaussian: Array) -> Array:
+        total = jax.lax.scan(lambda sum_, term: ((sum_ + term) * gaussian, None), 0 * gaussian, series)[0]
+        return total - wanted
+
+    gaussian = increasing_root(excess, -jnp.ones_like(wanted), jnp.ones_like(wanted))
+    return jnp.where((lowest < wanted) & (wanted < highest), gaussian, jnp.nan), lowest, highest
+
+
+def element_labels(name: str, variable: Variable) -> list[str]:
+    """The names of a variable's standard normal coordinates."""
+    return [f"{name}[{index}]" for index in range(variable.dim)] if variable.standard_shape else [name]
+
+
+class Correlation(Node):
+    """Pearson correlations between elements of marginals, by pair of names."""
+
+    _static = ("_names", "_pairs")
+
+    def __init__(self, given: Mapping[tuple[str, str], Any], variables: Mapping[str, Variable]) -> None:
+        if not isinstance(given, Mapping) or any(not isinstance(p, tuple) or len(p) != 2 for p in given):
+            raise TypeError('correlation must map pairs of names to numbers, as in {("R", "F"): 0.2}.')
+        self.values = {pair: as_leaf(value, f"The correlation of {pair}") for pair, value in given.items()}
+        mentioned = {name if name in variables else split_element(name)[0] for pair in given for name in pair}
+        for name in mentioned:
+            _check_correlatable(name, variables)
+        self._names = tuple(name for name in variables if name in mentioned)
+        labels = self.labels(variables)
+        self._pairs = tuple((pair, *self._locate(pair, variables, labels)) for pair in given)
+        _check_distinct([edge for _, *indices in self._pairs for edge in zip(*indices, strict=True)], labels)
+        if not is_traced(self.values, [variables[name] for name in self._names]):
+            self._check_attainable(variables)
+
+    def __getitem__(self, pair: tuple[str, str]) -> Array:
+        return self.values[pair if pair in self.values else (pair[1], pair[0])]
+
+    def labels(self, variables: Mapping[str, Variable]) -> list[str]:
+        """The names of the coordinates that ``factor`` mixes."""
+        return [label for name in self._names for label in element_labels(name, variables[name])]
+
+    def _locate(
+        self, pair: tuple[str, str], variables: Mapping[str, Variable], labels: list[str]
+    ) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The elements that one entry ties: two, or all of a vector that is paired with itself."""
+        value = self.values[pair]
+        if pair[0] == pair[1] and pair[0] in variables and variables[pair[0]].dim > 1:
+            size, start = variables[pair[0]].dim, labels.index(f"{pair[0]}[0]")
+            _check_matrix(pair[0], value, size)
+            rows, columns = np.triu_indices(size, 1)
+            return tuple((start + rows).tolist()), tuple((start + columns).tolist())
+        for name in pair:
+            if name not in labels:
+                raise ValueError(f"Cannot correlate {pair}. {unknown_name_message(name, labels)}")
+        if jnp.ndim(value):
+            raise ValueError(
+                f"The correlation of {pair} must be one number, but has shape {jnp.shape(value)}."
+            )
+        return (labels.index(pair[0]),), (labels.index(pair[1]),)
+
+    def _edges(self, variables: Mapping[str, Variable]) -> tuple[np.ndarray, np.ndarray, Array]:
+        wanted = []
+        for pair, first, _ in self._pairs:
+            value = jnp.asarray(self.values[pair])
+            upper = value[np.triu_indices(len(value), 1)] if value.ndim else value
+            wanted.append(jnp.broadcast_to(upper, (len(first),)))
+        firsts, seconds = (np.concatenate([entry[side] for entry in self._pairs]) for side in (1, 2))
+        return firsts, seconds, jnp.concatenate(wanted)
+
+    def factor(self, variables: Mapping[str, Variable]) -> Array:
+        """The lower Cholesky factor of the Gaussian correlation matrix; NaN if there is none."""
+        first, second, wanted = self._edges(variables)
+        gaussian, _, _ = _solve(tuple(variables[name] for name in self._names), first, second, wanted)
+        matrix = jnp.eye(len(self.labels(variables))).at[first, second].set(gaussian)
+        return jnp.linalg.cholesky(matrix.at[second, first].set(gaussian))
+
+    def _check_attainable(self, variables: Mapping[str, Variable]) -> None:
+        labels = self.labels(variables)
+        first, second, wanted = self._edges(variables)
+        solved = _solve(tuple(variables[name] for name in self._names), first, second, wanted)
+        if is_traced(solved):  # Inside jit even concrete numbers give traced answers.
+            return
+        gaussian, lowest, highest = map(np.asarray, solved)
+        for edge in np.flatnonzero(~(np.abs(gaussian) < 1)):
+            raise ValueError(
+                f"{labels[first[edge]]!r} and {labels[second[edge]]!r} cannot have a correlation of "
+                f"{float(wanted[edge]):g}: their marginals attain only values strictly between "
+                f"{lowest[edge]:.4f} and {highest[edge]:.4f}."
+            )
+        if not np.all(np.isfinite(self.factor(variables))):
+            raise ValueError(
+                f"The correlations among {', '.join(self._names)} contradict each other: their matrix is not "
+                "positive definite. Weaken them, and remember that a pair left out has a correlation of 0."
+            )
+
+
+def _check_correlatable(name: str, variables: Mapping[str, Variable]) -> None:
+    if name not in variables:
+        raise ValueError(f"Cannot correlate {name!r}. {unknown_name_message(name, variables)}")
+    if not isinstance(variables[name], Marginal):
+        raise ValueError(
+            f"Cannot correlate {name!r}: only marginals can be, not constants, fields or functions."
+        )
+
+
+def _check_distinct(edges: list[tuple[int, ...]], labels: list[str]) -> None:
+    seen = set()
+    for first, second in edges:
+        if first == second:
+            raise ValueError(f"{labels[first]!r} cannot be given a correlation with itself.")
+        if frozenset((first, second)) in seen:
+            raise ValueError(f"The correlation of {labels[first]!r} and {labels[second]!r} is given twice.")
+        seen.add(frozenset((first, second)))
+
+
+def _check_matrix(name: str, value: Array, size: int) -> None:
+    if jnp.shape(value) not in ((), (size, size)):
+        raise ValueError(f"The correlation within {name!r} must be one number or a {size} × {size} matrix.")
+    concrete_matrix = jnp.ndim(value) and not is_traced(value)
+    if concrete_matrix and not (np.allclose(value, value.T) and np.allclose(np.diagonal(value), 1)):
+        raise ValueError(f"The correlation matrix of {name!r} must be symmetric, with ones on its diagonal.")

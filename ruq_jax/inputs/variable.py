@@ -1,0 +1,102 @@
+"""What ``Inputs`` needs from each of its entries, and how entries are named."""
+
+import difflib
+import math
+import re
+from collections.abc import Iterable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ruq_jax.tree import Node
+
+
+class Variable(Node):
+    """A quantity that is a function of ``dim`` independent standard normals."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the physical value."""
+        raise NotImplementedError
+
+    @property
+    def standard_shape(self) -> tuple[int, ...]:
+        """The shape of the standard normals behind the value."""
+        return self.shape
+
+    @property
+    def dim(self) -> int:
+        return math.prod(self.standard_shape)
+
+    def _prepared(self) -> Self:
+        """The same variable with all work done that does not depend on the point."""
+        return self
+
+    def to_physical(self, u: Array) -> Array:
+        """The physical value at the standard normal ``u``."""
+        raise NotImplementedError
+
+    def to_standard(self, x: Array) -> Array:
+        """The standard normal at the physical value ``x``."""
+        raise NotImplementedError
+
+
+class Constant(Variable):
+    """A number among the inputs. It takes no dimension, but has a derivative."""
+
+    def __init__(self, value: Array) -> None:
+        self.value = value
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return jnp.shape(self.value)
+
+    @property
+    def standard_shape(self) -> tuple[int, ...]:
+        return (0,)
+
+    def to_physical(self, u: Array) -> Array:
+        return jnp.asarray(self.value)
+
+    def to_standard(self, x: Array) -> Array:
+        return jnp.zeros(0)
+
+
+def split_element(name: str) -> tuple[str, int | None]:
+    """``"P[2]"`` names element 2 of ``P``, counted from 0."""
+    match = re.fullmatch(r"(.+)\[(\d+)\]", name)
+    return (match[1], int(match[2])) if match else (name, None)
+
+
+def unknown_name_message(name: object, known: Iterable[str]) -> str:
+    """Say that a name is unknown, and which one was probably meant."""
+    names = list(known)
+    by_lower_case = {candidate.lower(): candidate for candidate in names}
+    close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1, cutoff=0.5)
+    guess = f" Did you mean {by_lower_case[close[0]]!r}?" if close else ""
+    listing = ", ".join(names[:30]) + (", ..." if len(names) > 30 else "")
+    return f"There is no quantity named {name!r}.{guess} The names are: {listing}."
+
+
+class UnknownNameError(KeyError):
+    """A function asked a point for a quantity that it does not have."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
+class Point(dict[str, Array]):
+    """The values at one point, by name, as users' functions receive them."""
+
+    def __missing__(self, name: str) -> Array:
+        raise UnknownNameError(unknown_name_message(name, self))
+
+
+# Users' functions may hand a point on to jit, grad or vmap.
+jax.tree_util.register_pytree_node(
+    Point,
+    lambda point: (tuple(point.values()), tuple(point)),
+    lambda names, values: Point(zip(names, values, strict=True)),
+)

@@ -1,0 +1,1 @@
+"""Estimators, and the driver that they share."""

@@ -1,0 +1,199 @@
+"""``estimate``: check the request, run the method, and turn its outcome into a ``Result``."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ruq_jax.intervals import Scatter
+from ruq_jax.methods.derivatives import with_derivatives
+from ruq_jax.methods.driver import Method, Outcome, Request, Weighted, first_status
+from ruq_jax.methods.ru_sais import RUSAIS
+from ruq_jax.problem.integrand import Integrand
+from ruq_jax.problem.problem import Problem
+from ruq_jax.result import Result, Samples
+from ruq_jax.status import EstimateWarning, Status
+from ruq_jax.tree import is_traced
+from ruq_kernels.draws import fast_key
+from ruq_kernels.weights import log_sum
+
+DEFAULT_METHOD: Method = RUSAIS()
+
+
+def estimate(
+    key: Array,
+    problem: Problem,
+    method: Method = DEFAULT_METHOD,
+    warm_start: Result | None = None,
+    *,
+    keep_samples: bool = False,
+    keep_history: bool = False,
+) -> Result:
+    """Estimate the failure probability of ``problem``, given its observations.
+
+    The function is pure, works under ``jit`` and ``vmap``, and compiles itself outside them. ``warm_start`` is
+    an earlier result on the same inputs, from whose proposals the method goes on. ``keep_samples`` fills
+    ``failure_samples`` and ``posterior_samples``, and ``keep_history`` fills ``history``.
+    """
+    check_request(key, problem, method, warm_start)
+    result = run(key, problem, method, warm_start, keep_samples, keep_history)
+    if not is_traced(result.status) and np.any(np.asarray(result.status) != Status.OK):
+        warnings.warn(result.message, EstimateWarning, stacklevel=2)
+    return result
+
+
+def check_request(key: Any, problem: Any, method: Any, warm_start: Any = None) -> None:
+    """Raise at once for anything that the method cannot do."""
+    _check_key(key)
+    if not isinstance(problem, Problem):
+        hint = " Pass its .problem." if hasattr(problem, "problem") else ""
+        raise TypeError(f"Expected a ruq.Problem, not a {type(problem).__name__}.{hint}")
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be settings such as ruq.Auto() or ruq.RUSAIS(), not {method!r}.")
+    name = type(method).__name__
+    if problem.observations and not method._takes_data:
+        raise ValueError(f"{name} cannot take a problem with observations. Use Auto, RUSAIS or BUS.")
+    if problem._shape and not method._takes_vectors:
+        raise ValueError(
+            f"The limit state returns a vector of shape {problem._shape}, which {name} cannot take. For a "
+            "probability for each element use Auto, ImportanceSampling or MonteCarlo; for one, reduce with jnp.min."
+        )
+    if method._needs_gradients and not getattr(problem.model, "differentiable", True):
+        raise ValueError(
+            f"{name} needs gradients, which a BlackBox does not have. Use Auto or SubsetSimulation."
+        )
+    if warm_start is not None:
+        _check_warm_start(problem, method, warm_start)
+
+
+def _check_key(key: Any) -> None:
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", None)
+    typed = dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (shape == () if typed else dtype == np.uint32 and shape in ((2,), (4,))):
+        raise TypeError("The first argument must be one JAX random key, such as jax.random.key(0).")
+
+
+def _check_warm_start(problem: Problem, method: Method, warm_start: Any) -> None:
+    if not isinstance(warm_start, Result):
+        raise TypeError(
+            f"warm_start must be the Result of an earlier estimate, not a {type(warm_start).__name__}."
+        )
+    if not method._takes_warm_start:
+        raise ValueError(f"{type(method).__name__} cannot take a warm start. Use Auto or RUSAIS.")
+    proposals = warm_start._proposals
+    if proposals is None:
+        raise ValueError(
+            f"This result of {type(warm_start.method).__name__} holds no proposal to go on from. "
+            "Make it with Auto or RUSAIS, and in replicate with keep_proposals=True."
+        )
+    if jnp.ndim(warm_start.calls):
+        raise ValueError("warm_start holds several runs. Select one, or map over them with jax.vmap.")
+    dim = proposals.failure.means.shape[-1] if proposals.basis is None else proposals.basis.shape[-2]
+    if dim != problem.inputs.dim:
+        raise ValueError(
+            f"warm_start is from {dim} random variables, but this problem has {problem.inputs.dim}."
+        )
+
+
+@functools.partial(jax.jit, static_argnums=(2, 4, 5))
+def run(
+    key: Array,
+    problem: Problem,
+    method: Method,
+    warm_start: Result | None = None,
+    keep_samples: bool = False,
+    keep_history: bool = False,
+) -> Result:
+    """``estimate`` without the checks and the warning."""
+    # GPUs round float32 products to about three digits unless told not to, in the user's model too.
+    with jax.default_matmul_precision("highest"):
+        proposals = None if warm_start is None else warm_start._proposals
+        proposals = jax.tree.map(lambda leaf: jax.lax.stop_gradient(jnp.asarray(leaf, float)), proposals)
+        seen = 0 if warm_start is None else min(warm_start._observations, len(problem.observations))
+        integrand = Integrand(jax.lax.stop_gradient(problem), seen)
+        run_key = fast_key(key)
+        outcome = method._run(run_key, integrand, Request(proposals, keep_samples, keep_history))
+        outcome = outcome._replace(log_evidence=outcome.log_evidence + integrand.log_peak)
+        outcome = with_derivatives(run_key, problem, method, outcome)
+        return _result(key, problem, method, integrand, outcome, keep_samples)
+
+
+def _result(
+    key: Array, problem: Problem, method: Method, integrand: Integrand, outcome: Outcome, keep_samples: bool
+) -> Result:
+    def each(value: Any) -> Array:
+        return jnp.broadcast_to(jnp.asarray(value, float), integrand.shape)
+
+    ledger = outcome.ledger
+    impossible = jnp.isneginf(outcome.log_evidence)
+    log_pf = jnp.where(impossible, jnp.nan, each(outcome.log_pf))
+    log_pf = jnp.where(log_pf > 0, log_pf - jax.lax.stop_gradient(log_pf), log_pf)
+    status = first_status(
+        (ledger.invalid_calls > 0, Status.INVALID_MODEL_OUTPUT),
+        (impossible, Status.IMPOSSIBLE_DATA),
+        (jnp.isneginf(log_pf) & (outcome.status != Status.STALLED.value), Status.NO_FAILURE_FOUND),
+        (jnp.isnan(log_pf) & (outcome.status == Status.OK.value), Status.DEGENERATE_WEIGHTS),
+        otherwise=outcome.status,
+    )
+    invalid_share = _log_invalid_share(integrand, outcome)
+    return Result(
+        log_pf=log_pf,
+        cov=jnp.where(jnp.isfinite(log_pf), each(outcome.cov), jnp.inf),
+        log_evidence=jnp.asarray(outcome.log_evidence, float),
+        status=jnp.broadcast_to(status, integrand.shape),
+        calls=ledger.calls,
+        gradient_calls=ledger.gradient_calls,
+        invalid_calls=ledger.invalid_calls,
+        invalid_point=_physical(integrand, ledger.invalid_point),
+        levels=ledger.levels,
+        details={
+            name: _physical(integrand, value) if name.endswith("_points") else value
+            for name, value in (outcome.details or {}).items()
+        },
+        failure_samples=_samples(integrand, outcome.failure_samples) if keep_samples else None,
+        posterior_samples=_samples(integrand, outcome.posterior_samples) if keep_samples else None,
+        history=outcome.history,
+        method=method,
+        _key=jax.random.key_data(key),
+        _scatter=Scatter(
+            *map(each, (outcome.count, outcome.numerator_cov, outcome.evidence_cov, invalid_share))
+        ),
+        _proposals=outcome.proposals,
+        _interval_kind=method._interval_kind(integrand),
+        _observations=len(problem.observations),
+    )
+
+
+def _log_invalid_share(integrand: Integrand, outcome: Outcome) -> Array:
+    """The most that invalid points can weigh: their prior mass at the likelihood's peak, over the evidence.
+
+    The mass is itself estimated, from as few as one point, so it gets a margin of three standard errors.
+    """
+    ledger = outcome.ledger
+    count = jnp.maximum(ledger.invalid_calls, 1).astype(float)
+    margin = jnp.log1p(3 / jnp.sqrt(count))
+    share = (
+        ledger.log_invalid_mass + margin + integrand.log_peak - jax.lax.stop_gradient(outcome.log_evidence)
+    )
+    # Invalid points that no batch could weigh might be anything.
+    share = jnp.where(jnp.isfinite(share) & integrand.likelihood_is_bounded, share, 0)
+    return jnp.where(ledger.invalid_calls > 0, share, -jnp.inf)
+
+
+def _physical(integrand: Integrand, points: Array) -> dict[str, Array]:
+    """The random variables' values at points on a last axis."""
+    inputs = integrand.problem.inputs
+    values = inputs.to_physical(points)
+    return {name: values[name] for name in inputs.names if inputs._variables[name].dim}
+
+
+def _samples(integrand: Integrand, weighted: Weighted | None) -> Samples | None:
+    if weighted is None:
+        return None
+    points, total = jnp.swapaxes(weighted.points, -1, -2), log_sum(weighted.log_weights)[..., None]
+    log_weights = weighted.log_weights - jnp.where(jnp.isfinite(total), total, 0)
+    return Samples(_physical(integrand, points), points, log_weights)

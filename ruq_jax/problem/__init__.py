@@ -1,0 +1,1 @@
+"""Problems, observations, and the integrand that methods see."""

@@ -1,0 +1,218 @@
+"""The integrand 1[g(u) ≤ 0] L(u) φ(u): all that a method sees of a problem, and the account of its calls."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ruq_jax.inputs.variable import Point
+from ruq_jax.problem.observations import (
+    Inequality,
+    LogLikelihood,
+    Observation,
+    Readings,
+    grouped,
+    read_quantity,
+)
+from ruq_jax.problem.problem import Problem
+from ruq_jax.tree import Node
+from ruq_kernels.weights import log_sum
+
+
+class Values(NamedTuple):
+    """The model's verdict on one point, or on many along a last axis.
+
+    ``g`` has a first axis if the limit state is a vector. ``log_likelihood`` leaves out the constant
+    ``Integrand.log_peak`` and the inequality data, which hold where ``violation ≤ 0``; ``earlier_log_likelihood``
+    is its part from the observations that a warm start has seen. Parts that a problem lacks are None.
+
+    An invalid point, where the model gave NaN, and a masked one have ``g = inf`` and no likelihood, so they
+    carry no weight; ``invalid`` and the ledger keep the former from passing as safe.
+    """
+
+    g: Array
+    log_likelihood: Array | None
+    violation: Array | None
+    earlier_log_likelihood: Array | None
+    invalid: Array
+
+    @property
+    def log_data(self) -> Array:
+        """The log likelihood of all the data, inequalities included: the integrand of the evidence."""
+        total = jnp.zeros(self.invalid.shape) if self.log_likelihood is None else self.log_likelihood
+        return total if self.violation is None else jnp.where(self.violation <= 0, total, -jnp.inf)
+
+    @property
+    def log_failure(self) -> Array:
+        """``log_data`` where the structure fails, and ``-inf`` elsewhere."""
+        return jnp.where(self.g <= 0, jnp.broadcast_to(self.log_data, self.g.shape), -jnp.inf)
+
+
+class Ledger(NamedTuple):
+    """What a run has spent, and what it has seen of invalid points.
+
+    ``live`` is false in a lane of a batch that only waits for the others: nothing is charged to it.
+    ``log_invalid_mass`` is the largest estimate, over the batches, of the invalid points' prior probability.
+    """
+
+    calls: Array
+    gradient_calls: Array
+    invalid_calls: Array
+    invalid_point: Array
+    log_invalid_mass: Array
+    levels: Array
+    live: Array
+
+
+class Integrand(Node):
+    """A problem as a function on standard normal space. Points are columns: ``(dim, n)``."""
+
+    _static = ("earlier_groups",)
+
+    def __init__(self, problem: Problem, earlier_observations: int = 0) -> None:
+        self.problem = problem._with(inputs=problem.inputs._prepared(), observations=())
+        earlier = grouped(problem.observations[:earlier_observations])
+        self.observations = (*earlier, *grouped(problem.observations[earlier_observations:]))
+        self.earlier_groups = len(earlier)
+
+    @property
+    def dim(self) -> int:
+        return self.problem.inputs.dim
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """``()`` for one limit state, ``(m,)`` for a vector of them."""
+        return self.problem._shape
+
+    @property
+    def has_data(self) -> bool:
+        return bool(self.observations)
+
+    @property
+    def differentiable(self) -> bool:
+        """Whether ``gradients`` may be called."""
+        return getattr(self.problem.model, "differentiable", True)
+
+    @property
+    def log_peak(self) -> Array:
+        """The constant that ``Values.log_likelihood`` leaves out; measurements alone keep that at or below 0."""
+        peaks = [group.log_peak() for group in self.observations if isinstance(group, Readings)]
+        return sum(peaks, jnp.zeros(()))
+
+    @property
+    def likelihood_is_bounded(self) -> bool:
+        """Whether ``Values.log_likelihood`` is known never to exceed 0."""
+        return not any(isinstance(observation, LogLikelihood) for observation in self.observations)
+
+    def new_ledger(self) -> Ledger:
+        zero = jnp.zeros((), int)
+        nowhere = jnp.full(self.dim, jnp.nan, float)
+        return Ledger(zero, zero, zero, nowhere, jnp.full((), -jnp.inf, float), zero, jnp.asarray(True))
+
+    def physical(self, u: Array) -> Point:
+        """The inputs' values at one point."""
+        return self.problem.inputs._physical_point(u)
+
+    def at(self, u: Array) -> Values:
+        """One point, differentiable, uncounted, and with any NaN left in. Methods use ``evaluate``."""
+        return self.judge(self.problem._with_responses(self.physical(u)))
+
+    def judge(self, x: Point) -> Values:
+        """The limit state and the data at one point whose responses are known."""
+        g = self.problem._limit_state_at(x)
+        terms = [_term(observation, x) for observation in self.observations]
+        is_inequality = [isinstance(observation, Inequality) for observation in self.observations]
+        bounds = [term for term, flag in zip(terms, is_inequality, strict=True) if flag]
+        soft = [jnp.zeros(()) if flag else term for term, flag in zip(terms, is_inequality, strict=True)]
+        log_likelihood = None if all(is_inequality) else sum(soft, jnp.zeros(()))
+        has_earlier = self.earlier_groups and log_likelihood is not None
+        earlier = sum(soft[: self.earlier_groups], jnp.zeros(())) if has_earlier else None
+        invalid = jnp.any(jnp.isnan(g))
+        for term, flag in zip(terms, is_inequality, strict=True):
+            invalid |= jnp.isnan(term) if flag else ~(term < jnp.inf)
+        return Values(g, log_likelihood, jnp.max(jnp.stack(bounds)) if bounds else None, earlier, invalid)
+
+    def evaluate(
+        self, points: Array, ledger: Ledger, *, active: Array | None = None, log_ratio: Array | None = None
+    ) -> tuple[Values, Ledger]:
+        """Evaluate and charge the ``active`` columns.
+
+        Give ``log_ratio``, ln(φ / q) for points drawn from q, wherever it is known: it lets the ledger bound
+        the probability of the invalid points.
+        """
+        wanted = _wanted(points, ledger, active)
+        values, charged = self._solve(jax.lax.stop_gradient(points), wanted)
+        values = _masked(jax.lax.stop_gradient(values), wanted)
+        return values, _book(ledger, points, values.invalid, wanted, charged, log_ratio)
+
+    def _solve(self, points: Array, wanted: Array) -> tuple[Values, Array]:
+        """The values at all columns, and which of them cost a call."""
+        return jax.vmap(self.at, in_axes=-1, out_axes=-1)(points), wanted
+
+    def gradients(
+        self, points: Array, ledger: Ledger, *, active: Array | None = None
+    ) -> tuple[Values, Values, Ledger]:
+        """Values and their gradients, with the coordinate on the axis before the points' axis.
+
+        Each column is charged one call and one gradient call. Gradients that are not finite become zero.
+        """
+
+        def floats(u: Array) -> tuple[Values, Values]:
+            values = self.at(u)
+            return values._replace(invalid=jnp.zeros(())), values
+
+        wanted = _wanted(points, ledger, active)
+        outputs = math.prod(self.shape) + 2 * self.has_data
+        jacobian = (jax.jacfwd if self.dim < outputs else jax.jacrev)(floats, has_aux=True)
+        slopes, values = jax.lax.stop_gradient(jax.vmap(jacobian, -1, -1)(jax.lax.stop_gradient(points)))
+        slopes = jax.tree.map(lambda slope: jnp.where(jnp.isfinite(slope), slope, 0), slopes)
+        values = _masked(values, wanted)
+        ledger = _book(ledger, points, values.invalid, wanted, wanted, None)
+        return values, slopes, ledger._replace(gradient_calls=ledger.gradient_calls + jnp.sum(wanted))
+
+
+def _term(observation: Observation, x: Point) -> Array:
+    value = read_quantity(observation.quantity, x)
+    if isinstance(observation, Readings):
+        return observation.log_misfit(value)
+    return jnp.max(value) if isinstance(observation, Inequality) else jnp.sum(value)
+
+
+def _wanted(points: Array, ledger: Ledger, active: Array | None) -> Array:
+    return jnp.broadcast_to(ledger.live if active is None else ledger.live & active, points.shape[-1:])
+
+
+def _masked(values: Values, wanted: Array) -> Values:
+    usable = wanted & ~values.invalid
+
+    def fill(part: Array | None, filler: float) -> Array | None:
+        return None if part is None else jnp.where(usable, part, filler)
+
+    return Values(
+        jnp.where(jnp.broadcast_to(usable, values.g.shape), values.g, jnp.inf),
+        fill(values.log_likelihood, -jnp.inf),
+        fill(values.violation, jnp.inf),
+        fill(values.earlier_log_likelihood, -jnp.inf),
+        wanted & values.invalid,
+    )
+
+
+def _book(
+    ledger: Ledger, points: Array, invalid: Array, wanted: Array, charged: Array, log_ratio: Array | None
+) -> Ledger:
+    count = jnp.sum(invalid & charged)
+    is_first = (ledger.invalid_calls == 0) & (count > 0)
+    index = jnp.max(jnp.where(invalid, jnp.arange(invalid.size, dtype=jnp.int32), 0))
+    mass = ledger.log_invalid_mass
+    if log_ratio is not None:
+        drawn = jnp.maximum(jnp.sum(wanted), 1).astype(float)
+        found = log_sum(jnp.where(invalid, log_ratio, -jnp.inf)) - jnp.log(drawn)
+        mass = jnp.maximum(mass, found)
+    return ledger._replace(
+        calls=ledger.calls + jnp.sum(charged),
+        invalid_calls=ledger.invalid_calls + count,
+        invalid_point=jnp.where(is_first, points[:, index], ledger.invalid_point),
+        log_invalid_mass=mass,
+    )

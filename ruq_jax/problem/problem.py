@@ -1,0 +1,127 @@
+"""``Problem``: inputs, a limit state, an optional model, and what has been observed."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ruq_jax.inputs.joint import Inputs
+from ruq_jax.inputs.variable import Point, UnknownNameError
+from ruq_jax.problem.observations import Observation, Readings, grouped, read_quantity
+from ruq_jax.tree import Node
+
+_USE_BLACK_BOX = "If it cannot be written in JAX, make it the problem's model with ruq.BlackBox."
+
+
+@contextmanager
+def _explaining(role: str) -> Iterator[None]:
+    """Turn the errors of a function that JAX cannot trace into ones that say what to do."""
+    try:
+        yield
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"The {role} branches on a random value, with if, while, and, or, min() or max(). "
+            f"Use jnp.where, jnp.minimum or jnp.maximum. {_USE_BLACK_BOX}"
+        ) from error.with_traceback(None)
+    except (
+        jax.errors.ConcretizationTypeError,
+        jax.errors.TracerArrayConversionError,
+        jax.errors.TracerIntegerConversionError,
+    ) as error:
+        raise TypeError(
+            f"The {role} passes a random value to NumPy, SciPy, math, float() or int(). "
+            f"Use jax.numpy, as in jnp.sqrt for np.sqrt. {_USE_BLACK_BOX}"
+        ) from error.with_traceback(None)
+    except UnknownNameError as error:
+        raise UnknownNameError(f"In the {role}: {error}") from None
+
+
+class Problem(Node):
+    """The question: how likely is ``limit_state(x) ≤ 0``, given the observations?
+
+    Functions take one point, a dict by name. ``model(x)`` returns named responses that join ``x``, so that one
+    solve serves the limit state and every observation. A limit state that returns a vector asks for one
+    probability for each element.
+    """
+
+    _static = ("limit_state", "model", "_shape")
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        limit_state: Callable[[Point], Any],
+        model: Callable[[Point], Mapping[str, Any]] | None = None,
+    ) -> None:
+        if not isinstance(inputs, Inputs):
+            raise TypeError(f"Problem needs ruq.Inputs({{...}}) first, not a {type(inputs).__name__}.")
+        if not callable(limit_state) or not (model is None or callable(model)):
+            raise TypeError(
+                'limit_state and model must be functions of one point, as lambda x: x["R"] - x["S"].'
+            )
+        self.inputs, self.limit_state, self.model = inputs, limit_state, model
+        self.observations: tuple[Observation, ...] = ()
+        self._shape = jax.eval_shape(self._limit_state_at, self._point_shapes()).shape
+
+    def observe(self, *observations: Observation | Iterable[Observation]) -> Self:
+        """A new problem that also has these observations, given one by one or in lists."""
+        added = [o for item in observations for o in (item if isinstance(item, Iterable) else [item])]
+        for observation in added:
+            if not isinstance(observation, Observation):
+                raise TypeError(
+                    f"observe takes Measurement, Inequality or LogLikelihood, not {observation!r}."
+                )
+        jax.eval_shape(lambda x: _check_observations(added, x), self._point_shapes())
+        return self._with(observations=(*self.observations, *added))
+
+    def __repr__(self) -> str:
+        return f"Problem({', '.join(self.inputs.names)}; {len(self.observations)} observations)"
+
+    def _point_shapes(self) -> Point:
+        dtype = jnp.result_type(float)
+        variables = self.inputs._variables
+        shapes = Point(
+            {name: jax.ShapeDtypeStruct(variables[name].shape, dtype) for name in self.inputs.names}
+        )
+        return jax.eval_shape(self._with_responses, shapes)
+
+    def _with_responses(self, x: Point) -> Point:
+        if self.model is None:
+            return x
+        with _explaining("model"):
+            responses = self.model(Point(x))
+        if not isinstance(responses, Mapping):
+            raise TypeError('The model must return a dict of named responses, as in {"deflection": value}.')
+        for name in responses.keys() & x.keys():
+            raise ValueError(
+                f"The model returns {name!r}, which is the name of an input. Rename the response."
+            )
+        return Point(x | {name: jnp.asarray(value, float) for name, value in responses.items()})
+
+    def _limit_state_at(self, x: Point) -> Array:
+        with _explaining("limit state"):
+            returned = self.limit_state(Point(x))
+        if returned is None or isinstance(returned, Mapping | str):
+            raise TypeError(f"The limit state must return a number, not {type(returned).__name__}.")
+        g = jnp.asarray(returned)
+        if g.dtype == bool or jnp.iscomplexobj(g):
+            raise TypeError(
+                f"The limit state must return a real margin that is ≤ 0 at failure, not a {g.dtype}. "
+                "Write capacity - demand, not demand > capacity."
+            )
+        if g.ndim > 1 or g.size == 0:
+            raise ValueError(
+                f"The limit state must return one number, or a vector with one for each location, but gave shape "
+                f"{g.shape}. It receives one point at a time; reduce with jnp.min, or flatten with ravel."
+            )
+        return g.astype(float)
+
+
+def _check_observations(observations: list[Observation], x: Point) -> None:
+    with _explaining("observation"):
+        for observation in grouped(observations):
+            value = read_quantity(observation.quantity, x)
+            if isinstance(observation, Readings):
+                observation.log_misfit(value)

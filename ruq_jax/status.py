@@ -1,0 +1,62 @@
+"""How a run ended."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """``result.status`` holds one of these numbers. They are stored in files, so they never change."""
+
+    OK = 0
+    LEVEL_LIMIT = 1
+    TARGET_NOT_REACHED = 2
+    DEGENERATE_WEIGHTS = 3
+    INVALID_MODEL_OUTPUT = 4
+    NO_FAILURE_FOUND = 5
+    IMPOSSIBLE_DATA = 6
+    STALLED = 7
+    SEARCH_FAILED = 8
+
+    @property
+    def message(self) -> str:
+        """What happened, and the remedy."""
+        return _MESSAGES[self]
+
+
+class EstimateWarning(UserWarning):
+    """A run made outside ``jit`` ended with a status other than ``OK``."""
+
+
+_MESSAGES = {
+    Status.OK: "The run succeeded.",
+    Status.LEVEL_LIMIT: (
+        "The level limit came before the failure region or the posterior did, so the estimate may be far off. "
+        "Raise max_levels or samples, or use Auto."
+    ),
+    Status.TARGET_NOT_REACHED: (
+        "The budget ran out before the target COV was reached; this is the best estimate so far. "
+        "Allow more calls or samples, or raise target_cov."
+    ),
+    Status.DEGENERATE_WEIGHTS: (
+        "A few points carry most of the weight, so the interval cannot be trusted. "
+        "Use more samples, or cross-check with SubsetSimulation or BUS."
+    ),
+    Status.INVALID_MODEL_OUTPUT: (
+        "The model failed or gave NaN at some points; invalid_point is one. pf leaves them out, and bounds "
+        "counts them as safe and as failed. Mend the model there, or return a negative margin if they fail."
+    ),
+    Status.NO_FAILURE_FOUND: (
+        "No failure was found. Check that the limit state can be ≤ 0; if it can, use more samples or Auto."
+    ),
+    Status.IMPOSSIBLE_DATA: (
+        "Impossible data: no point agreed with all the observations. Check their signs and units; "
+        "if they are merely unlikely, use more samples or Auto."
+    ),
+    Status.STALLED: (
+        "The method stalled: its levels stopped moving towards the failure region. "
+        "Use more samples, ImprovedCrossEntropy or Auto."
+    ),
+    Status.SEARCH_FAILED: (
+        "The search for a design point did not converge. The limit state may be flat, noisy or never ≤ 0. "
+        "Use more starts, or a sampling method such as Auto."
+    ),
+}

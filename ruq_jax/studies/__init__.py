@@ -1,0 +1,1 @@
+"""Many estimates at once: repeated, conditional and differentiated."""

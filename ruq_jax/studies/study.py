@@ -1,0 +1,83 @@
+"""``Study``: the results of independent runs, and their statistics."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ruq_jax.report import percent, status_name, table
+from ruq_jax.result import Result
+from ruq_jax.tree import Node
+
+
+@dataclasses.dataclass(frozen=True)
+class Summary:
+    """Statistics over all runs, the failed ones included.
+
+    ``cov`` is the spread of the estimates and ``reported_cov`` the median of what the runs said it was. ``bias``
+    and ``rmse`` are relative to the reference, and ``coverage`` is the share of intervals that hold it; without
+    a reference these three are None. For a vector of limit states the statistics are vectors.
+    """
+
+    runs: int
+    mean: Any
+    cov: Any
+    reported_cov: Any
+    bias: Any
+    rmse: Any
+    coverage: Any
+    calls: float
+    gradient_calls: float
+    statuses: dict[str, int]
+
+    def __repr__(self) -> str:
+        def text(values: Any, style: Any = percent) -> str:
+            return (
+                style(values) if np.ndim(values) == 0 else f"{style(values.min())} to {style(values.max())}"
+            )
+
+        rows = [("runs", f"{self.runs:,}"), ("mean Pf", text(self.mean, "{:.4e}".format))]
+        rows += [("COV", text(self.cov)), ("reported COV", text(self.reported_cov))]
+        if self.bias is not None:
+            rows += [("bias", text(self.bias)), ("RMSE", text(self.rmse)), ("coverage", text(self.coverage))]
+        gradients = f" and {self.gradient_calls:,.0f} gradients" if self.gradient_calls else ""
+        rows.append(("calls a run", f"{self.calls:,.0f}{gradients}"))
+        rows.append(("status", ", ".join(f"{count:,} {name}" for name, count in self.statuses.items())))
+        return table(rows)
+
+
+class Study(Node):
+    """Independent runs of one estimate. ``results`` is a ``Result`` with a first axis of runs."""
+
+    def __init__(self, results: Result) -> None:
+        self.results = results
+
+    def summary(self, reference: ArrayLike | None = None, level: float = 0.95) -> Summary:
+        """The mean, spread, cost and statuses; with a reference also the bias, RMSE and interval coverage."""
+        results = self.results
+        pf = np.exp(np.asarray(results.log_pf, np.float64))
+        mean, bias, rmse, coverage = pf.mean(axis=0), None, None, None
+        with np.errstate(divide="ignore", invalid="ignore"):
+            cov = pf.std(axis=0, ddof=min(1, len(pf) - 1)) / mean
+            if reference is not None:
+                truth = np.asarray(reference, np.float64)
+                low, high = map(np.asarray, results.interval(level))
+                bias, rmse = mean / truth - 1, np.sqrt(np.mean((pf / truth - 1) ** 2, axis=0))
+                coverage = np.mean((low <= truth) & (truth <= high), axis=0)
+        codes, counts = np.unique(np.asarray(results.status), return_counts=True)
+        return Summary(
+            runs=len(pf),
+            mean=mean,
+            cov=cov,
+            reported_cov=np.median(np.asarray(results.cov), axis=0),
+            bias=bias,
+            rmse=rmse,
+            coverage=coverage,
+            calls=float(np.mean(np.asarray(results.calls))),
+            gradient_calls=float(np.mean(np.asarray(results.gradient_calls))),
+            statuses={status_name(code): int(count) for code, count in zip(codes, counts, strict=True)},
+        )
+
+    def __repr__(self) -> str:
+        return repr(self.summary())

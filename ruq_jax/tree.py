@@ -1,0 +1,93 @@
+"""The base of the library's pytree classes, and the checks that their constructors share."""
+
+import copy
+import numbers
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+class Node:
+    """A pytree whose attributes are children, except those named in ``_static``.
+
+    JAX rebuilds a node without calling ``__init__``, so constructors are free to check and convert.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[tuple[Any, Any]], Hashable]:
+        fields = vars(self)
+        names = tuple(sorted(name for name in fields if name not in self._static))
+        children = [(jax.tree_util.GetAttrKey(name), fields[name]) for name in names]
+        return children, (names, tuple(fields[name] for name in self._static))
+
+    @classmethod
+    def _unflatten(cls, structure: Any, children: Iterable[Any]) -> Self:
+        node = object.__new__(cls)
+        vars(node).update(zip(structure[0], children, strict=True))
+        vars(node).update(zip(cls._static, structure[1], strict=True))
+        return node
+
+    def _with(self, **changes: Any) -> Self:
+        node = copy.copy(self)
+        vars(node).update(changes)
+        return node
+
+
+def is_traced(*trees: Any) -> bool:
+    """Whether any value is known only to the compiler, and so cannot be checked or printed."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def as_leaf(value: Any, label: str, *, allow_infinite: bool = False) -> Array:
+    """A user's number or array as a floating-point leaf.
+
+    Concrete values stay NumPy float64 until they are used, so that one problem serves both precisions.
+    """
+    if is_traced(value):
+        return jnp.asarray(value, float)
+    try:
+        array: Any = np.array(value)
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in "fiub":
+        raise TypeError(f"{label} must be a number or an array of numbers, not {value!r}.")
+    if np.any(np.isnan(array) if allow_infinite else ~np.isfinite(array)):
+        raise ValueError(f"{label} must be finite, but is {value}.")
+    return array.astype(np.float64)
+
+
+def require(holds: Callable[..., Any], *values: Any, message: str) -> None:
+    """Raise ``message``, formatted with the values, unless they are traced or satisfy ``holds`` throughout."""
+    if not is_traced(values) and not np.all(holds(*map(np.asarray, values))):
+        raise ValueError(message.format(*values))
+
+
+def require_positive(value: Any, label: str) -> None:
+    require(lambda v: v > 0, value, message=f"{label} must be positive, but is {{}}.")
+
+
+def require_count(value: Any, label: str, minimum: int = 1) -> None:
+    """Check a setting that is a whole number."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{label} must be a whole number such as 1000, not {value!r}.")
+    if int(value) < minimum:
+        raise ValueError(f"{label} must be at least {minimum}, but is {value}.")
+
+
+def require_fraction(value: Any, label: str) -> None:
+    """Check a setting that lies strictly between zero and one."""
+    if not isinstance(value, numbers.Real) or not 0 < float(value) < 1:
+        raise ValueError(f"{label} must be a number between 0 and 1, but is {value!r}.")
+
+
+def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """``jnp.where`` over two pytrees of one structure, for a scalar condition."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
