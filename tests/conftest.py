@@ -1,8 +1,12 @@
 """Tests run in float64 unless they ask for float32, and trade run-time speed for compile time."""
 
 import os
+from importlib.metadata import version
 
-os.environ["XLA_FLAGS"] = f"--xla_backend_optimization_level=0 {os.environ.get('XLA_FLAGS', '')}"
+flags = ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
+if version("jaxlib").startswith("0.10."):  # See ruq_jax.compiling; later versions refuse the flag.
+    flags.insert(0, "--xla_cpu_use_fusion_emitters=false")
+os.environ["XLA_FLAGS"] = " ".join(flags)
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax  # noqa: E402

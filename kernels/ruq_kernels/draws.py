@@ -1,10 +1,13 @@
 """Random draws. All samplers draw through here, and get the same points in float32 and float64."""
 
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from scipy.special import ndtri
 
 
 def fast_key(key: Array) -> Array:
@@ -15,19 +18,33 @@ def fast_key(key: Array) -> Array:
     return jax.random.wrap_key_data(words[:2] + jnp.uint32(0x9E3779B8) * words[2:], impl="philox4x32")
 
 
+def _quantile_polynomial() -> np.ndarray:
+    """Coefficients of -Φ⁻¹(p) / (1 - 2p) in a variable in which it is nearly straight, highest power first."""
+
+    def ratio(scaled: np.ndarray) -> np.ndarray:
+        depth = ((scaled + _CENTRE) ** 2) - _SHIFT
+        distance = np.sqrt(-np.expm1(-depth))
+        return -ndtri(np.exp(-depth) / (2 + 2 * distance)) / distance
+
+    ends = np.sqrt(_SHIFT + np.array([0, 31 * math.log(2)])) - _CENTRE
+    series = np.polynomial.Chebyshev.interpolate(ratio, 11, ends)
+    return series.convert(kind=np.polynomial.Polynomial).coef[::-1].astype(np.float32)
+
+
+_SHIFT, _CENTRE = 2.0, 3.0
+_COEFFICIENTS = _quantile_polynomial()
+
+
 def normal_from_bits(bits: Array) -> Array:
-    """Φ⁻¹((bits + ½) / 2³²) to float32 accuracy, each half through its own tail, which reaches 6.3."""
+    """Φ⁻¹((bits + ½) / 2³²) within 1e-5, each half through its own tail, which reaches 6.3.
+
+    The inverse error function would be slower, and in float32 its argument cannot resolve the tails.
+    """
     upper = bits >= jnp.uint32(1 << 31)
     count = jnp.where(upper, ~bits, bits).astype(jnp.int32)
     tail = (count.astype(jnp.float32) + 0.5) * 2.0**-32
-    # erf⁻¹ is fast, but its argument 1 - 2·tail runs out of digits; Abramowitz and Stegun's 26.2.23 takes over
-    # where that would cost more than the formula's error of 4.5e-4.
-    central = math.sqrt(2) * jax.lax.erf_inv(1 - 2 * jnp.maximum(tail, 1e-5))
-    t = jnp.sqrt(-2 * jnp.log(tail))
-    outer = t - (2.515517 + t * (0.802853 + t * 0.010328)) / (
-        1 + t * (1.432788 + t * (0.189269 + t * 0.001308))
-    )
-    size = jnp.where(tail < 1e-5, outer, central)
+    scaled = jnp.sqrt(_SHIFT - jnp.log(4 * tail * (1 - tail))) - _CENTRE
+    size = (1 - 2 * tail) * functools.reduce(lambda total, term: total * scaled + term, _COEFFICIENTS)
     return jnp.where(upper, size, -size).astype(float)
 
 

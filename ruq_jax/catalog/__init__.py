@@ -1,9 +1,10 @@
 """Benchmark problems with reference values: ``catalog.get("truss_stage2")``."""
 
 import functools
+import re
 from collections.abc import Callable
 
-from ruq_jax.catalog import truss, updating
+from ruq_jax.catalog import analytic, truss, updating
 from ruq_jax.catalog.entry import Entry
 from ruq_jax.inputs.variable import unknown_name_message
 
@@ -17,16 +18,28 @@ _BUILDERS: dict[str, Callable[[], Entry]] = {
         truss.truss_stage1,
         truss.truss_stage2,
         updating.corrosion,
+        analytic.parabola,
+        analytic.noisy_parabola,
+        analytic.four_branch,
+        analytic.linear_convex,
+        analytic.paraboloid_convex,
+        analytic.paraboloid_flat,
+        analytic.paraboloid_concave,
+        analytic.two_sided_300,
+        analytic.cantilever_bar,
+        analytic.parallel_planes,
     )
 }
 
 
 def names() -> list[str]:
-    """The names of the problems."""
-    return list(_BUILDERS)
+    """The names of the problems. ``linear_<d>`` exists for any dimension."""
+    return [*_BUILDERS, "linear_2", "linear_100", "linear_1000"]
 
 
 def _builder(name: str) -> Callable[[], Entry]:
+    if match := re.fullmatch(r"linear_([1-9]\d*)", name):
+        return functools.update_wrapper(functools.partial(analytic.linear, int(match[1])), analytic.linear)
     if name not in _BUILDERS:
         raise ValueError(unknown_name_message(name, names()).replace("quantity", "catalog problem", 1))
     return _BUILDERS[name]

@@ -1,6 +1,5 @@
 """``estimate``: check the request, run the method, and turn its outcome into a ``Result``."""
 
-import functools
 import warnings
 from typing import Any
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruq_jax.compiling import compiled
 from ruq_jax.intervals import Scatter
 from ruq_jax.methods.derivatives import with_derivatives
 from ruq_jax.methods.driver import Method, Outcome, Request, Weighted, first_status
@@ -99,7 +99,7 @@ def _check_warm_start(problem: Problem, method: Method, warm_start: Any) -> None
         )
 
 
-@functools.partial(jax.jit, static_argnums=(2, 4, 5))
+@compiled(static_argnums=(2, 4, 5))
 def run(
     key: Array,
     problem: Problem,

@@ -7,8 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from ruq_jax.compiling import compiled
 
-@functools.partial(jax.jit, static_argnums=0)
+
+@compiled(static_argnums=(0,))
 def _chunk(function: Callable[[Any, Any], Any], shared: Any, own: Any) -> Any:
     return jax.lax.map(functools.partial(function, shared), own)
 
