@@ -36,7 +36,7 @@ _COEFFICIENTS = _quantile_polynomial()
 
 
 def normal_from_bits(bits: Array) -> Array:
-    """Φ⁻¹((bits + ½) / 2³²) within 1e-5, each half through its own tail, which reaches 6.3.
+    """Φ⁻¹((bits + ½) / 2³²) within 2e-5, each half through its own tail, which reaches 6.3.
 
     The inverse error function would be slower, and in float32 its argument cannot resolve the tails.
     """
