@@ -9,13 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.special import ndtri
 
-
-def fast_key(key: Array) -> Array:
-    """The same key for the Philox generator, which runs and compiles several times faster than Threefry."""
-    words = jax.random.key_data(key)
-    # Keys have one, two or four words, and a seed fills the halves of a four-word key alike.
-    words = jnp.pad(words, (0, 4 - words.shape[0]))
-    return jax.random.wrap_key_data(words[:2] + jnp.uint32(0x9E3779B8) * words[2:], impl="philox4x32")
+from ruq_kernels.threefry import fast_key as fast_key
 
 
 def _quantile_polynomial() -> np.ndarray:
