@@ -23,3 +23,13 @@ def kth_smallest(values: Array, rank: ArrayLike) -> Array:
 
     key = jax.lax.fori_loop(0, 32, settle_bit, jnp.uint32(0))
     return jnp.max(jnp.where(keys <= key, values, -jnp.inf))
+
+
+def spread_over(chosen: Array, offset: Array, count: int) -> Array:
+    """``count`` indices at which ``chosen`` holds, each as often as any other to within one.
+
+    This is systematic resampling for equal weights; ``offset`` is uniform on (0, 1).
+    """
+    running = jnp.cumsum(chosen, dtype=jnp.int32)
+    ranks = ((jnp.arange(count, dtype=offset.dtype) + offset) * (running[-1] / count)).astype(jnp.int32)
+    return jnp.searchsorted(running, jnp.minimum(ranks, running[-1] - 1), side="right").astype(jnp.int32)

@@ -1,7 +1,7 @@
 """Markov chains by adaptive conditional sampling (Papaioannou et al. 2015), also called pCN.
 
-The proposal v = √(1 - σ²) u + σ z leaves the prior invariant, so that a move is judged by the target's density
-over the prior alone, and the acceptance rate does not fall with the dimension.
+The proposal v = √(1 - σ²) u + σ z leaves the prior invariant, so that a move is judged by the target's
+density over the prior alone, and the acceptance rate does not fall with the dimension.
 """
 
 from collections.abc import Callable
@@ -38,7 +38,7 @@ class Walk(NamedTuple):
 
 
 def side_by_side(states: States) -> States:
-    """A walk's states as one sample, in which column ``step * chains + chain`` is that step of that chain."""
+    """A walk's states as one sample; column ``step * chains + chain`` is that step of that chain."""
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], -1), states)
 
 
