@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ruq_jax.inputs.marginal import Marginal, Parameters
-from ruq_jax.tree import require
-from ruq_kernels.special import log_ndtr, ndtr, ndtri_exp, ndtri_from_tails
+from ruq_jax.inputs.marginal import BoundedBelow, Marginal, Parameters
+from ruq_kernels.extremes import bounded_exp, gumbel_quantile, gumbel_standard_normal
+from ruq_kernels.special import log_ndtr, ndtr, ndtri_from_tails
 
 
 class Normal(Marginal):
@@ -34,18 +34,13 @@ class Normal(Marginal):
         return (x - mean) / std
 
 
-class LogNormal(Marginal):
+class LogNormal(BoundedBelow):
     """``LogNormal(mean=, std=)``, with the moments of the variable itself."""
 
-    def __init__(
-        self, *, mean: ArrayLike, std: ArrayLike | None = None, cov: ArrayLike | None = None
-    ) -> None:
-        self._store_moments(mean, std, cov, positive=("mean",))
-
     @classmethod
-    def from_log(cls, *, log_mean: ArrayLike, log_std: ArrayLike) -> Self:
+    def from_log(cls, *, log_mean: ArrayLike, log_std: ArrayLike, low: ArrayLike | None = None) -> Self:
         """From the mean and standard deviation of the logarithm."""
-        return cls._native(("log_std",), log_mean=log_mean, log_std=log_std)
+        return cls._native(("log_std",), log_mean=log_mean, log_std=log_std, low=low)
 
     @staticmethod
     def _from_moments(mean: Array, std: Array) -> Parameters:
@@ -55,7 +50,7 @@ class LogNormal(Marginal):
     @staticmethod
     def _forward(u: Array, log_mean: Array, log_std: Array) -> Array:
         # Adding the logarithms first would round away the last digits of u in float32.
-        return jnp.exp(log_mean) * jnp.exp(log_std * u)
+        return jnp.exp(log_mean) * bounded_exp(log_std * u)
 
     @staticmethod
     def _inverse(x: Array, log_mean: Array, log_std: Array) -> Array:
@@ -82,11 +77,53 @@ class Gumbel(Marginal):
 
     @staticmethod
     def _forward(u: Array, location: Array, scale: Array) -> Array:
-        return location - scale * jnp.log(-log_ndtr(u))
+        return location + scale * gumbel_quantile(u)
 
     @staticmethod
     def _inverse(x: Array, location: Array, scale: Array) -> Array:
-        return ndtri_exp(-jnp.exp((location - x) / scale))
+        return gumbel_standard_normal((x - location) / scale)
+
+
+class GumbelMin(Gumbel):
+    """The Gumbel distribution of minima: ``GumbelMin(mean=, std=)``."""
+
+    @staticmethod
+    def _from_moments(mean: Array, std: Array) -> Parameters:
+        mirrored = Gumbel._from_moments(-mean, std)
+        return mirrored | {"location": -mirrored["location"]}
+
+    @staticmethod
+    def _forward(u: Array, location: Array, scale: Array) -> Array:
+        return location - scale * gumbel_quantile(-u)
+
+    @staticmethod
+    def _inverse(x: Array, location: Array, scale: Array) -> Array:
+        return -gumbel_standard_normal((location - x) / scale)
+
+
+class Exponential(BoundedBelow):
+    """``Exponential(mean=)``."""
+
+    def __init__(self, *, mean: ArrayLike, low: ArrayLike | None = None) -> None:
+        self._store(True, ("mean",) if low is None else (), mean=mean, low=low)
+        self._check_mean_within_bounds()
+
+    @classmethod
+    def from_rate(cls, *, rate: ArrayLike, low: ArrayLike | None = None) -> Self:
+        """From the rate, 1 / (mean - low)."""
+        return cls._native(("rate",), rate=rate, low=low)
+
+    @staticmethod
+    def _from_moments(mean: Array) -> Parameters:
+        return {"rate": 1 / mean}
+
+    @staticmethod
+    def _forward(u: Array, rate: Array) -> Array:
+        return -log_ndtr(-u) / rate
+
+    @staticmethod
+    def _inverse(x: Array, rate: Array) -> Array:
+        return -gumbel_standard_normal(-jnp.log(x * rate))
 
 
 class Uniform(Marginal):
@@ -94,7 +131,19 @@ class Uniform(Marginal):
 
     def __init__(self, *, low: ArrayLike, high: ArrayLike) -> None:
         self._store(False, low=low, high=high)
-        require(np.less, self.low, self.high, message="Uniform needs low < high, but has {} and {}.")
+
+    @classmethod
+    def from_moments(
+        cls, *, mean: ArrayLike, std: ArrayLike | None = None, cov: ArrayLike | None = None
+    ) -> Self:
+        """From the mean and the standard deviation or coefficient of variation."""
+        uniform = object.__new__(cls)
+        uniform._store_moments(mean, std, cov)
+        return uniform
+
+    @staticmethod
+    def _from_moments(mean: Array, std: Array) -> Parameters:
+        return {"low": mean - math.sqrt(3) * std, "high": mean + math.sqrt(3) * std}
 
     @staticmethod
     def _forward(u: Array, low: Array, high: Array) -> Array:
@@ -102,4 +151,4 @@ class Uniform(Marginal):
 
     @staticmethod
     def _inverse(x: Array, low: Array, high: Array) -> Array:
-        return ndtri_from_tails((x - low) / (high - low), (high - x) / (high - low))
+        return ndtri_from_tails(*(jnp.maximum(gap, 0) / (high - low) for gap in (x - low, high - x)))
