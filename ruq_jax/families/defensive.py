@@ -8,9 +8,14 @@ from ruq_kernels.linalg import matmul
 from ruq_kernels.mixture import Mixture
 
 
+def dispersed_scale(dim: int) -> float:
+    """As much wider than the prior as a normal's weights allow in this dimension."""
+    return 1 + min(1.6, 3.2 / dim)
+
+
 def dispersed(dim: int) -> Mixture:
-    """A normal at the origin, as much wider than the prior as its weights allow in this dimension."""
-    return mixtures.centred(dim, scale=1 + min(1.6, 3.2 / dim))
+    """A wide normal at the origin."""
+    return mixtures.centred(dim, scale=dispersed_scale(dim))
 
 
 def wide_twins(mixture: Mixture) -> Mixture:

@@ -76,6 +76,7 @@ class Integrand(Node):
         earlier = grouped(problem.observations[:earlier_observations])
         self.observations = (*earlier, *grouped(problem.observations[earlier_observations:]))
         self.earlier_groups = len(earlier)
+        self.index: Array | None = None
 
     @property
     def dim(self) -> int:
@@ -84,7 +85,25 @@ class Integrand(Node):
     @property
     def shape(self) -> tuple[int, ...]:
         """``()`` for one limit state, ``(m,)`` for a vector of them."""
-        return self.problem._shape
+        return self.problem._shape if self.index is None else ()
+
+    def element(self, index: Array) -> "Integrand":
+        """The integrand for one of a vector of limit states."""
+        return self._with(index=index)
+
+    @property
+    def parts(self) -> tuple[bool, bool, bool]:
+        """Whether ``Values`` has a ``log_likelihood``, a ``violation`` and an ``earlier_log_likelihood``."""
+        is_inequality = [isinstance(observation, Inequality) for observation in self.observations]
+        return not all(is_inequality), any(is_inequality), self.earlier_groups > 0 and not all(is_inequality)
+
+    @property
+    def data_size(self) -> int:
+        """About how many directions the data constrain; a general likelihood is taken to constrain eight."""
+        return sum(
+            math.prod(group.values.shape[1:]) if isinstance(group, Readings) else 1 if isinstance(group, Inequality) else 8
+            for group in self.observations
+        )
 
     @property
     def has_data(self) -> bool:
@@ -122,6 +141,7 @@ class Integrand(Node):
     def judge(self, x: Point) -> Values:
         """The limit state and the data at one point whose responses are known."""
         g = self.problem._limit_state_at(x)
+        g = g if self.index is None else g[self.index]
         terms = [_term(observation, x) for observation in self.observations]
         is_inequality = [isinstance(observation, Inequality) for observation in self.observations]
         bounds = [term for term, flag in zip(terms, is_inequality, strict=True) if flag]
