@@ -4,7 +4,7 @@ import functools
 import re
 from collections.abc import Callable
 
-from ruq_jax.catalog import analytic, truss, updating
+from ruq_jax.catalog import analytic, spatial, truss, updating
 from ruq_jax.catalog.entry import Entry
 from ruq_jax.inputs.variable import unknown_name_message
 
@@ -18,6 +18,9 @@ _BUILDERS: dict[str, Callable[[], Entry]] = {
         truss.truss_stage1,
         truss.truss_stage2,
         updating.corrosion,
+        spatial.gaussian_process_a,
+        spatial.gaussian_process_b,
+        spatial.gaussian_process_c,
         analytic.parabola,
         analytic.noisy_parabola,
         analytic.four_branch,

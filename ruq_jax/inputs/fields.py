@@ -1,0 +1,187 @@
+"""Random fields: one marginal at many places, tied by a correlated Gaussian field."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ruq_jax.inputs.marginal import Marginal
+from ruq_jax.inputs.variable import Variable
+from ruq_jax.tree import as_leaf, require, require_count, require_positive
+from ruq_kernels.linalg import matmul
+
+# Matérn correlations are these polynomials in r = √(2ν) · distance / length, times exp(-r).
+_MATERN = {0.5: (1.0,), 1.5: (1.0, 1.0), 2.5: (1 / 3, 1.0, 1.0)}
+
+
+class RandomField(Variable):
+    """A vector with one value for each of ``places``, which has shape ``(n,)`` or ``(n, axes)``.
+
+    A standard Gaussian field Z is translated to ``marginal``, whose parameters may vary from place to place.
+    Z has the Matérn correlation of this ``smoothness`` (0.5, 1.5, 2.5 or ``math.inf``): exp(-r) for 0.5 and
+    exp(-r² / 2) for infinity, where r is the distance over ``length``, one number or one for each axis.
+
+    Without ``terms`` the field is exact, by Cholesky, and takes n standard normals. With ``terms`` it is the
+    Karhunen-Loève expansion on that many eigenvectors, rescaled so that every place keeps its marginal.
+
+    >>> from ruq_jax import LogNormal
+    >>> field = RandomField(LogNormal(mean=30, std=6), places=np.arange(50), length=10, terms=8)
+    >>> field.shape, field.dim
+    ((50,), 8)
+    """
+
+    _static = ("smoothness", "terms")
+
+    def __init__(
+        self,
+        marginal: Marginal,
+        *,
+        places: ArrayLike,
+        length: ArrayLike,
+        smoothness: float = 0.5,
+        terms: int | None = None,
+    ) -> None:
+        given, self.length = as_leaf(places, "A field's places"), as_leaf(length, "A field's length")
+        require_positive(self.length, "A field's length")
+        if given.ndim not in (1, 2) or given.size == 0:
+            raise ValueError(f"A field's places must have shape (n,) or (n, axes), not {given.shape}.")
+        if self.length.shape not in ((), given.shape[1:]):
+            raise ValueError("A field's length must be one number, or one for each axis of its places.")
+        if smoothness not in (*_MATERN, math.inf):
+            raise ValueError(
+                f"A field's smoothness must be 0.5, 1.5, 2.5 or math.inf, not {smoothness!r}. "
+                "For any other correlation use RandomField.from_correlation."
+            )
+        # Map coordinates are large and their differences small, so subtract before any rounding to float32.
+        self._offsets = (given - given[:1]).reshape(len(given), -1)
+        self.smoothness: float | None = smoothness
+        self.matrix: Array | None = None
+        self._store(marginal, terms)
+
+    @classmethod
+    def from_correlation(cls, marginal: Marginal, matrix: ArrayLike, *, terms: int | None = None) -> Self:
+        """A field whose Gaussian field has this correlation matrix."""
+        given = as_leaf(matrix, "A field's correlation matrix")
+        if given.ndim != 2 or given.shape[0] != given.shape[1] or given.size == 0:
+            raise ValueError(f"A field's correlation matrix must be square, but has shape {given.shape}.")
+        require(
+            lambda m: np.allclose(m, m.T, atol=1e-6) and np.allclose(np.diagonal(m), 1),
+            given,
+            message="A field's correlation matrix must be symmetric, with ones on its diagonal.",
+        )
+        require(
+            lambda m: np.linalg.eigvalsh(m)[0] > -4 * len(m) * jnp.finfo(float).eps,
+            given,
+            message="A field's correlation matrix must be positive semi-definite, and this one is not.",
+        )
+        field = object.__new__(cls)
+        vars(field).update(_offsets=None, length=None, smoothness=None, matrix=given)
+        field._store(marginal, terms)
+        return field
+
+    def _store(self, marginal: Any, terms: int | None) -> None:
+        (size,) = self.shape
+        if not isinstance(marginal, Marginal):
+            raise TypeError(
+                f"A field needs a marginal first, such as Normal(mean=0, std=1), not {marginal!r}."
+            )
+        if marginal.shape not in ((), (size,)):
+            raise ValueError(
+                f"A field's marginal must have single parameters or one for each of the {size} places, "
+                f"but has shape {marginal.shape}."
+            )
+        if terms is not None:
+            require_count(terms, "A field's terms")
+            if terms > size:
+                raise ValueError(f"A field of {size} places has at most {size} terms, not {terms}.")
+        self.marginal, self.terms = marginal, terms
+        self._factor: Array | None = None
+
+    def __repr__(self) -> str:
+        return f"RandomField({self.marginal!r}, {self.shape[0]} places, {self.dim} terms)"
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return jnp.shape(self._offsets if self.matrix is None else self.matrix)[:1]
+
+    @property
+    def standard_shape(self) -> tuple[int, ...]:
+        return self.shape if self.terms is None else (self.terms,)
+
+    @property
+    def explained_variance(self) -> Array:
+        """The share of the Gaussian field's variance that the terms hold at each place, before rescaling."""
+        if self.terms is None:
+            return jnp.ones(self.shape)
+        return jnp.sum(_leading_modes(self._correlation(), self.terms) ** 2, axis=1)
+
+    def _correlation(self) -> Array:
+        if self.matrix is not None:
+            return jnp.asarray(self.matrix, float)
+        scaled = jnp.asarray(self._offsets) / jnp.reshape(self.length, (1, -1))
+        gaps = scaled[:, None] - scaled[None]
+        squared = jnp.sum(gaps**2, axis=-1)
+        if self.smoothness not in _MATERN:
+            return jnp.exp(-squared / 2)
+        r = jnp.where(squared > 0, jnp.sqrt(2 * self.smoothness * jnp.where(squared > 0, squared, 1)), 0)
+        return jnp.polyval(jnp.array(_MATERN[self.smoothness]), r) * jnp.exp(-r)
+
+    def _prepared(self) -> Self:
+        if self._factor is not None:
+            return self
+        correlation = self._correlation()
+        if self.terms is None:
+            # Smooth fields are singular to rounding; a nugget of that size keeps the factorisation finite.
+            nugget = 8 * len(correlation) * jnp.finfo(correlation.dtype).eps
+            factor = jnp.linalg.cholesky(correlation + nugget * jnp.eye(len(correlation)))
+        else:
+            factor = _leading_modes(correlation, self.terms)
+        variance = jnp.sum(factor**2, axis=1, keepdims=True)
+        factor = factor / jnp.sqrt(jnp.where(variance > 0, variance, 1))
+        return self._with(marginal=self.marginal._prepared(), _factor=factor)
+
+    def to_physical(self, u: ArrayLike) -> Array:
+        """The field's values ``(..., n)`` at standard normals ``(..., dim)``."""
+        field = self._prepared()
+        gaussian = jnp.matmul(jnp.asarray(u, float), field._factor.T, precision="highest")  # type: ignore[union-attr]
+        return field.marginal.to_physical(gaussian)
+
+    def to_standard(self, x: ArrayLike) -> Array:
+        """The standard normals behind these values; for a truncated field, by least squares."""
+        field = self._prepared()
+        assert field._factor is not None
+        gaussian = field.marginal.to_standard(x)
+        columns = gaussian.reshape(-1, self.shape[0]).T
+        if self.terms is None:
+            u = jax.scipy.linalg.solve_triangular(field._factor, columns, lower=True)
+        else:
+            u = matmul(jnp.linalg.pinv(field._factor), columns)
+        return u.T.reshape(*gaussian.shape[:-1], self.dim)
+
+
+def _leading_modes(correlation: Array, terms: int) -> Array:
+    """The leading eigenvectors times the roots of their eigenvalues, with a finite first derivative.
+
+    Symmetric grids have equal eigenvalues, at which the derivative of ``eigh`` is NaN. Turning such a pair
+    leaves the field's law as it is, so between them the derivative of the symmetric square root serves.
+    """
+    frozen = jax.lax.stop_gradient(correlation)
+    values, vectors = (part[..., ::-1] for part in jnp.linalg.eigh(frozen))
+    rounding = jnp.finfo(values.dtype).eps * values[0]
+    values = jnp.maximum(values, rounding)
+    # The signs are the solver's whim; fixing them keeps a realisation continuous in the parameters.
+    tilt = jnp.exp(-jnp.linspace(0, 3, len(values)))[None]
+    vectors = vectors * jnp.where(matmul(tilt, vectors) < 0, -1, 1)
+    roots, gaps = jnp.sqrt(values), values[None, :terms] - values[:, None]
+    distinct = jnp.abs(gaps) > 100 * rounding
+    rates = jnp.where(
+        distinct,
+        roots[None, :terms] / jnp.where(distinct, gaps, 1),
+        1 / (roots[None, :terms] + roots[:, None]),
+    )
+    change = matmul(vectors.T, matmul(correlation - frozen, vectors[:, :terms]))
+    return vectors[:, :terms] * roots[None, :terms] + matmul(vectors, rates * change)
