@@ -1,0 +1,82 @@
+"""What an adaptive method asks of a family of sampling densities."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ruq_kernels import resampling
+from ruq_kernels.mixture import Mixture
+
+
+class Purpose(NamedTuple):
+    """What a method tells a family about the fit that it wants. All fields are static.
+
+    About ``support`` of the points have any weight. A safeguarded density gives ``twin_share`` to wide twins of
+    its components, and a mixture gives ``scout_share`` to a search in all directions for modes that it has lost.
+    """
+
+    support: int
+    twin_share: float = 0.3
+    scout_share: float = 0.1
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Family:
+    """Frozen settings of a kind of density in standard normal space. A density is a pytree of fixed shapes.
+
+    ``safeguarded`` regularises the fit and blends it with wider densities, which keeps the importance weights
+    bounded and the levels moving. Without it the density is the plain maximum-likelihood fit of the papers.
+    """
+
+    safeguarded: bool = True
+
+    @property
+    def _covers_space(self) -> bool:
+        """Whether every point can be drawn, so that importance sampling has the true probability as its mean."""
+        return True
+
+    def _prior(self, dim: int) -> Any:
+        """The standard normal density, in the shapes that ``_fit`` returns."""
+        raise NotImplementedError
+
+    def _sample(self, key: Array, density: Any, count: int) -> Array:
+        """Independent columns."""
+        raise NotImplementedError
+
+    def _log_ratio(self, density: Any, points: Array) -> Array:
+        """ln(φ / q) at each column."""
+        raise NotImplementedError
+
+    def _fit(self, key: Array, previous: Any, points: Array, log_weights: Array, purpose: Purpose) -> Any:
+        """The density for weighted points."""
+        raise NotImplementedError
+
+    def _components(self, density: Any) -> Array:
+        """How many fitted components have any weight."""
+        raise NotImplementedError
+
+    def _mixture(self, density: Any) -> Mixture | None:
+        """The density as a Gaussian mixture, if it is one."""
+        return None
+
+
+def require_family(value: Any, label: str) -> None:
+    if not isinstance(value, Family):
+        raise TypeError(
+            f"{label} must be ruq.Gaussian(), ruq.GaussianMixture() or ruq.VonMisesFisherMixture(), "
+            f"with the brackets, not {value!r}."
+        )
+
+
+def condensed(key: Array, points: Array, log_weights: Array, count: int) -> tuple[Array, Array]:
+    """At most ``count`` distinct weighted points that stand for the sample, so that a fit costs less.
+
+    Copies are merged, because they would pass for more evidence, or for neighbours.
+    """
+    if count >= log_weights.size:
+        return points, log_weights
+    index, thinned = resampling.thin(key, log_weights, count)
+    is_first = jnp.diff(index, prepend=-1) > 0
+    return points[:, index], jnp.where(is_first, jnp.maximum(thinned, log_weights[index]), -jnp.inf)

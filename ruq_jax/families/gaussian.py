@@ -1,0 +1,154 @@
+"""One Gaussian, and Gaussian mixtures, fitted to weighted points (Geyer et al. 2019, sections 3 and 4)."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ruq_jax.families.defensive import dispersed
+from ruq_jax.families.family import Family, Purpose, condensed
+from ruq_jax.tree import require_count
+from ruq_kernels import dbscan, em, kmeans
+from ruq_kernels import mixture as mixtures
+from ruq_kernels.linalg import matmul, squared_norm
+from ruq_kernels.mixture import Mixture
+from ruq_kernels.weights import normalised, safe_divide
+
+_CLUSTER_POINTS = 256
+_MAX_CLUSTERS = 6
+_RADIUS_OVER_SPREAD = 0.25
+_CORE_SHARE = 0.02
+_EM_STEPS = 20
+_EM_TOLERANCE = 3e-3
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Gaussians(Family):
+    """Densities that are a ``Mixture``: the fitted components first, and then the safeguards."""
+
+    @property
+    def _slots(self) -> int:
+        return 1
+
+    def _sample(self, key: Array, density: Mixture, count: int) -> Array:
+        return mixtures.sample(key, density, count)
+
+    def _log_ratio(self, density: Mixture, points: Array) -> Array:
+        return mixtures.log_standard_normal(points) - mixtures.log_density(density, points)
+
+    def _components(self, density: Mixture) -> Array:
+        return jnp.sum(density.log_weights[: self._slots] > -jnp.inf)
+
+    def _mixture(self, density: Mixture) -> Mixture:
+        return density
+
+    def _maximise(self, found: em.Moments) -> Mixture:
+        """The M-step. Safeguarded, the prior's covariance makes up for what is short of two points a parameter."""
+        if self.safeguarded:
+            dim = found.means.shape[-1]
+            pull = jnp.maximum(1 - found.counts / (dim * (dim + 3)), 0)[:, None, None]
+            found = found._replace(covariances=(1 - pull) * found.covariances + pull * jnp.eye(dim)[None])
+        return em.maximum_likelihood(found)
+
+
+def _standard(dim: int, slots: int) -> Mixture:
+    """The prior in the first slot, and the others masked."""
+    return mixtures.centred(dim, slots)._replace(log_weights=jnp.log(jnp.arange(slots) == 0).astype(float))
+
+
+def _with_twins(mixture: Mixture, share: float) -> Mixture:
+    """Add to each component a twin whose variances below the prior's are raised to it.
+
+    The floor is exact. A smooth one would also widen the many directions that play no part in failure.
+    """
+    variances, axes = jnp.linalg.eigh(mixture.covariances)
+    floored = matmul(axes * jnp.maximum(variances, 1)[:, None], jnp.swapaxes(axes, -1, -2))
+    twins = mixtures.from_moments(mixture.log_weights, mixture.means, floored)
+    return mixtures.blend((1 - share, mixture), (share, twins))
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Gaussian(_Gaussians):
+    """One Gaussian with the weighted sample's mean and full covariance.
+
+    It spreads over several failure modes at a low cost, and suits up to about 20 variables. ``safeguarded``
+    draws 30 % of the points with no variance below the prior's; without that it stalls on a plane.
+    """
+
+    def _prior(self, dim: int) -> Mixture:
+        return _standard(dim, 1 + self.safeguarded)
+
+    def _fit(
+        self, key: Array, previous: Mixture, points: Array, log_weights: Array, purpose: Purpose
+    ) -> Mixture:
+        fitted = self._maximise(em.moments(points, normalised(log_weights)[None]))
+        return _with_twins(fitted, purpose.twin_share) if self.safeguarded else fitted
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GaussianMixture(_Gaussians):
+    """A Gaussian mixture, fitted by weighted expectation-maximisation (EM).
+
+    ``components`` fixes their number. By default weighted DBSCAN finds up to six at each level, among at most 256
+    points that stand for the sample: its radius is a quarter of their root-mean-square distance from their mean,
+    and a core point has 2 % of the weight within it. ``one_step`` is the update of Kurtz and Song: clusters are
+    sought at the first level only, and each level takes one EM step from the mixture before it.
+
+    ``safeguarded`` adds wide twins as ``Gaussian`` does, favours light components, and draws a tenth of the points
+    from a wide normal at the origin. Without that the mixture tends to lose its smaller modes.
+    """
+
+    components: int | None = None
+    one_step: bool = False
+
+    def __post_init__(self) -> None:
+        if self.components is not None:
+            require_count(self.components, "components")
+
+    @property
+    def _slots(self) -> int:
+        return self.components or _MAX_CLUSTERS
+
+    def _prior(self, dim: int) -> Mixture:
+        return _standard(dim, 2 * self._slots + 1 if self.safeguarded else self._slots)
+
+    def _fit(
+        self, key: Array, previous: Mixture, points: Array, log_weights: Array, purpose: Purpose
+    ) -> Mixture:
+        dim = points.shape[0]
+        thin_key, cluster_key = jax.random.split(key)
+        enough = max(1000, 4 * dim * (dim + 3))
+        points, log_weights = condensed(thin_key, points, log_weights, min(2 * purpose.support, enough))
+        memberships = self._first_memberships(cluster_key, points, log_weights)
+        if self.one_step:
+            fitted = jax.tree.map(lambda leaf: leaf[: self._slots], previous)
+            inherited, _ = em.responsibilities(mixtures.component_log_densities(fitted, points))
+            memberships = jnp.where(jnp.all(previous.means == 0), memberships, inherited)
+        steps = 1 if self.one_step else _EM_STEPS
+        fitted = em.fit(points, log_weights, memberships, steps, _EM_TOLERANCE, self._maximise)
+        if not self.safeguarded:
+            return fitted
+        flattened = fitted._replace(log_weights=jnp.log(normalised(0.75 * fitted.log_weights)))
+        covered = _with_twins(flattened, purpose.twin_share)
+        return mixtures.blend((1 - purpose.scout_share, covered), (purpose.scout_share, dispersed(dim)))
+
+    def _first_memberships(self, key: Array, points: Array, log_weights: Array) -> Array:
+        # Square-rooted weights give a light mode a cluster of its own.
+        log_weights = log_weights / 2 if self.safeguarded else log_weights
+        if self.components is not None:
+            return kmeans.memberships(points, kmeans.seed(key, points, log_weights, self.components))
+        centres, found = _cluster_centres(*condensed(key, points, log_weights, _CLUSTER_POINTS))
+        # A missing cluster is put where no point is nearest to it.
+        return kmeans.memberships(points, jnp.where(found[:, None], centres, 1e9))
+
+
+def _cluster_centres(points: Array, log_weights: Array) -> tuple[Array, Array]:
+    """The centres of mass of DBSCAN's heaviest clusters, and which exist. If all is noise there is one."""
+    weights = normalised(log_weights)
+    mean = jnp.sum(points * weights[None], axis=1, keepdims=True)
+    radius = _RADIUS_OVER_SPREAD * jnp.sqrt(jnp.sum(weights * squared_norm(points - mean)))
+    labels = dbscan.labels(points, log_weights, radius, _CORE_SHARE)
+    shares = dbscan.heaviest(labels, log_weights, _MAX_CLUSTERS) * weights[None]
+    masses = jnp.sum(shares, axis=1)
+    return safe_divide(matmul(shares, points.T), masses[:, None]), (masses > 0).at[0].set(True)

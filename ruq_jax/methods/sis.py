@@ -1,0 +1,289 @@
+"""Sequential importance sampling (Papaioannou et al. 2016; Geyer et al. 2019, section 5)."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ruq_jax.families.family import Family, Purpose
+from ruq_jax.families.gaussian import GaussianMixture
+from ruq_jax.methods import chains, tempering
+from ruq_jax.methods.chains import States
+from ruq_jax.methods.driver import Method, Outcome, Request, Weighted, drive, first_status
+from ruq_jax.methods.integrals import Integral, aimed, solve_ratio
+from ruq_jax.methods.lineage import Lineage
+from ruq_jax.methods.tempering import Temperature
+from ruq_jax.problem.integrand import Integrand, Ledger, Values
+from ruq_jax.result import Level
+from ruq_jax.status import Status
+from ruq_jax.tree import require_count, require_positive, select
+from ruq_kernels import draws, resampling
+from ruq_kernels.weights import log_sum, normalised
+
+_MIXTURE_DIMENSIONS = 10
+# Beyond this a few lines of descent carry the estimate, and the COV no longer shows how far off it is.
+_TRUSTED_COV = 0.7
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class ConditionalSampling:
+    """The move of ``SIS`` for many variables: adaptive conditional sampling (pCN), which fits no density."""
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class SIS(Method):
+    """Carry ``samples`` points from the prior to failure through the densities Φ(-g / σ) L^λ φ.
+
+    Each level goes as far as keeps the COV of its weights at ``weight_cov``, picks seeds by weight, and grows
+    a chain of ``chain_length`` states from each. The estimate is the product of the mean weights (Geyer et al.
+    2019, Eqs. 45 to 47), and its COV counts the correlation within chains and between levels.
+
+    ``move`` is a family, whose fit to the weighted points proposes independent Metropolis-Hastings steps, or
+    ``ConditionalSampling()``. The default is ``GaussianMixture()`` up to ten variables and the latter beyond.
+    """
+
+    samples: int = 1000
+    move: Family | ConditionalSampling | None = None
+    chain_length: int = 10
+    weight_cov: float = 1.5
+    max_levels: int = 60
+
+    def __post_init__(self) -> None:
+        require_count(self.chain_length, "chain_length")
+        require_count(self.samples, "samples", 2 * self.chain_length)
+        require_count(self.max_levels, "max_levels")
+        require_positive(self.weight_cov, "weight_cov")
+        if self.samples % self.chain_length:
+            raise ValueError(
+                f"samples must be a multiple of chain_length, {self.chain_length}, but is {self.samples}."
+            )
+        if not isinstance(self.move, Family | ConditionalSampling | None):
+            raise TypeError(
+                f"move must be a family such as ruq.GaussianMixture(), or ruq.ConditionalSampling(), not {self.move!r}."
+            )
+        if isinstance(self.move, Family) and not self.move._covers_space:
+            raise ValueError('Chains cannot move on a sphere of fixed radius. Use radius="nakagami".')
+
+    def _family(self, dim: int) -> Family | None:
+        if self.move is None:
+            return GaussianMixture() if dim <= _MIXTURE_DIMENSIONS else None
+        return self.move if isinstance(self.move, Family) else None
+
+    def _run(self, key: Array, integrand: Integrand, request: Request) -> Outcome:
+        def solve(key: Array, for_failure: Array | bool, ledger: Ledger) -> tuple[Integral, Ledger]:
+            sampler = Sampler(self, integrand, for_failure)
+            population, ledger, history = drive(
+                key,
+                sampler.level,
+                is_done,
+                sampler.unstarted(),
+                ledger,
+                self.max_levels,
+                request.keep_history,
+            )
+            return sampler.integral(population, history), ledger
+
+        return solve_ratio(key, integrand, solve)
+
+
+class Population(NamedTuple):
+    """Equally weighted ``states`` from the density exp(``log_density`` - ``log_mass``) φ, and where they go next.
+
+    ``temperature`` names the next density, towards which they have ``log_weights``. ``scale`` and ``proposal`` are
+    what the move has learnt. ``disturbed`` records that some level's chains were far from their target.
+    """
+
+    states: States
+    log_density: Array
+    log_mass: Array
+    temperature: Temperature
+    log_weights: Array
+    lineage: Lineage
+    scale: Array
+    proposal: Any
+    acceptance: Array
+    started: Array
+    stuck: Array
+    disturbed: Array
+
+
+def is_done(population: Population) -> Array:
+    """Whether the next density is the integrand itself, or there is no way on."""
+    return population.stuck | tempering.at_end(population.states.values, population.temperature)
+
+
+@dataclasses.dataclass(frozen=True)
+class Sampler:
+    """The steps of SIS for one integral: ``drive`` its ``level`` until ``is_done``, then take the ``integral``.
+
+    To start from a level of another problem, put this problem's values into that level's ``Population``, choose
+    the ``temperature`` from which to search onwards, and ``reweigh`` it.
+    """
+
+    settings: SIS
+    integrand: Integrand
+    for_failure: Array | bool = True
+
+    @property
+    def family(self) -> Family | None:
+        return self.settings._family(self.integrand.dim)
+
+    @property
+    def chain_count(self) -> int:
+        return self.settings.samples // self.settings.chain_length
+
+    def unstarted(self) -> Population:
+        """A placeholder, from which the first ``level`` draws from the prior."""
+        zeros, no = jnp.zeros(self.settings.samples), jnp.asarray(False)
+        return Population(
+            states=chains.unstarted(self.integrand, self.settings.samples),
+            log_density=zeros,
+            log_mass=jnp.zeros(()),
+            temperature=Temperature.start(),
+            log_weights=zeros,
+            lineage=Lineage.start(self.chain_count),
+            scale=jnp.asarray(chains.FIRST_SCALE, float),
+            proposal=self.family and self.family._prior(self.integrand.dim),
+            acceptance=jnp.ones(()),
+            started=no,
+            stuck=no,
+            disturbed=no,
+        )
+
+    def level(self, key: Array, old: Population, ledger: Ledger) -> tuple[Population, Ledger, Level]:
+        """Resample, move, and weigh the new states towards the next density."""
+        seed_key, move_key = jax.random.split(key)
+        index = self._seeds(seed_key, old.log_weights)
+        seeds = jax.tree.map(lambda leaf: leaf[..., index], old.states)
+        new = old._replace(
+            log_mass=old.log_mass + log_sum(old.log_weights) - jnp.log(self.settings.samples),
+            lineage=select(old.started, old.lineage.record(old.log_weights).descend(index), old.lineage),
+        )
+        new, ledger = (self._walk if self.family is None else self._jump)(move_key, new, seeds, ledger)
+        g = new.states.values.g
+        states = new.states._replace(values=aimed(new.states.values, self.for_failure))
+        log_density = jnp.where(old.started, self._target(states.values, old.temperature), 0)
+        new = new._replace(
+            states=states,
+            log_density=log_density,
+            started=jnp.asarray(True),
+            disturbed=old.disturbed | (old.started & _has_drifted(old, log_density)),
+        )
+        mixture = self.family and self.family._mixture(new.proposal)
+        level = Level(states.points, g, 1 / old.temperature.sharpness, old.temperature.power, mixture)
+        return self.reweigh(new), ledger, level
+
+    def reweigh(self, population: Population) -> Population:
+        """Choose the next density, and weigh the states towards it."""
+        values, before = population.states.values, population.temperature
+        offset = jnp.where(population.log_density > -jnp.inf, -population.log_density, -jnp.inf)
+        after = tempering.advance(values, before, offset, self.settings.weight_cov)
+        log_weights = tempering.log_target(values, after) + offset
+        moved = jnp.any(jnp.stack(after) > jnp.stack(before))
+        stuck = ~moved | ~jnp.any(log_weights > -jnp.inf)
+        return population._replace(temperature=after, log_weights=log_weights, stuck=stuck)
+
+    def integral(self, population: Population, history: Level | None = None) -> Integral:
+        """The last step, from the population's density to the exact integrand."""
+        states, family = population.states, self.family
+        reachable = population.log_density > -jnp.inf
+        log_weights = jnp.where(reachable, states.values.log_failure - population.log_density, -jnp.inf)
+        log_value = population.log_mass + log_sum(log_weights) - jnp.log(self.settings.samples)
+        cov, count = population.lineage.record(log_weights).cov_and_count()
+        arrived = tempering.at_end(states.values, population.temperature)
+        status = first_status(
+            (jnp.isneginf(log_value), Status.NO_FAILURE_FOUND),
+            (~arrived & population.stuck, Status.STALLED),
+            (~arrived, Status.LEVEL_LIMIT),
+            (population.disturbed | (cov > _TRUSTED_COV), Status.DEGENERATE_WEIGHTS),
+        )
+        details = {"acceptance": population.acceptance}
+        if family is not None:
+            details["components"] = family._components(population.proposal)
+        mixture = family and family._mixture(population.proposal)
+        samples = Weighted(states.points, log_weights)
+        return Integral(log_value, cov, count, status, mixture, samples, history, details)
+
+    def _target(self, values: Values, temperature: Temperature) -> Array:
+        return tempering.log_target(aimed(values, self.for_failure), temperature)
+
+    def _seeds(self, key: Array, log_weights: Array) -> Array:
+        """Systematic picks, chain by chain, so that each chain has close to its due number of offspring."""
+        by_chain = log_weights.reshape(-1, self.chain_count).T.ravel()
+        chain, step = divmod(
+            resampling.systematic(key, by_chain, self.chain_count), self.settings.chain_length
+        )
+        return step * self.chain_count + chain
+
+    def _walk(self, key: Array, new: Population, seeds: States, ledger: Ledger) -> tuple[Population, Ledger]:
+        """Conditional sampling from each seed."""
+
+        def target(values: Values) -> Array:
+            return self._target(values, new.temperature)
+
+        # The candidates lie around the seeds, so φ / q is at most about what it is at the least likely seed.
+        log_ratio = jnp.where(new.started, jnp.minimum(new.log_mass - jnp.min(target(seeds.values)), 0), 0)
+        walk, ledger = chains.walk(
+            key,
+            self.integrand,
+            target,
+            seeds,
+            new.scale,
+            self.settings.chain_length,
+            ledger,
+            from_prior=~new.started,
+            log_ratio=log_ratio,
+        )
+        states = chains.side_by_side(walk.states)
+        return new._replace(states=states, scale=walk.scale, acceptance=walk.acceptance), ledger
+
+    def _jump(self, key: Array, new: Population, seeds: States, ledger: Ledger) -> tuple[Population, Ledger]:
+        """Independent Metropolis-Hastings. No candidate depends on a chain, so all are evaluated at once."""
+        family, size = self.family, self.settings.samples
+        assert family is not None
+        fit_key, draw_key, test_key = jax.random.split(key, 3)
+        # A candidate from a safeguard is mostly refused, and a chain bears a thin tail better than a weight does.
+        purpose = Purpose(size, twin_share=0.1, scout_share=0.03)
+        fitted = family._fit(fit_key, new.proposal, new.states.points, new.log_weights, purpose)
+        proposal = select(new.started, fitted, new.proposal)
+        points = jnp.concatenate([family._sample(draw_key, proposal, size), seeds.points], axis=1)
+        log_ratio = family._log_ratio(proposal, points)
+        values, ledger = self.integrand.evaluate(points[:, :size], ledger, log_ratio=log_ratio[:size])
+        values = jax.tree.map(lambda *parts: jnp.concatenate(parts), values, seeds.values)
+        scores = self._target(values, new.temperature) + log_ratio
+        index = _independent_chains(test_key, scores, self.chain_count)
+        index = jnp.where(new.started, index, jnp.arange(size))
+        states = jax.tree.map(lambda leaf: leaf[..., index], States(points, values))
+        acceptance = jnp.mean(index == jnp.arange(size), dtype=float)
+        return new._replace(states=states, proposal=proposal, acceptance=acceptance), ledger
+
+
+def _independent_chains(key: Array, scores: Array, count: int) -> Array:
+    """Where each chain is after each step, from ln(target / q) at the candidates followed by the seeds."""
+    columns = jnp.arange(scores.size).reshape(-1, count)
+    rows = scores.reshape(-1, count)
+    bars = rows[:-1] - jnp.log(draws.uniform(key, rows[:-1].shape))
+
+    def step(
+        held: tuple[Array, Array], offer: tuple[Array, Array, Array]
+    ) -> tuple[tuple[Array, Array], Array]:
+        column, score, bar = offer
+        accepted = held[1] < bar
+        held = jnp.where(accepted, column, held[0]), jnp.where(accepted, score, held[1])
+        return held, held[0]
+
+    return jax.lax.scan(step, (columns[-1], rows[-1]), (columns[:-1], rows[:-1], bars))[1].ravel()
+
+
+def _has_drifted(old: Population, log_density: Array) -> Array:
+    """Whether the chains found far higher densities than the weights knew of, as beyond a plateau of g.
+
+    The level's mean weight then missed most of the mass, by an amount that no COV shows.
+    """
+    weights = normalised(old.log_weights)
+    expected = jnp.where(weights > 0, old.log_weights + old.log_density, 0)
+    mean = jnp.sum(weights * expected)
+    spread = jnp.sqrt(jnp.sum(weights * (expected - mean) ** 2))
+    return jnp.mean(log_density) > mean + 3 * spread + 1
