@@ -47,18 +47,21 @@ def maximum_likelihood(found: Moments) -> Mixture:
     return mixtures.from_moments(jnp.log(found.masses), found.means, covariances)
 
 
-def shrunk(found: Moments, strength: float, floor: Array | float = 0.0) -> Moments:
-    """Pull each covariance towards the pooled one, and that towards a multiple of the identity.
+def shrunk(found: Moments, dim: Array | int | None = None) -> Moments:
+    """Pull covariances that rest on few points towards the pooled one, and that towards a sphere.
 
-    ``strength`` points of evidence stand behind each pull, and no target has a variance below ``floor``.
+    A pull is half at as many points as the component has parameters, and then fades with their square, so that a
+    thin ridge stays thin. ``dim`` is the number of coordinates that vary, if some are masked to zero.
     """
-    dim = found.means.shape[-1]
+    identity = jnp.eye(found.means.shape[-1])
+    size = jnp.maximum(len(identity) if dim is None else dim, 1).astype(identity.dtype)
     pooled = jnp.sum(found.masses[:, None, None] * found.covariances, axis=0)
-    # Each component has spent one of its points on its mean.
-    spare = jnp.maximum(found.counts - 1, 0)
-    sphere = jnp.maximum(jnp.trace(pooled) / dim, floor) * jnp.eye(dim)
-    pooled = pooled + (sphere - pooled) * strength / (strength + jnp.sum(spare))
-    pull = (strength / (strength + spare))[:, None, None]
+    spare = jnp.maximum(found.counts - 1, 0)  # Each component has spent one of its points on its mean.
+    total = jnp.sum(spare)
+    # Lone points tell nothing of the scale; a tenth of a standard normal's variance then stands in.
+    sphere = jnp.maximum(jnp.trace(pooled) / size, 0.1 * jnp.exp(-total / 4)) * identity
+    pooled = pooled + (sphere - pooled) / (1 + (total / size) ** 2)
+    pull = 1 / (1 + (spare / (size * (size + 3) / 2)) ** 2)[:, None, None]
     return found._replace(covariances=found.covariances + pull * (pooled[None] - found.covariances))
 
 

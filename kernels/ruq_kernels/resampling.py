@@ -34,8 +34,10 @@ def thin(key: Array, log_weights: Array, count: int, power: float = 0.5) -> tupl
     """Indices and new log weights of ``count`` points that stand for the whole sample.
 
     Points are picked by a power of their weight, so that light regions keep more points than their share.
+    A point picked twice has all its weight on the first copy, so that effective sizes stay true.
     """
     index = systematic(key, power * log_weights, count)
     weights, _ = scaled(power * log_weights)
     copies = safe_divide(count * weights[index], jnp.sum(weights))
-    return index, jnp.where(copies > 0, log_weights[index] - jnp.log(copies), -jnp.inf)
+    is_first = jnp.diff(index, prepend=-1) > 0
+    return index, jnp.where(is_first & (copies > 0), log_weights[index] - jnp.log(jnp.minimum(copies, 1)), -jnp.inf)

@@ -106,7 +106,7 @@ class Safeguarded(Published):
     def _maximise(self, found: em.Moments) -> Mixture:
         """Shrink covariances that rest on few points, and keep light components alive."""
         masses = found.masses**0.75
-        found = em.shrunk(found, strength=self.dim * (self.dim + 3) / 2, floor=1e-6)
+        found = em.shrunk(found)
         return em.maximum_likelihood(found._replace(masses=masses / jnp.sum(masses)))
 
     def exhausted(self, values: Values, temperature: Temperature) -> Array:

@@ -1,0 +1,144 @@
+"""``Auto``: its settings, and how its stages join."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ruq_jax.methods.auto import fitting
+from ruq_jax.methods.auto.adaptation import Adapted, adapt
+from ruq_jax.methods.auto.estimation import Kept, Verdict, estimate_from
+from ruq_jax.methods.auto.fitting import Fit
+from ruq_jax.methods.auto.modes import failure_modes
+from ruq_jax.methods.auto.sizes import Sizes
+from ruq_jax.methods.driver import Method, Outcome, Request, Weighted, first_status
+from ruq_jax.problem.integrand import Integrand, Ledger
+from ruq_jax.result import Level
+from ruq_jax.status import Status
+from ruq_jax.tree import require_count, require_fraction
+from ruq_kernels.linalg import matmul
+
+_ADAPTATION_SHARE = 0.6
+_CROWDED_EXPLORING = 0.4
+
+
+class _Solution(NamedTuple):
+    verdict: Verdict
+    status: Array
+    fit: Fit
+    mode_shares: Array
+    mode_points: Array
+    kept: Kept
+    history: Level | None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Auto(Method):
+    """Reach a COV of ``target_cov`` with as few model calls as it can, and at most ``max_calls``.
+
+    It fits mixtures to the failure region and the posterior, freezes them, and estimates from fresh randomised
+    Sobol' points, with a Student-t interval. Beyond 16 variables it uses the model's gradients, if ``gradients`` is
+    true and there are any, to find the directions that matter. For a vector of limit states the budget is for
+    each. ``details`` has ``effective_size``, ``tail_index``, ``mode_shares`` and ``mode_points``.
+    """
+
+    target_cov: float = 0.02
+    max_calls: int = 200_000
+    gradients: bool = True
+
+    _takes_vectors = True
+    _takes_warm_start = True
+
+    def __post_init__(self) -> None:
+        require_fraction(self.target_cov, "target_cov")
+        require_count(self.max_calls, "max_calls", 256)
+        if self.max_calls > 2**30:
+            raise ValueError(f"max_calls must be at most {2**30:,}, but is {self.max_calls:,}.")
+
+    def _run(self, key: Array, integrand: Integrand, request: Request) -> Outcome:
+        sizes = Sizes.of(integrand, self.max_calls, self.gradients and integrand.differentiable)
+        warm = request.warm_start
+        start = fitting.unfitted(sizes) if warm is None else fitting.from_proposals(warm, sizes)
+        ledger = integrand.new_ledger()
+        if not integrand.shape:
+            ledger, solution = self._solve(key, integrand, sizes, start, ledger, request.keep_history)
+            return _outcome(solution, solution, ledger, integrand)
+
+        def solve(carry: tuple[Fit, Ledger], index: Array) -> tuple[tuple[Fit, Ledger], _Solution]:
+            """Each limit state starts from the posterior, and the failure region, of the one before."""
+            part = integrand.element(index)
+            keep_history = request.keep_history
+            ledger, solution = self._solve(jax.random.fold_in(key, index), part, sizes, *carry, keep_history)
+            return (solution.fit, ledger), solution
+
+        (_, ledger), solutions = jax.lax.scan(solve, (start, ledger), jnp.arange(integrand.shape[0]))
+        return _outcome(solutions, jax.tree.map(lambda leaf: leaf[0], solutions), ledger, integrand)
+
+    def _solve(
+        self, key: Array, integrand: Integrand, sizes: Sizes, start: Fit, ledger: Ledger, keep_history: bool
+    ) -> tuple[Ledger, _Solution]:
+        adapt_key, estimate_key = jax.random.split(key)
+        calls_before = ledger.calls
+        adapted, ledger, history = _adapt(adapt_key, integrand, sizes, start, ledger, keep_history)
+        fit, doubtful = adapted.fit, adapted.crowded | ~adapted.arrived
+        exploring = jnp.where(doubtful, _CROWDED_EXPLORING, fitting.ESTIMATING.exploring)
+        density = fitting.as_density(fit, fitting.ESTIMATING._replace(exploring=exploring), sizes.dim)
+        verdict, shares, kept, reached, ledger = estimate_from(
+            estimate_key,
+            integrand,
+            sizes,
+            density,
+            ledger,
+            target_cov=self.target_cov,
+            affordable=self.max_calls - (ledger.calls - calls_before),
+            crowded=doubtful,
+        )
+        status = first_status((~verdict.trusted, Status.DEGENERATE_WEIGHTS), (~reached, Status.TARGET_NOT_REACHED))
+        mode_shares, centres = failure_modes(jax.tree.map(lambda leaf: leaf[0], fit.components), shares)
+        mode_points = centres if fit.basis is None else matmul(centres, fit.basis.T)
+        return ledger, _Solution(verdict, status, fit, mode_shares, mode_points, kept, history)
+
+
+def _adapt(
+    key: Array, integrand: Integrand, sizes: Sizes, start: Fit, ledger: Ledger, keep_history: bool
+) -> tuple[Adapted, Ledger, Level | None]:
+    """Adapt; and if small batches with gradients were not enough, again with large batches without them."""
+    limit, larger = int(_ADAPTATION_SHARE * sizes.max_calls), sizes.without_gradients()
+    if larger.batch == sizes.batch or sizes.directions_from_points:
+        return adapt(key, integrand, sizes, start, ledger, jnp.asarray(limit), keep_history)
+    first_key, second_key = jax.random.split(key)
+    adapted, spent, history = adapt(first_key, integrand, sizes, start, ledger, jnp.asarray(limit // 4), keep_history)
+    remaining = limit - (spent.calls - ledger.calls)
+
+    def again() -> tuple[Adapted, Ledger]:
+        needed = spent._replace(live=spent.live & ~adapted.learnt)
+        second, after, _ = adapt(second_key, integrand, larger, adapted.fit, needed, remaining, False)
+        return second, after._replace(live=spent.live)
+
+    return *jax.lax.cond(adapted.learnt, lambda: (adapted, spent), again), history
+
+
+def _outcome(solution: _Solution, first: _Solution, ledger: Ledger, integrand: Integrand) -> Outcome:
+    """``first`` is the solution for the first limit state, whose posterior serves for all."""
+    verdict, (points, log_weights) = solution.verdict, solution.kept
+    evidences = jnp.atleast_1d(verdict.log_evidence)
+    return Outcome(
+        log_pf=verdict.log_pf,
+        cov=verdict.cov,
+        ledger=ledger,
+        status=solution.status,
+        log_evidence=jax.nn.logsumexp(evidences, b=1 / len(evidences)),
+        count=verdict.degrees_of_freedom,
+        proposals=fitting.to_proposals(first.fit),
+        failure_samples=Weighted(points, log_weights[..., 0, :]),
+        posterior_samples=Weighted(first.kept.points, first.kept.log_weights[1]) if integrand.has_data else None,
+        history=first.history,
+        details={
+            "effective_size": verdict.effective_size,
+            "tail_index": verdict.tail_index,
+            "mode_shares": solution.mode_shares,
+            "mode_points": solution.mode_points,
+        },
+    )

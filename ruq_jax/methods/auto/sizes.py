@@ -1,0 +1,71 @@
+"""The static sizes of a run, from the shape of the problem alone."""
+
+import dataclasses
+import math
+from typing import Self
+
+from ruq_jax.problem.integrand import Integrand
+from ruq_kernels import sobol
+
+_FULL_COVARIANCE_LIMIT = sobol.MAX_DIMENSION
+_POINTS_A_VARIABLE = 6  # What it takes to find a direction from points alone.
+
+
+@dataclasses.dataclass(frozen=True)
+class Sizes:
+    """``rank`` of the subspace, mixtures to fit (``targets``), and points in a ``batch`` and a final ``block``."""
+
+    dim: int
+    rank: int
+    data_rank: int
+    targets: int
+    batch: int
+    block: int
+    gradients: int
+    max_calls: int
+    components: int = 8
+    slots: int = 6
+
+    @classmethod
+    def of(cls, integrand: Integrand, max_calls: int, use_gradients: bool) -> Self:
+        dim, targets = integrand.dim, 1 + integrand.has_data
+        data_rank = min(integrand.data_size, 16)
+        rank = dim if dim <= _FULL_COVARIANCE_LIMIT else min(_FULL_COVARIANCE_LIMIT + data_rank, dim - 1)
+        batch = min(128 * max(dim, 2), 1024) * (2 if integrand.has_data and dim <= 4 else 1)
+        batch = min(batch, _power_of_two(max_calls / 8))
+        block = max(min(256, _power_of_two(max_calls / 8)), 64)
+        gradients = min(32 * targets, batch // 4) if use_gradients and rank < dim else 0
+        sizes = cls(dim, rank, data_rank, targets, batch, block, gradients, max_calls)
+        return sizes if gradients else sizes.without_gradients()
+
+    def without_gradients(self) -> Self:
+        """Sizes with batches large enough to find the important directions from points alone."""
+        wanted = min(_POINTS_A_VARIABLE * self.dim, 8192, self.max_calls // 8)
+        return dataclasses.replace(self, batch=max(self.batch, wanted), gradients=0)
+
+    @property
+    def reduced(self) -> bool:
+        return self.rank < self.dim
+
+    @property
+    def sobol_dim(self) -> int:
+        return min(self.rank, sobol.MAX_DIMENSION)
+
+    @property
+    def directions_from_points(self) -> bool:
+        """Whether a batch is large enough for the eigenvectors of its second moments to mean anything."""
+        return self.batch >= 4 * self.dim
+
+    @property
+    def level_size(self) -> float:
+        """The effective sample size that each tempered density must keep."""
+        return max(self.batch / 8, self.dim if self.directions_from_points else 0)
+
+    @property
+    def final_size(self) -> float:
+        """The effective sample size at which the exact density counts as learnt."""
+        return 6 * self.level_size / self.targets
+
+
+def _power_of_two(limit: float) -> int:
+    return 2 ** math.floor(math.log2(limit))
