@@ -8,14 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax.inputs.variable import Point
-from ruq_jax.problem.observations import (
-    Inequality,
-    LogLikelihood,
-    Observation,
-    Readings,
-    grouped,
-    read_quantity,
-)
+from ruq_jax.problem.observations import Inequality, LogLikelihood, Readings, grouped
 from ruq_jax.problem.problem import Problem
 from ruq_jax.tree import Node
 from ruq_kernels.weights import log_sum
@@ -101,7 +94,11 @@ class Integrand(Node):
     def data_size(self) -> int:
         """About how many directions the data constrain; a general likelihood is taken to constrain eight."""
         return sum(
-            math.prod(group.values.shape[1:]) if isinstance(group, Readings) else 1 if isinstance(group, Inequality) else 8
+            math.prod(group.values.shape[1:])
+            if isinstance(group, Readings)
+            else 1
+            if isinstance(group, Inequality)
+            else 8
             for group in self.observations
         )
 
@@ -142,7 +139,7 @@ class Integrand(Node):
         """The limit state and the data at one point whose responses are known."""
         g = self.problem._limit_state_at(x)
         g = g if self.index is None else g[self.index]
-        terms = [_term(observation, x) for observation in self.observations]
+        terms = [observation._term(x) for observation in self.observations]
         is_inequality = [isinstance(observation, Inequality) for observation in self.observations]
         bounds = [term for term, flag in zip(terms, is_inequality, strict=True) if flag]
         soft = [jnp.zeros(()) if flag else term for term, flag in zip(terms, is_inequality, strict=True)]
@@ -191,13 +188,6 @@ class Integrand(Node):
         values = _masked(values, wanted)
         ledger = _book(ledger, points, values.invalid, wanted, wanted, None)
         return values, slopes, ledger._replace(gradient_calls=ledger.gradient_calls + jnp.sum(wanted))
-
-
-def _term(observation: Observation, x: Point) -> Array:
-    value = read_quantity(observation.quantity, x)
-    if isinstance(observation, Readings):
-        return observation.log_misfit(value)
-    return jnp.max(value) if isinstance(observation, Inequality) else jnp.sum(value)
 
 
 def _wanted(points: Array, ledger: Ledger, active: Array | None) -> Array:

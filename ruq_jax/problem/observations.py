@@ -1,7 +1,7 @@
-"""The three kinds of data: measured values, inequalities and general likelihoods."""
+"""The kinds of data: measured values, bounds, inequalities and general likelihoods."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from ruq_jax.inputs.variable import Point, split_element
 from ruq_jax.tree import Node, as_leaf, require, require_positive
-from ruq_kernels.special import LOG_SQRT_2PI
+from ruq_kernels.special import LOG_SQRT_2PI, log_ndtr
 
 Quantity = str | Callable[[Point], Any]
 
@@ -19,7 +19,13 @@ Quantity = str | Callable[[Point], Any]
 def read_quantity(quantity: Quantity, x: Point) -> Array:
     """The value of a name, of an element such as ``"P[0]"``, or of a function."""
     if not isinstance(quantity, str):
-        return jnp.asarray(quantity(x), float)
+        returned = quantity(Point(x))
+        if returned is None or isinstance(returned, Mapping | str) or jnp.asarray(returned).dtype == bool:
+            raise TypeError(
+                "An observation's function must return a number, not a condition, a dict or None. "
+                "For the condition a < b, write Inequality(lambda x: a - b)."
+            )
+        return jnp.asarray(returned, float)
     name, index = (quantity, None) if quantity in x else split_element(quantity)
     if index is None:
         return x[name]
@@ -36,11 +42,23 @@ def _check_quantity(kind: str, quantity: Any) -> Quantity:
     return quantity
 
 
+def _as_spread(std: Any, value: Array, label: str) -> Array:
+    spread = as_leaf(std, f"The std of {label}")
+    require_positive(spread, f"The std of {label}")
+    if jnp.ndim(spread) and jnp.shape(spread) != jnp.shape(value):
+        raise ValueError(f"The std of {label} must be one number, or have the shape of the value.")
+    return spread
+
+
 class Observation(Node):
     """Something learnt about the structure."""
 
     _static = ("quantity",)
     quantity: Quantity
+
+    def _term(self, x: Point) -> Array:
+        """An inequality's violation, or any other observation's log likelihood."""
+        raise NotImplementedError
 
     def __repr__(self) -> str:
         numbers = [f"{k}={v}" for k, v in vars(self).items() if k not in self._static and v is not None]
@@ -68,21 +86,42 @@ class Measurement(Observation):
         if (std is None) == (relative_std is None):
             raise TypeError(f"Give exactly one of std= and relative_std= for {label}.")
         self.value = as_leaf(value, f"The value of {label}")
-        spread = as_leaf(relative_std if std is None else std, f"The std of {label}")
-        require_positive(spread, f"The std of {label}")
+        spread = _as_spread(relative_std if std is None else std, self.value, label)
         self.std, self.relative_std = (None, spread) if std is None else (spread, None)
         if std is None:
             require(
                 lambda v: v != 0, self.value, message="A measured value of 0 needs std=, not relative_std=."
             )
-        if jnp.ndim(spread) and jnp.shape(spread) != jnp.shape(self.value):
-            raise ValueError(f"The std of {label} must be one number, or have the shape of the value.")
 
-    def _absolute_std(self) -> Array:
-        std = self.relative_std * jnp.abs(self.value) if self.std is None else self.std  # type: ignore[operator]
-        return (
-            std if jnp.shape(std) == jnp.shape(self.value) else jnp.broadcast_to(std, jnp.shape(self.value))
-        )
+    def _reading(self) -> tuple[Array, Array]:
+        std = self.relative_std * abs(self.value) if self.std is None else self.std  # type: ignore[operator]
+        return self.value, std
+
+
+class Bound(Observation):
+    """The finding that a quantity is ``at_most`` or ``at_least`` a value: no crack found, a load survived.
+
+    Without ``std`` the bound is exact. With it, the quantity plus a normal error of that size keeps the bound.
+    """
+
+    def __init__(
+        self,
+        quantity: Quantity,
+        *,
+        at_most: ArrayLike | None = None,
+        at_least: ArrayLike | None = None,
+        std: ArrayLike | None = None,
+    ) -> None:
+        self.quantity = _check_quantity("Bound", quantity)
+        label = f"the bound on {quantity!r}" if isinstance(quantity, str) else "a bound"
+        if (at_most is None) == (at_least is None):
+            raise TypeError(f"Give exactly one of at_most= and at_least= for {label}; a range is two bounds.")
+        value = as_leaf(at_least if at_most is None else at_most, f"The value of {label}")
+        self.at_most, self.at_least = (None, value) if at_most is None else (value, None)
+        self.std = None if std is None else _as_spread(std, value, label)
+
+    def _reading(self) -> tuple[Any, Array | None]:
+        return self.at_least if self.at_most is None else self.at_most, self.std
 
 
 class Inequality(Observation):
@@ -91,6 +130,9 @@ class Inequality(Observation):
     def __init__(self, h: Quantity) -> None:
         self.quantity = _check_quantity("Inequality", h)
 
+    def _term(self, x: Point) -> Array:
+        return jnp.max(read_quantity(self.quantity, x))
+
 
 class LogLikelihood(Observation):
     """Any data, through the logarithm of their likelihood; the elements of a vector are added."""
@@ -98,39 +140,69 @@ class LogLikelihood(Observation):
     def __init__(self, function: Quantity) -> None:
         self.quantity = _check_quantity("LogLikelihood", function)
 
+    def _term(self, x: Point) -> Array:
+        return jnp.sum(read_quantity(self.quantity, x))
 
-class Readings(Observation):
-    """All measurements of one quantity, stacked on a first axis, so that a thousand compile like one."""
 
-    def __init__(self, measurements: Sequence[Measurement]) -> None:
-        self.quantity = measurements[0].quantity
-        self.values = jnp.stack([measurement.value for measurement in measurements])
-        self.stds = jnp.stack([measurement._absolute_std() for measurement in measurements])
+class _Stack(Observation):
+    """Like observations of one quantity, stacked on a first axis, so that a thousand compile like one."""
 
-    def log_peak(self) -> Array:
-        """The log likelihood of a perfect prediction."""
-        return -jnp.sum(jnp.log(self.stds) + LOG_SQRT_2PI)
+    def __init__(self, members: Sequence[Any]) -> None:
+        self.quantity = members[0].quantity
+        values, stds = zip(*(member._reading() for member in members), strict=True)
+        self.values = jnp.stack(values)
+        shape = self.values.shape[1:]
+        self.stds = None
+        if stds[0] is not None:
+            self.stds = jnp.stack([s if jnp.shape(s) == shape else jnp.broadcast_to(s, shape) for s in stds])
+        self.sign = -1.0 if getattr(members[0], "at_least", None) is not None else 1.0
 
-    def log_misfit(self, predicted: Array) -> Array:
-        """The log likelihood less its peak, which keeps its digits in float32."""
-        measured = self.values.shape[1:]
+    def _excess(self, x: Point) -> Array:
+        """How far the prediction lies above each value, or below a lower bound, in standard deviations."""
+        predicted, measured = read_quantity(self.quantity, x), self.values.shape[1:]
         if predicted.size > 1 and measured[len(measured) - predicted.ndim :] != predicted.shape:
             raise ValueError(
                 f"A quantity of shape {predicted.shape} is measured with values of shape {measured}. "
                 'Give a value for each element, or measure one element, as in "P[0]".'
             )
         predicted = predicted.reshape(()) if predicted.size == 1 else predicted
-        residuals = (jnp.broadcast_to(predicted, self.values.shape) - self.values) / self.stds
-        return -0.5 * jnp.sum(residuals**2)
+        excess = self.sign * (jnp.broadcast_to(predicted, self.values.shape) - self.values)
+        return excess if self.stds is None else excess / self.stds
+
+
+class Readings(_Stack):
+    """Measurements. Their term is the log likelihood less its peak, which keeps its digits in float32."""
+
+    stds: Array
+
+    def log_peak(self) -> Array:
+        """The log likelihood of a perfect prediction."""
+        return -jnp.sum(jnp.log(self.stds) + LOG_SQRT_2PI)
+
+    def _term(self, x: Point) -> Array:
+        return -0.5 * jnp.sum(self._excess(x) ** 2)
+
+
+class _NoisyBounds(_Stack):
+    def _term(self, x: Point) -> Array:
+        return jnp.sum(log_ndtr(-self._excess(x)))
+
+
+class _ExactBounds(_Stack, Inequality):
+    def _term(self, x: Point) -> Array:
+        return jnp.max(self._excess(x))
 
 
 def grouped(observations: Sequence[Observation]) -> tuple[Observation, ...]:
-    """The observations, with measurements gathered into ``Readings``."""
-    groups: dict[Hashable, list[Measurement]] = defaultdict(list)
+    """The observations, with measurements and bounds gathered into stacks."""
+    groups: dict[tuple[type[_Stack], Hashable], list[Observation]] = defaultdict(list)
     others = []
-    for observation in observations:
-        if isinstance(observation, Measurement):
-            groups[observation.quantity, np.shape(observation.value)].append(observation)
+    for item in observations:
+        if isinstance(item, Measurement):
+            groups[Readings, (item.quantity, np.shape(item.value))].append(item)
+        elif isinstance(item, Bound):
+            stack = _ExactBounds if item.std is None else _NoisyBounds
+            groups[stack, (item.quantity, np.shape(item._reading()[0]), item.at_most is None)].append(item)
         else:
-            others.append(observation)
-    return (*map(Readings, groups.values()), *others)
+            others.append(item)
+    return (*(stack(members) for (stack, _), members in groups.items()), *others)

@@ -10,7 +10,7 @@ from jax import Array
 
 from ruq_jax.inputs.joint import Inputs
 from ruq_jax.inputs.variable import Point, UnknownNameError
-from ruq_jax.problem.observations import Observation, Readings, grouped, read_quantity
+from ruq_jax.problem.observations import Observation, grouped
 from ruq_jax.tree import Node
 
 _USE_BLACK_BOX = "If it cannot be written in JAX, make it the problem's model with ruq.BlackBox."
@@ -71,7 +71,7 @@ class Problem(Node):
         for observation in added:
             if not isinstance(observation, Observation):
                 raise TypeError(
-                    f"observe takes Measurement, Inequality or LogLikelihood, not {observation!r}."
+                    f"observe takes Measurement, Bound, Inequality or LogLikelihood, not {observation!r}."
                 )
         jax.eval_shape(lambda x: _check_observations(added, x), self._point_shapes())
         return self._with(observations=(*self.observations, *added))
@@ -122,6 +122,4 @@ class Problem(Node):
 def _check_observations(observations: list[Observation], x: Point) -> None:
     with _explaining("observation"):
         for observation in grouped(observations):
-            value = read_quantity(observation.quantity, x)
-            if isinstance(observation, Readings):
-                observation.log_misfit(value)
+            observation._term(x)

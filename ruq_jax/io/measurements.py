@@ -1,0 +1,165 @@
+"""Observations from a table of measurements."""
+
+import functools
+import math
+import os
+import pathlib
+import re
+from collections.abc import Callable, Iterable
+
+from ruq_jax.inputs.variable import split_element, unknown_name_message
+from ruq_jax.io.columns import KINDS, Columns, folded, is_header
+from ruq_jax.io.numerals import Numerals
+from ruq_jax.io.sheets import Cell, Row, Sheet, other_readings, read_sheet
+from ruq_jax.problem.observations import Bound, Measurement
+from ruq_jax.problem.problem import Problem
+
+_FAULTS_SHOWN = 10
+_ONLY_STAGE = "1"
+
+Stages = dict[str, list[Measurement | Bound]]
+
+
+def read_measurements(
+    path: str | os.PathLike[str],
+    problem: Problem | None = None,
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> list[Measurement | Bound]:
+    """The observations in a CSV, TSV or xlsx table with the columns quantity, value and std, in stage order.
+
+    A column ``kind`` may say equal, at most or at least. With ``problem``, names are checked against its
+    quantities, whatever their letter case and spaces. The keywords settle what a file leaves in doubt.
+    Anything wrong or ambiguous raises a ``ValueError`` with the row and the cause.
+    """
+    stages = read_stages(path, problem, decimal=decimal, encoding=encoding, sheet=sheet)
+    return [observation for stage in stages.values() for observation in stage]
+
+
+def read_stages(
+    path: str | os.PathLike[str],
+    problem: Problem | None = None,
+    *,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Stages:
+    """As ``read_measurements``, but by the label in the column ``stage``; without one, all are in stage "1".
+
+    Stages that are numbered or dated year first are put in rising order, and others stay as they first appear.
+    """
+    if decimal not in (None, ".", ","):
+        raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
+    if not (problem is None or isinstance(problem, Problem)):
+        raise TypeError(f"problem must be a ruq.Problem, not a {type(problem).__name__}.")
+    try:
+        table = read_sheet(pathlib.Path(path), is_header, encoding, sheet)
+        if table is None:
+            raise ValueError("No header was found. One row must name the columns quantity, value and std.")
+        return _stages(table, problem, decimal)
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(path)}: {error}") from None
+
+
+def _stages(table: Sheet, problem: Problem | None, decimal: str | None) -> Stages:
+    columns = Columns(table)
+    header = list(map(folded, table.header.cells))
+    rows = [row for row in table.rows if list(map(folded, row.cells)) != header]  # Joined files repeat it.
+    if not rows:
+        raise ValueError(f"There are no measurements below the header in row {table.header.number}.")
+    numerals = Numerals(
+        (columns.cell(r, c) for r in rows for c in ("value", "std")), table.delimiter, decimal
+    )
+    resolve = str if problem is None else _name_resolver(problem, table.legacy)
+    stages: Stages = {}
+    labels: dict[str, str] = {}
+    faults = []
+    for row in rows:
+        try:
+            columns.check(row)
+            observation = _observation(row, columns, numerals, resolve)
+            label = _label(columns.cell(row, "stage")) if "stage" in columns else _ONLY_STAGE
+            stages.setdefault(labels.setdefault("".join(label.casefold().split()), label), []).append(
+                observation
+            )
+        except ValueError as error:
+            faults.append(f"Row {row.number}: {error}")
+            if len(faults) > _FAULTS_SHOWN:
+                faults[-1] = "More rows are wrong."
+                break
+    if faults:
+        raise ValueError("\n".join(faults))
+    return {label: stages[label] for label in _in_order(stages)}
+
+
+def _observation(
+    row: Row, columns: Columns, numerals: Numerals, resolve: Callable[[str], str]
+) -> Measurement | Bound:
+    name, kind, spread = (columns.cell(row, column) for column in ("quantity", "kind", "std"))
+    if name == "":
+        raise ValueError("the quantity is missing.")
+    quantity = resolve(_text(name))
+    if folded(kind) not in KINDS:
+        raise ValueError(f"the kind {kind!r} is unknown. Write equal, at most or at least.")
+    kind = KINDS[folded(kind)]
+    value = numerals.read(columns.cell(row, "value"), f"value of {quantity}")
+    std = None if spread == "" and kind != "equal" else numerals.read(spread, f"std of {quantity}")
+    if std is not None and std <= 0:
+        hint = "" if kind == "equal" else " Leave it empty for an exact bound."
+        raise ValueError(f"the std of {quantity} must be positive, but is {std:g}.{hint}")
+    if kind == "equal":
+        return Measurement(quantity, value=value, std=std)
+    return Bound(quantity, std=std, **{kind: value})
+
+
+def _name_resolver(problem: Problem, legacy: bool) -> Callable[[str], str]:
+    """A function from a name as typed to the problem's own."""
+    sizes = {name: math.prod(value.shape) for name, value in problem._point_shapes().items()}
+
+    def matches(typed: str) -> list[str]:
+        if typed in sizes:
+            return [typed]
+        spellings = {typed} | (other_readings(typed) if legacy else set())
+        exact = [name for name in sizes if name in spellings]
+        return exact or [name for name in sizes if folded(name) in set(map(folded, spellings))]
+
+    @functools.cache
+    def resolve(typed: str) -> str:
+        stem, index = typed, None
+        if not matches(typed):
+            stem, index = split_element(re.sub(r"\s*\[\s*(\d+)\s*\]$", r"[\1]", typed))
+        found = matches(stem)
+        if not found:
+            raise ValueError("t" + unknown_name_message(stem, sizes)[1:])
+        if len(found) > 1:
+            raise ValueError(f"{stem!r} could be {' or '.join(map(repr, found))}. Write the name exactly.")
+        name, size = found[0], sizes[found[0]]
+        if size > 1 if index is None else index >= size:
+            raise ValueError(f"{typed!r} must name one element, from {name}[0] to {name}[{size - 1}].")
+        return name if index is None else f"{name}[{index}]"
+
+    return resolve
+
+
+def _text(cell: Cell) -> str:
+    return cell if isinstance(cell, str) else f"{cell:.15g}"
+
+
+def _label(cell: Cell) -> str:
+    if cell == "":
+        raise ValueError("the stage is missing. Fill it in on every row, without merged cells.")
+    whole = re.fullmatch(r"0*(\d+)([.,]0+)?", _text(cell))
+    return whole[1] if whole else " ".join(_text(cell).split())
+
+
+def _in_order(stages: Iterable[str]) -> list[str]:
+    labels = list(stages)
+    if all(re.fullmatch(r"-?\d+([.,]\d+)?", label) for label in labels):
+        return sorted(labels, key=lambda label: float(label.replace(",", ".")))
+    dated = all(re.match(r"\d{4}[-/.]\d", label) for label in labels)
+    patterns = {re.sub(r"\d+", "0", folded(label)) for label in labels}
+    if dated or (len(patterns) == 1 and all(len(re.findall(r"\d+", label)) == 1 for label in labels)):
+        return sorted(labels, key=lambda label: [int(number) for number in re.findall(r"\d+", label)])
+    return labels
