@@ -1,27 +1,240 @@
-"""Derivatives of an estimate with respect to the numbers in its problem."""
+"""Derivatives of an estimate with respect to the numbers in its problem.
 
-from typing import Any
+The method runs on frozen numbers. Only when JAX differentiates the result does a rule sample the derivative,
+from fresh points around the proposals that the method left; see ``flux``.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from ruq_jax.methods.driver import Method, Outcome
-from ruq_jax.problem.integrand import Integrand
+from ruq_jax.inputs.discrete import Discrete
+from ruq_jax.methods import flux
+from ruq_jax.methods.driver import Method, Outcome, Weighted
+from ruq_jax.methods.ellipses import Cover
+from ruq_jax.methods.flux import Flux, Judge, Site
+from ruq_jax.methods.monte_carlo import MonteCarlo
+from ruq_jax.problem.integrand import Integrand, Values
 from ruq_jax.problem.problem import Problem
+from ruq_jax.result import Proposals
+from ruq_kernels import em
+from ruq_kernels import mixture as mixtures
+from ruq_kernels.linalg import matmul
+from ruq_kernels.weights import normalised
+
+_STREAM = 0xD1FF  # Sets the derivative's random numbers apart from the method's.
+
+
+class Reading(NamedTuple):
+    """The model's values at one point, and the outcomes of the discrete inputs with their log probability."""
+
+    values: Values
+    log_mass: Array | None
+    outcomes: Array | None
+
+
+Reader = Callable[[Array], Reading]
+
+
+def read(integrand: Integrand, u: Array) -> Reading:
+    outcomes, log_masses = [], []
+    for variable, where in _discrete(integrand.problem):
+        outcome = variable.to_physical(u[where].reshape(variable.shape))
+        values, probabilities, _ = variable._steps()
+        outcomes.append(outcome.ravel())
+        log_masses.append(jnp.sum(jnp.log(jnp.sum(probabilities * (values == outcome[..., None]), axis=-1))))
+    if not outcomes:
+        return Reading(integrand.at(u), None, None)
+    return Reading(integrand.at(u), sum(log_masses, jnp.zeros(())), jnp.concatenate(outcomes))
+
+
+def _discrete(problem: Problem) -> list[tuple[Discrete, slice]]:
+    inputs = problem.inputs
+    slices = inputs._slices()
+    return [(v, slices[name]) for name, v in inputs._variables.items() if isinstance(v, Discrete)]
+
+
+def continuous_coordinates(problem: Problem) -> np.ndarray:
+    continuous = np.ones(problem.inputs.dim, bool)
+    for _, where in _discrete(problem):
+        continuous[where] = False
+    return continuous
+
+
+def judge_of(reader: Reader, element: Array | None) -> Judge:
+    """The integrand of one element of the limit state, or of the evidence."""
+
+    def judge(u: Array) -> Site:
+        values, log_mass, outcomes = reader(u)
+        margin = values.violation
+        if element is not None:
+            g = values.g[element] if values.g.ndim else values.g
+            margin = g if margin is None else jnp.maximum(g, margin)
+        return Site(margin, values.log_likelihood, log_mass, outcomes)
+
+    return judge
+
+
+def ellipse_count(method: Method) -> int:
+    """As many ellipses as keep the derivative's cost near the estimate's."""
+    if hasattr(method, "target_cov"):
+        return int(np.clip(2.56 / method.target_cov, 128, 2048))
+    return int(np.clip(getattr(method, "samples", 0) // 32, 128, 4096))
+
+
+def obstacle(problem: Problem, method: Method, proposals: Proposals | None) -> str | None:
+    """Why no derivative can be sampled, if that is so."""
+    inputs = problem.inputs
+    if not getattr(problem.model, "differentiable", True):
+        return (
+            "A BlackBox has no derivatives, so JAX cannot differentiate its estimate. ruq.sensitivity gives "
+            "those by the marginals' parameters from the failure samples; for all others write the model in JAX."
+        )
+    if proposals is None and not isinstance(method, MonteCarlo):
+        return (
+            f"{type(method).__name__} left no proposal from which to sample a derivative. "
+            "Use Auto, RUSAIS or MonteCarlo."
+        )
+    if (
+        inputs.correlation is not None
+        and not continuous_coordinates(problem)[inputs._correlated_coordinates()].all()
+    ):
+        return "There is no derivative with a correlated Discrete input. Leave it out of the correlations."
+    return None
+
+
+class Sampler(NamedTuple):
+    """What sampling a derivative needs from a run. ``failed`` tells a vector's elements their components."""
+
+    key: Array
+    proposals: Proposals
+    failed: Weighted | None
+
+    @classmethod
+    def of(
+        cls, key: Array, problem: Problem, proposals: Proposals | None, failed: Weighted | None
+    ) -> "Sampler":
+        dim = problem.inputs.dim
+        if proposals is None:
+            prior = mixtures.centred(min(dim, 50))
+            proposals = Proposals(prior, prior, None if dim <= 50 else jnp.eye(dim, 50))
+        return cls(jax.random.fold_in(key, _STREAM), proposals, failed if problem._shape else None)
+
+    def failure(self, reader: Reader, continuous: np.ndarray, count: int, element: Array) -> Flux:
+        cover = Cover(self.proposals.failure, self.proposals.basis)
+        if self.failed is not None:
+            points, log_weights = self.failed
+            points = points[element] if points.ndim == 3 else points
+            joint = mixtures.component_log_densities(cover.mixture, cover.project(points))
+            shares = matmul(em.responsibilities(joint)[0], normalised(log_weights[element])[:, None])[:, 0]
+            shares += 0.05 * jnp.exp(cover.mixture.log_weights)
+            cover = cover._replace(
+                mixture=cover.mixture._replace(log_weights=jnp.log(shares / jnp.sum(shares)))
+            )
+        key = jax.random.fold_in(self.key, element + 1)
+        return flux.integrate(key, judge_of(reader, element), cover, continuous, count)
+
+    def evidence(self, reader: Reader, continuous: np.ndarray, count: int) -> Flux:
+        assert self.proposals.posterior is not None
+        cover = Cover(self.proposals.posterior, self.proposals.basis)
+        return flux.integrate(
+            jax.random.fold_in(self.key, 0), judge_of(reader, None), cover, continuous, count
+        )
+
+
+def _hoisted(function: Callable[..., Any], *example: Any) -> tuple[Callable[..., Any], list[Array]]:
+    """``function`` as ``f(numbers, *arguments)``, with the traced numbers that it closes over.
+
+    That finds the numbers in a user's closure as well as those in the problem. ``jax.closure_convert`` would
+    leave traced integers behind, which the derivative's rule meets after their trace has ended.
+    """
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
+    jaxpr, structure = traced.jaxpr, jax.tree.structure(shapes)
+    fixed = [None if isinstance(constant, jax.core.Tracer) else constant for constant in traced.consts]
+
+    def converted(numbers: list[Array], *arguments: Any) -> Any:
+        supply = iter(numbers)
+        constants = [next(supply) if constant is None else constant for constant in fixed]
+        flat = jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(structure, flat)
+
+    return converted, [constant for constant in traced.consts if isinstance(constant, jax.core.Tracer)]
+
+
+def _refusing(message: str, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """The same function, which raises when it is differentiated."""
+
+    def refuse(*_: Any) -> NoReturn:
+        raise NotImplementedError(message)
+
+    guarded = jax.custom_jvp(function)
+    guarded.defjvp(refuse)
+    return guarded
+
+
+_only_once = _refusing(
+    "An estimate has first derivatives only. Take finite differences of those.", lambda x: x
+)
+
+
+def _probe(integrand: Integrand) -> tuple[Callable[[Any], Values], Any]:
+    """A function that touches all that an estimate depends on, short of a black box, and an argument for it."""
+    if integrand.differentiable:
+        return integrand.at, jnp.zeros(integrand.dim)
+    return integrand.judge, integrand.problem._point_shapes()
+
+
+def _shifted(outcome: Outcome, log_pf: Array, log_evidence: Array) -> Outcome:
+    return outcome._replace(log_pf=outcome.log_pf + log_pf, log_evidence=outcome.log_evidence + log_evidence)
 
 
 def with_derivatives(key: Array, problem: Problem, method: Method, outcome: Outcome) -> Outcome:
-    """The same outcome, which raises when differentiated rather than give a silent zero."""
+    """The same outcome, whose ``log_pf`` and ``log_evidence`` have their derivatives, or raise when asked for them."""
+    integrand = Integrand(problem)
+    if reason := obstacle(problem, method, outcome.proposals):
+        _, numbers = _hoisted(*_probe(integrand))
+        zero = _refusing(reason, lambda _: jnp.zeros(()))((problem, numbers))
+        return _shifted(outcome, zero, zero)
+    reader, numbers = _hoisted(functools.partial(read, integrand), jnp.zeros(integrand.dim))
+    shape, has_data, continuous = integrand.shape, integrand.has_data, continuous_coordinates(problem)
+    count = ellipse_count(method)
 
     @jax.custom_jvp
-    def refuse(anything: Any) -> Array:
-        return jnp.zeros(())
+    def zeros(numbers: list[Array], log_peak: Array, sampler: Sampler) -> tuple[Array, Array]:
+        return jnp.zeros(shape), jnp.zeros(())
 
-    @refuse.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
-        raise NotImplementedError(f"{type(method).__name__} cannot give a derivative.")
+    def rule(primals: Any, tangents: Any) -> Any:
+        numbers, _, sampler = _only_once(primals)
+        moving = {i: dot for i, dot in enumerate(tangents[0]) if not isinstance(dot, SymbolicZero)}
+        frozen = functools.partial(reader, numbers)
 
-    integrand = Integrand(problem)
-    probe = integrand.at(jnp.zeros(integrand.dim)).g if integrand.differentiable else None
-    return outcome._replace(log_pf=outcome.log_pf + refuse((problem, probe)))
+        def totals(live: dict[int, Array], terms: flux.Terms, element: Array | None) -> Array:
+            merged = [live.get(i, number) for i, number in enumerate(numbers)]
+            return terms.total(judge_of(functools.partial(reader, merged), element))
+
+        def slope(function: Callable[[dict[int, Array]], Array]) -> Array:
+            return jax.jvp(function, ({i: numbers[i] for i in moving},), (moving,))[1]
+
+        def sample(element: Array) -> flux.Terms:
+            return sampler.failure(frozen, continuous, count, element).pooled()
+
+        elements = jnp.arange(int(np.prod(shape)))
+        terms = jax.lax.map(sample, elements)
+        log_pf = slope(lambda live: jax.vmap(functools.partial(totals, live))(terms, elements)).reshape(shape)
+        log_evidence = jnp.zeros(())
+        if has_data:
+            data_terms = sampler.evidence(frozen, continuous, count).pooled()
+            log_evidence = slope(lambda live: totals(live, data_terms, None))
+        log_peak = 0 if isinstance(tangents[1], SymbolicZero) else tangents[1]
+        return (jnp.zeros(shape), jnp.zeros(())), (log_pf - log_evidence, log_evidence + log_peak)
+
+    zeros.defjvp(rule, symbolic_zeros=True)
+    sampler = Sampler.of(key, problem, outcome.proposals, outcome.failure_samples)
+    return _shifted(outcome, *zeros(numbers, integrand.log_peak, jax.lax.stop_gradient(sampler)))
