@@ -1,8 +1,8 @@
 """``jax.jit`` with the compiler settings that suit programs of many small steps."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +13,48 @@ from ruq_jax.tree import is_traced
 _CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 
 
+def options_for(platform: str) -> dict[str, Any] | None:
+    return (_CPU_OPTIONS or None) if platform == "cpu" else None
+
+
+def is_staging(*trees: Any) -> bool:
+    """Whether this call is part of a program that is being traced, even if its own arguments are known."""
+    return is_traced(trees, jnp.negative(0))
+
+
 def compiled(static_argnums: tuple[int, ...] = ()) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile the function; inside another compiled function, which allows no settings, become part of that."""
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         nested = jax.jit(function, static_argnums=static_argnums)
-        outermost = jax.jit(function, static_argnums=static_argnums, compiler_options=_CPU_OPTIONS or None)
+        outermost = jax.jit(function, static_argnums=static_argnums, compiler_options=options_for("cpu"))
+
+        def choose(*arguments: Any) -> Any:
+            return nested if is_staging(arguments) or jax.default_backend() != "cpu" else outermost
 
         @functools.wraps(function)
         def call(*arguments: Any, **keywords: Any) -> Any:
-            plain = is_traced(arguments, keywords, jnp.negative(0)) or jax.default_backend() != "cpu"
-            return (nested if plain else outermost)(*arguments, **keywords)
+            return choose(arguments, keywords)(*arguments, **keywords)
 
+        call.trace = lambda *arguments: choose().trace(*arguments)  # type: ignore[attr-defined]
         return call
 
     return decorate
+
+
+class Signature(NamedTuple):
+    """All that a trace depends on, and none of the values: the key for caches of what a trace has shown."""
+
+    structure: Any
+    types: tuple[tuple[tuple[int, ...], Any, bool], ...]
+    precision: Hashable
+
+    @classmethod
+    def of(cls, *arguments: Any) -> "Signature":
+        leaves, structure = jax.tree.flatten(arguments)
+        types = tuple((kind.shape, kind.dtype, kind.weak_type) for kind in map(jax.typeof, leaves))
+        return cls(structure, types, jnp.result_type(float))
+
+    def arguments(self) -> tuple[Any, ...]:
+        shapes = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in self.types]
+        return jax.tree.unflatten(self.structure, shapes)

@@ -106,6 +106,11 @@ class Result(Node):
     def ok(self) -> Array:
         return self.status == Status.OK.value
 
+    @property
+    def key(self) -> Array:
+        """A key with which ``estimate`` repeats this run."""
+        return jax.random.wrap_key_data(self._key, impl="rbg" if self._key.shape[-1] == 4 else "threefry2x32")
+
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """``(low, high)``, holding the true probability in a share ``level`` of runs; (0, 1) if nothing is known."""
         require_fraction(level, "level")

@@ -13,7 +13,7 @@ from ruq_kernels.threefry import fast_key as fast_key
 
 
 def _quantile_polynomial() -> np.ndarray:
-    """Coefficients of -Φ⁻¹(p) / (1 - 2p) in a variable in which it is nearly straight, highest power first."""
+    """Coefficients of -Φ⁻¹(p) / (1 - 2p) in a variable that nearly straightens it, highest power first."""
 
     def ratio(scaled: np.ndarray) -> np.ndarray:
         depth = ((scaled + _CENTRE) ** 2) - _SHIFT

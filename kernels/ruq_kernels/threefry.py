@@ -1,6 +1,6 @@
 """The random number generator: Threefry-2x32 with 13 rounds, as a kind of JAX key.
 
-Salmon et al. (2011), "Parallel random numbers: as easy as 1, 2, 3", found that 13 rounds pass BigCrush. JAX's own
+Salmon et al. (2011) found that 13 rounds pass BigCrush, and publish it in Random123. JAX's own
 Threefry has 20 and compiles to a loop on a CPU. This one is elementwise, so it fuses with whatever uses it.
 """
 

@@ -13,6 +13,7 @@ from ruq_jax.intervals import Scatter
 from ruq_jax.methods.derivatives import with_derivatives
 from ruq_jax.methods.driver import Method, Outcome, Request, Weighted, first_status
 from ruq_jax.methods.ru_sais import RUSAIS
+from ruq_jax.methods.sizing import require_room
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.problem import Problem
 from ruq_jax.result import Result, Samples
@@ -40,6 +41,7 @@ def estimate(
     ``failure_samples`` and ``posterior_samples``, and ``keep_history`` fills ``history``.
     """
     check_request(key, problem, method, warm_start)
+    require_room(run, key, problem, method, warm_start, keep_samples, keep_history)
     result = run(key, problem, method, warm_start, keep_samples, keep_history)
     if not is_traced(result.status) and np.any(np.asarray(result.status) != Status.OK):
         warnings.warn(result.message, EstimateWarning, stacklevel=2)

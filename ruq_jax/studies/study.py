@@ -1,14 +1,16 @@
 """``Study``: the results of independent runs, and their statistics."""
 
 import dataclasses
+import numbers
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ruq_jax.report import percent, status_name, table
 from ruq_jax.result import Result
-from ruq_jax.tree import Node
+from ruq_jax.tree import Node, is_traced
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,15 +55,27 @@ class Study(Node):
     def __init__(self, results: Result) -> None:
         self.results = results
 
+    def __len__(self) -> int:
+        return len(self.results.calls)
+
+    def __getitem__(self, index: Any) -> Any:
+        """The ``Result`` of one run; for a slice, a mask or several indices, the ``Study`` of those runs."""
+        if isinstance(index, numbers.Integral) and not -len(self) <= int(index) < len(self):
+            raise IndexError(f"The study has {len(self):,} runs, counted from 0, and no run {index}.")
+        chosen = jax.tree.map(lambda leaf: leaf[index], self.results)
+        return Study(chosen) if np.ndim(chosen.calls) else chosen
+
     def summary(self, reference: ArrayLike | None = None, level: float = 0.95) -> Summary:
         """The mean, spread, cost and statuses; with a reference also the bias, RMSE and interval coverage."""
         results = self.results
+        if not len(self):
+            raise ValueError("This selection of a study holds no runs.")
         pf = np.exp(np.asarray(results.log_pf, np.float64))
         mean, bias, rmse, coverage = pf.mean(axis=0), None, None, None
         with np.errstate(divide="ignore", invalid="ignore"):
             cov = pf.std(axis=0, ddof=min(1, len(pf) - 1)) / mean
             if reference is not None:
-                truth = np.asarray(reference, np.float64)
+                truth = _checked_reference(reference, pf.shape[1:])
                 low, high = map(np.asarray, results.interval(level))
                 bias, rmse = mean / truth - 1, np.sqrt(np.mean((pf / truth - 1) ** 2, axis=0))
                 coverage = np.mean((low <= truth) & (truth <= high), axis=0)
@@ -80,4 +94,14 @@ class Study(Node):
         )
 
     def __repr__(self) -> str:
-        return repr(self.summary())
+        concrete = isinstance(self.results.log_pf, jax.Array | np.ndarray) and not is_traced(self)
+        return repr(self.summary()) if concrete and len(self) else f"Study(log_pf={self.results.log_pf}, ...)"
+
+
+def _checked_reference(reference: Any, shape: tuple[int, ...]) -> np.ndarray:
+    if hasattr(reference, "reference"):
+        raise TypeError("reference must be a probability. Pass the catalog entry's .reference.")
+    truth = np.asarray(reference, np.float64)
+    if truth.shape not in ((), shape) or not np.all((truth >= 0) & (truth <= 1)):
+        raise ValueError(f"reference must be a probability, or one for each limit state, but is {reference}.")
+    return truth

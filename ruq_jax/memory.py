@@ -1,0 +1,96 @@
+"""How much memory there is, and how much a traced program needs."""
+
+import contextlib
+import functools
+import math
+import os
+import pathlib
+from collections.abc import Iterator
+from typing import Any
+
+from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
+
+
+def _control_group_limits() -> Iterator[int]:
+    """The limits that a container or a batch scheduler has set on Linux, at any level above this process."""
+    with contextlib.suppress(OSError):
+        for line in pathlib.Path("/proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers in ("", "memory"):
+                name = "memory.limit_in_bytes" if controllers else "memory.max"
+                for folder in (pathlib.PurePath(group), *pathlib.PurePath(group).parents):
+                    with contextlib.suppress(OSError, ValueError):
+                        yield int(pathlib.Path(f"/sys/fs/cgroup/{controllers}{folder}/{name}").read_text())
+
+
+@functools.cache
+def host_memory() -> int:
+    """The bytes of main memory that this process may use; taken as 64 GB where the system does not say."""
+    try:
+        installed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, OSError, ValueError):
+        installed = 64 * 10**9
+    return min([installed, *_control_group_limits()])
+
+
+def device_memory(device: Any) -> int:
+    """The bytes that JAX may use on a device."""
+    statistics = None if device.platform == "cpu" else device.memory_stats()
+    return (statistics or {}).get("bytes_limit") or host_memory()
+
+
+def size_text(size: float) -> str:
+    unit = min(max(int(math.log10(max(size, 1)) // 3), 0), 5)
+    return f"{size / 1000**unit:,.1f} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[unit]}"
+
+
+def round_down(count: float) -> int:
+    """The count with one significant digit, for advice."""
+    step = 10 ** int(math.log10(max(count, 1)))
+    return int(count // step * step)
+
+
+def array_bytes(array: Any) -> int:
+    """The size of anything with a shape and a type; tokens and the like have none."""
+    return math.prod(array.shape) * array.dtype.itemsize if hasattr(array, "dtype") else 0
+
+
+def programs(jaxpr: Jaxpr) -> Iterator[Jaxpr]:
+    """The program and each one that it calls, once."""
+    seen, waiting = {id(jaxpr)}, [jaxpr]
+    while waiting:
+        program = waiting.pop()
+        yield program
+        for equation in program.eqns:
+            for inner in jaxprs_in_params(equation.params):
+                if id(inner) not in seen:
+                    seen.add(id(inner))
+                    waiting.append(inner)
+
+
+def working_set(jaxpr: Jaxpr) -> int:
+    """The most bytes alive at once if every step stored its result.
+
+    It needs no compiler, and so is only a guide: fusion saves some arrays, and loops copy others.
+    """
+
+    @functools.cache
+    def peak(program: Jaxpr) -> int:
+        alive = {var for var in program.outvars if isinstance(var, Var)}
+        size = most = sum(array_bytes(var.aval) for var in alive)
+        for equation in reversed(program.eqns):
+            made = alive.intersection(equation.outvars)
+            if made or equation.effects:
+                read = {var for var in equation.invars if isinstance(var, Var)} - alive
+                size += sum(array_bytes(var.aval) for var in read)
+                most = max(most, size + inside(equation))
+                size -= sum(array_bytes(var.aval) for var in made)
+                alive = (alive | read) - made
+        return most
+
+    def inside(equation: JaxprEqn) -> int:
+        """What a call or a loop needs beyond its arguments and results."""
+        ends = sum(array_bytes(var.aval) for var in (*equation.invars, *equation.outvars))
+        return max([0, *(peak(inner) - ends for inner in jaxprs_in_params(equation.params))])
+
+    return peak(jaxpr)

@@ -1,0 +1,72 @@
+"""Refusing a run that cannot fit in memory, before it starts, with the size that would."""
+
+import copy
+import functools
+import numbers
+from typing import Any
+
+import jax
+
+from ruq_jax import memory
+from ruq_jax.compiling import Signature
+from ruq_jax.methods.driver import Method
+
+# Larger requests are traced at this size and scaled up, as tracing them as they are could itself fail.
+_PROBE_SAMPLES, _PROBE_NUMBERS = 4_000_000, 2**28
+# The working set of the trace is within these factors of what the compiler needs.
+_MOST_UNDERSTATED, _MOST_OVERSTATED = 4, 8
+
+
+def require_room(run: Any, key: Any, problem: Any, method: Method, warm_start: Any, *flags: bool) -> None:
+    """Raise ``MemoryError`` unless ``run`` fits on the device with these arguments. Its trace is reused."""
+    limit = memory.device_memory(jax.local_devices()[0])
+    _check(run, Signature.of(key, problem, warm_start), method, flags, limit)
+
+
+@functools.lru_cache(maxsize=256)
+def _check(run: Any, signature: Signature, method: Method, flags: tuple[bool, ...], limit: int) -> None:
+    key, problem, warm_start = signature.arguments()
+    sizes = {
+        name: int(value)
+        for name, value in vars(method).items()
+        if "samples" in name and isinstance(value, numbers.Integral)
+    }
+    asked = max(sizes.values(), default=1)
+    probed = min(asked, _PROBE_SAMPLES, 2 * memory.round_down(_PROBE_NUMBERS / problem.inputs.dim))
+
+    def trace(samples: int) -> Any:
+        smaller = copy.copy(method)
+        vars(smaller).update(
+            {name: max(size * samples // asked, min(size, 100)) for name, size in sizes.items()}
+        )
+        return run.trace(key, problem, smaller, warm_start, *flags)
+
+    traced = trace(probed)
+    needed = at_probe = float(memory.working_set(traced.jaxpr.jaxpr))
+    if probed < asked:
+        # Methods that work through their samples in batches do not grow at all.
+        growth = 2 * (at_probe - memory.working_set(trace(probed // 2).jaxpr.jaxpr))
+        needed += max(growth, 0) * (asked / probed - 1)
+    if needed * _MOST_UNDERSTATED < limit:
+        return
+    if needed < limit * _MOST_OVERSTATED:
+        plan = traced.lower().compile().memory_analysis()
+        needed *= (plan.temp_size_in_bytes + plan.output_size_in_bytes) / at_probe
+        if needed < limit:
+            return
+    raise MemoryError(_message(type(method).__name__, sizes, any(flags), needed, limit))
+
+
+def _message(method: str, sizes: dict[str, int], keeps: bool, needed: float, limit: int) -> str:
+    share = limit / needed / _MOST_UNDERSTATED
+    fitting = ", ".join(f"{name}={memory.round_down(size * share):_}" for name, size in sizes.items())
+    advice = (
+        f"{fitting} would fit; for more precision, average several runs with replicate."
+        if sizes and min(sizes.values()) * share >= 1
+        else f"It takes {1 / share:,.0f} times fewer samples at once, or a model that needs less for each point."
+    )
+    kept = " Leaving out keep_samples and keep_history also saves memory." if keeps else ""
+    return (
+        f"One run of {method} on this problem needs about {memory.size_text(needed)}, but the device has "
+        f"{memory.size_text(limit)}. {advice}{kept}"
+    )

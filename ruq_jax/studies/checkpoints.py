@@ -1,0 +1,103 @@
+"""A directory of finished chunks, from which an interrupted study goes on."""
+
+import json
+import os
+import pathlib
+import re
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+
+from ruq_jax.studies import archive
+from ruq_jax.studies.fingerprints import FUNCTIONS, digest
+
+_INDEX = "ruq-study.json"
+_DIFFERENCES_SHOWN = 4
+
+
+class Checkpoint:
+    """``facts`` is the ``fingerprint`` of the study. The number of runs is no part of it, so a study can grow.
+
+    Each file names its own runs, so the chunk size, the devices and the hosts may change between attempts.
+    """
+
+    def __init__(self, directory: str | os.PathLike[str], facts: dict[str, str]) -> None:
+        self.directory, self.facts = pathlib.Path(directory).expanduser(), facts
+        self.study = digest([json.dumps(facts, sort_keys=True)])
+
+    def _claim(self) -> None:
+        if self.directory.is_file():
+            raise NotADirectoryError(f"checkpoint must name a directory, but {self.directory} is a file.")
+        self.directory.mkdir(parents=True, exist_ok=True)
+        index = self.directory / _INDEX
+        if not index.exists():
+            with archive.replacing(index) as file:
+                file.write(json.dumps({**archive.header(), "facts": self.facts}, indent=1).encode())
+        try:
+            stored = json.loads(index.read_bytes())
+            facts = dict(stored["facts"])
+        except (ValueError, KeyError, TypeError):
+            raise ValueError(
+                f"{index} is damaged. Delete that file; the finished runs are checked and kept."
+            ) from None
+        archive.check_header(stored, index)
+        if facts != self.facts:
+            raise ValueError(self._refusal(_differences(facts, self.facts)))
+
+    def _refusal(self, reason: str) -> str:
+        return (
+            f"The checkpoint {self.directory} belongs to another study: {reason}. "
+            "Repeat the original call, or give this study a directory of its own."
+        )
+
+    def restore(self, results: Any, wanted: range) -> list[range]:
+        """Fill ``results`` with those ``wanted`` rows that are stored, and return the others."""
+        self._claim()
+        missing, position = [], wanted.start
+        for stored, path in sorted(self._chunks(), key=lambda chunk: (chunk[0].start, -chunk[0].stop)):
+            rows = range(max(stored.start, position), min(stored.stop, wanted.stop))
+            if rows and self._read(path, stored, rows, results):
+                missing.append(range(position, rows.start))
+                position = rows.stop
+        return [rows for rows in (*missing, range(position, wanted.stop)) if rows]
+
+    def _chunks(self) -> list[tuple[range, pathlib.Path]]:
+        names = [
+            (re.fullmatch(r"runs-(\d+)-(\d+)\.npz", path.name), path) for path in self.directory.iterdir()
+        ]
+        return [(range(int(match[1]), int(match[2]) + 1), path) for match, path in names if match]
+
+    def _read(self, path: pathlib.Path, stored: range, rows: range, results: Any) -> bool:
+        try:
+            chunk, notes = archive.read(path)
+        except ValueError as error:
+            warnings.warn(f"{error} Its runs are done again.", stacklevel=5)
+            return False
+        if notes != self._notes(stored):
+            raise ValueError(self._refusal(f"{path.name} was written by one, or renamed"))
+        for table, part in zip(jax.tree.leaves(results), jax.tree.leaves(chunk), strict=True):
+            table[rows.start : rows.stop] = np.asarray(part)[
+                rows.start - stored.start : rows.stop - stored.start
+            ]
+        return True
+
+    def _notes(self, rows: range) -> dict[str, Any]:
+        return {"study": self.study, "first_run": rows[0], "last_run": rows[-1]}
+
+    def store(self, chunk: Any, rows: range) -> None:
+        archive.write(self.directory / f"runs-{rows[0]:09d}-{rows[-1]:09d}.npz", chunk, self._notes(rows))
+
+
+def _differences(stored: dict[str, str], asked: dict[str, str]) -> str:
+    changed = [name for name in asked if name in stored and stored[name] != asked[name]]
+    if "the method" in changed:
+        changed = [name for name in changed if not name.startswith("the setting")]
+    # Most changes also alter the hash of all the code, which then says nothing new.
+    texts = [f"{name} was {stored[name]} and is now {asked[name]}" for name in changed if name != FUNCTIONS]
+    more = (
+        f"; and {len(texts) - _DIFFERENCES_SHOWN} more differences" if len(texts) > _DIFFERENCES_SHOWN else ""
+    )
+    fallback = f"{FUNCTIONS} has changed" if changed else "it is of another kind"
+    return "; ".join(texts[:_DIFFERENCES_SHOWN]) + more if texts else fallback

@@ -1,0 +1,47 @@
+"""Sharing runs among the processes that ``jax.distributed`` has joined. They talk only at the start and the end."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+_MESSAGE_BYTES = 2**25
+
+
+def share(count: int, process: int | None = None) -> range:
+    """The runs that a process does, by default this one."""
+    process = jax.process_index() if process is None else process
+    return range(count * process // jax.process_count(), count * (process + 1) // jax.process_count())
+
+
+def _from_all(array: np.ndarray) -> np.ndarray:
+    from jax.experimental.multihost_utils import process_allgather
+
+    return np.asarray(process_allgather(array))
+
+
+def require_agreement(digest: str) -> None:
+    """Stop every process unless all were asked the same, since they would otherwise mix different studies."""
+    digests = _from_all(np.frombuffer(digest.encode(), np.uint8))
+    others = np.flatnonzero(np.any(digests != digests[0], axis=1))
+    if others.size:
+        raise ValueError(
+            f"Process {others[0]} was given another key, problem, method or number of runs than process 0. "
+            "Every process must make the same call; the runs are shared out among them."
+        )
+
+
+def exchange(results: Any, count: int) -> None:
+    """Fill in the rows that the other processes have computed, in messages of bounded size."""
+    tables = [leaf.reshape(count, -1).view(np.uint8) for leaf in jax.tree.leaves(results) if leaf.size]
+    edges = np.cumsum([0] + [table.shape[1] for table in tables])
+    shares = [share(count, process) for process in range(jax.process_count())]
+    longest = max(map(len, shares))
+    step = int(np.clip(_MESSAGE_BYTES // (edges[-1] * len(shares)), 1, longest))
+    for offset in range(0, longest, step):
+        parts = [rows[offset : offset + step] for rows in shares]
+        mine, message = parts[jax.process_index()], np.zeros((step, edges[-1]), np.uint8)
+        message[: len(mine)] = np.concatenate([table[mine.start : mine.stop] for table in tables], axis=1)
+        for rows, received in zip(parts, _from_all(message), strict=True):
+            for table, left, right in zip(tables, edges, edges[1:], strict=False):
+                table[rows.start : rows.stop] = received[: len(rows), left:right]
