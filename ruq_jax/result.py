@@ -44,6 +44,7 @@ class Proposals(NamedTuple):
     failure: Mixture
     posterior: Mixture | None = None
     basis: Array | None = None
+    elements: Any = None  # For a vector of limit states: each one's own Proposals, stacked on a first axis.
 
 
 class Level(NamedTuple):

@@ -17,19 +17,17 @@ from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from ruq_jax.inputs.discrete import Discrete
 from ruq_jax.methods import flux
-from ruq_jax.methods.driver import Method, Outcome, Weighted
+from ruq_jax.methods.driver import Method, Outcome
 from ruq_jax.methods.ellipses import Cover
 from ruq_jax.methods.flux import Flux, Judge, Site
 from ruq_jax.methods.monte_carlo import MonteCarlo
 from ruq_jax.problem.integrand import Integrand, Values
 from ruq_jax.problem.problem import Problem
 from ruq_jax.result import Proposals
-from ruq_kernels import em
 from ruq_kernels import mixture as mixtures
-from ruq_kernels.linalg import matmul
-from ruq_kernels.weights import normalised
 
 _STREAM = 0xD1FF  # Sets the derivative's random numbers apart from the method's.
+_PRIOR_RANK = 50  # Beyond this, full matrices for the prior would only cost time.
 
 
 class Reading(NamedTuple):
@@ -86,7 +84,7 @@ def ellipse_count(method: Method) -> int:
     """As many ellipses as keep the derivative's cost near the estimate's."""
     if hasattr(method, "target_cov"):
         return int(np.clip(2.56 / method.target_cov, 128, 2048))
-    return int(np.clip(getattr(method, "samples", 0) // 32, 128, 4096))
+    return int(np.clip((getattr(method, "samples", None) or 0) // 32, 128, 4096))
 
 
 def obstacle(problem: Problem, method: Method, proposals: Proposals | None) -> str | None:
@@ -111,42 +109,26 @@ def obstacle(problem: Problem, method: Method, proposals: Proposals | None) -> s
 
 
 class Sampler(NamedTuple):
-    """What sampling a derivative needs from a run. ``failed`` tells a vector's elements their components."""
+    """What sampling a derivative needs from a run."""
 
     key: Array
     proposals: Proposals
-    failed: Weighted | None
 
     @classmethod
-    def of(
-        cls, key: Array, problem: Problem, proposals: Proposals | None, failed: Weighted | None
-    ) -> "Sampler":
-        dim = problem.inputs.dim
+    def of(cls, key: Array, dim: int, proposals: Proposals | None) -> "Sampler":
         if proposals is None:
-            prior = mixtures.centred(min(dim, 50))
-            proposals = Proposals(prior, prior, None if dim <= 50 else jnp.eye(dim, 50))
-        return cls(jax.random.fold_in(key, _STREAM), proposals, failed if problem._shape else None)
+            prior = mixtures.centred(min(dim, _PRIOR_RANK))
+            proposals = Proposals(prior, prior, None if dim <= _PRIOR_RANK else jnp.eye(dim, _PRIOR_RANK))
+        return cls(jax.random.fold_in(key, _STREAM), proposals)
 
-    def failure(self, reader: Reader, continuous: np.ndarray, count: int, element: Array) -> Flux:
-        cover = Cover(self.proposals.failure, self.proposals.basis)
-        if self.failed is not None:
-            points, log_weights = self.failed
-            points = points[element] if points.ndim == 3 else points
-            joint = mixtures.component_log_densities(cover.mixture, cover.project(points))
-            shares = matmul(em.responsibilities(joint)[0], normalised(log_weights[element])[:, None])[:, 0]
-            shares += 0.05 * jnp.exp(cover.mixture.log_weights)
-            cover = cover._replace(
-                mixture=cover.mixture._replace(log_weights=jnp.log(shares / jnp.sum(shares)))
-            )
-        key = jax.random.fold_in(self.key, element + 1)
+    def sample(self, reader: Reader, continuous: np.ndarray, count: int, element: Array | None) -> Flux:
+        """The failure integral of one element of the limit state, or without an element the evidence."""
+        own = self.proposals
+        if element is not None and own.elements is not None:
+            own = jax.tree.map(lambda leaf: leaf[element], own.elements)
+        cover = Cover(own.failure if element is not None else own.posterior or own.failure, own.basis)
+        key = jax.random.fold_in(self.key, 0 if element is None else element + 1)
         return flux.integrate(key, judge_of(reader, element), cover, continuous, count)
-
-    def evidence(self, reader: Reader, continuous: np.ndarray, count: int) -> Flux:
-        assert self.proposals.posterior is not None
-        cover = Cover(self.proposals.posterior, self.proposals.basis)
-        return flux.integrate(
-            jax.random.fold_in(self.key, 0), judge_of(reader, None), cover, continuous, count
-        )
 
 
 def _hoisted(function: Callable[..., Any], *example: Any) -> tuple[Callable[..., Any], list[Array]]:
@@ -223,18 +205,18 @@ def with_derivatives(key: Array, problem: Problem, method: Method, outcome: Outc
             return jax.jvp(function, ({i: numbers[i] for i in moving},), (moving,))[1]
 
         def sample(element: Array) -> flux.Terms:
-            return sampler.failure(frozen, continuous, count, element).pooled()
+            return sampler.sample(frozen, continuous, count, element).pooled()
 
         elements = jnp.arange(int(np.prod(shape)))
         terms = jax.lax.map(sample, elements)
         log_pf = slope(lambda live: jax.vmap(functools.partial(totals, live))(terms, elements)).reshape(shape)
         log_evidence = jnp.zeros(())
         if has_data:
-            data_terms = sampler.evidence(frozen, continuous, count).pooled()
+            data_terms = sampler.sample(frozen, continuous, count, None).pooled()
             log_evidence = slope(lambda live: totals(live, data_terms, None))
         log_peak = 0 if isinstance(tangents[1], SymbolicZero) else tangents[1]
         return (jnp.zeros(shape), jnp.zeros(())), (log_pf - log_evidence, log_evidence + log_peak)
 
     zeros.defjvp(rule, symbolic_zeros=True)
-    sampler = Sampler.of(key, problem, outcome.proposals, outcome.failure_samples)
+    sampler = Sampler.of(key, integrand.dim, outcome.proposals)
     return _shifted(outcome, *zeros(numbers, integrand.log_peak, jax.lax.stop_gradient(sampler)))

@@ -131,7 +131,9 @@ def _outcome(solution: _Solution, first: _Solution, ledger: Ledger, integrand: I
         status=solution.status,
         log_evidence=jax.nn.logsumexp(evidences, b=1 / len(evidences)),
         count=verdict.degrees_of_freedom,
-        proposals=fitting.to_proposals(first.fit),
+        proposals=fitting.to_proposals(first.fit)._replace(
+            elements=jax.vmap(fitting.to_proposals)(solution.fit) if integrand.shape else None
+        ),
         failure_samples=Weighted(points, log_weights[..., 0, :]),
         posterior_samples=Weighted(first.kept.points, first.kept.log_weights[1]) if integrand.has_data else None,
         history=first.history,
