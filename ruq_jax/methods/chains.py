@@ -17,6 +17,7 @@ from ruq_kernels import draws
 FIRST_SCALE = 0.6
 _BEST_ACCEPTANCE = 0.44
 _NARROW = 0.7
+_STEP_SCATTER = 1.5
 
 Target = Callable[[Values], Array]
 """ln(target / φ) up to a constant, or booleans for the prior restricted to a set."""
@@ -44,9 +45,10 @@ def side_by_side(states: States) -> States:
 
 def move(accepted: Array, candidates: States, current: States) -> States:
     """The candidates where they are accepted, and the current states elsewhere."""
-    return jax.tree.map(
-        lambda new, old: jnp.where(jnp.broadcast_to(accepted, new.shape), new, old), candidates, current
-    )
+    # Points are finite, so a blend is exact; unlike a selection by a broadcast mask, it vectorises.
+    taken = accepted.astype(current.points.dtype)[None]
+    values = jax.tree.map(lambda new, old: jnp.where(accepted, new, old), candidates.values, current.values)
+    return States(taken * candidates.points + (1 - taken) * current.points, values)
 
 
 def accepts(key: Array, new: Array, old: Array) -> Array:
@@ -57,9 +59,9 @@ def accepts(key: Array, new: Array, old: Array) -> Array:
 
 
 def _spread(seeds: Array) -> Array:
-    """Each coordinate's step relative to the scale: 1, unless the seeds are clearly narrower than the prior.
+    """Each coordinate's relative step: 1, unless the seeds are clearly narrower than the prior.
 
-    Following the seeds' scatter in every coordinate would fit noise, and bias the chains in many dimensions.
+    Following the seeds' scatter everywhere would fit noise, and bias the chains in many dimensions.
     """
     deviation = jnp.std(seeds - seeds[:, :1], axis=1, keepdims=True)
     return jnp.where(deviation > 0, jnp.minimum(deviation / _NARROW, 1), 1)
@@ -76,35 +78,46 @@ def walk(
     *,
     from_prior: Array | bool = False,
     log_ratio: Array | None = None,
+    centre: Array | None = None,
 ) -> tuple[Walk, Ledger]:
     """Take ``steps`` steps from each seed, tuning ``scale`` (λ) towards an acceptance rate of 0.44.
 
     With ``from_prior`` every state is a fresh draw from the prior, so that a method's first level needs no
     second trace of the model. ``log_ratio`` is one number, an upper estimate of ln(φ / q) for the candidates'
-    density q, from which the ledger bounds the probability of invalid points.
+    density q, from which the ledger bounds the probability of invalid points. With a ``centre (dim, 1)`` the
+    proposal leaves the prior shifted there invariant, and ``target`` must give logarithms.
     """
-    spread = _spread(seeds.points)
-    ratios = None if log_ratio is None else jnp.broadcast_to(log_ratio, seeds.points.shape[1:])
+    spread, shape = _spread(seeds.points), seeds.points.shape
 
     def step(
         carry: tuple[States, Array, Ledger], turn: tuple[Array, Array]
     ) -> tuple[tuple[States, Array, Ledger], tuple[States, Array]]:
         (current, scale, ledger), (keys, gain) = carry, turn
-        size = jnp.where(from_prior, 1, jnp.minimum(scale * spread, 1))
-        points = jnp.sqrt(1 - size**2) * current.points + size * draws.normal(keys[0], current.points.shape)
-        values, ledger = integrand.evaluate(points, ledger, log_ratio=ratios)
-        accepted = from_prior | accepts(keys[1], target(values), target(current.values))
+        size = scale * spread
+        if integrand.has_data:
+            # Posteriors are thin in places and curved, so no one step suits all chains or all coordinates.
+            size = size * jnp.exp(_STEP_SCATTER * draws.normal(keys[2], shape))
+        size = jnp.where(from_prior, 1, jnp.minimum(size, 1))
+        points = jnp.sqrt(1 - size**2) * current.points + size * draws.normal(keys[0], shape)
+        if centre is not None:
+            points += (1 - jnp.sqrt(1 - size**2)) * centre
+        values, ledger = integrand.evaluate(points, ledger)
+        new = target(values)
+        if centre is not None:
+            new -= jnp.sum(centre * (points - current.points), axis=0)
+        accepted = from_prior | accepts(keys[1], new, target(current.values))
         current, rate = move(accepted, States(points, values), current), jnp.mean(accepted, dtype=scale.dtype)
         tuned = jnp.minimum(scale * jnp.exp(gain * (rate - _BEST_ACCEPTANCE)), 1 / jnp.min(spread))
         return (current, jnp.where(from_prior, scale, tuned), ledger), (current, rate)
 
     # A few chains give a noisy rate, and a scale that follows their own luck would bias them.
-    gains = min(1, seeds.points.shape[1] / 20) / jnp.sqrt(jnp.arange(1.0, steps + 1))
-    start = (seeds, jnp.asarray(scale, float), ledger)
-    (_, scale, ledger), (states, rates) = jax.lax.scan(
-        step, start, (jax.random.split(key, (steps, 2)), gains)
-    )
-    return Walk(states, scale, jnp.mean(rates)), ledger
+    gains = min(1, shape[1] / 20) / jnp.sqrt(jnp.arange(1.0, steps + 1))
+    start, turns = (seeds, jnp.asarray(scale, float), ledger), (jax.random.split(key, (steps, 3)), gains)
+    (_, scale, spent), (states, rates) = jax.lax.scan(step, start, turns)
+    if log_ratio is not None:
+        share = (spent.invalid_calls - ledger.invalid_calls).astype(float) / (steps * shape[1])
+        spent = spent._replace(log_invalid_mass=jnp.maximum(spent.log_invalid_mass, log_ratio + jnp.log(share)))
+    return Walk(states, scale, jnp.mean(rates)), spent
 
 
 def unstarted(integrand: Integrand, chains: int) -> States:
