@@ -1,5 +1,6 @@
 """Pf = I₁ / I₂ for methods that solve one integral at a time: failure with the data, and then the data alone."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,13 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ruq_jax.families.defensive import dispersed_scale
 from ruq_jax.methods import tempering
 from ruq_jax.methods.driver import Outcome, Weighted
+from ruq_jax.methods.tempering import Temperature
 from ruq_jax.problem.integrand import Integrand, Ledger, Values
+from ruq_jax.problem.observations import Inequality
 from ruq_jax.result import Level, Proposals
 from ruq_jax.status import Status
 from ruq_jax.tree import select
+from ruq_kernels.linalg import squared_norm
 from ruq_kernels.mixture import Mixture
+
+_WIDENED_DIMENSIONS = 20
 
 
 class Integral(NamedTuple):
@@ -34,21 +41,85 @@ def aimed(values: Values, for_failure: Array | bool) -> Values:
     return values if for_failure is True else select(for_failure, values, tempering.without_failure(values))  # type: ignore[arg-type]
 
 
-def level_samples(dim: int) -> int:
-    """The default size of a level for a method that fits a density: 30 points a variable, within 128 MB."""
-    return max(1000, 10 * (min(30 * dim, 2**24 // dim) // 10))
+def advance_failure_first(
+    values: Values, temperature: Temperature, log_offset: Array, cov_limit: Array | float
+) -> Temperature:
+    """``tempering.advance``, with the likelihood held back until the indicators are exact.
+
+    A smoothed indicator weighs the failure modes by the units of g, which would add to the data's own sorting.
+    """
+    if values.log_likelihood is None:
+        return tempering.advance(values, temperature, log_offset, cov_limit)
+    indicators = values._replace(log_likelihood=None)
+    unmet = jnp.any((indicators.log_failure < 0) & ~values.invalid)
+    waits = unmet & ~tempering.at_end(indicators, temperature)
+    # A power of one takes no share of the step, and this likelihood has the present power in it.
+    powered = jnp.where(temperature.power > 0, temperature.power * values.log_likelihood, 0)
+    held = values._replace(log_likelihood=powered)
+    before = select(waits, temperature._replace(power=jnp.ones(())), temperature)
+    after = tempering.advance(select(waits, held, values), before, log_offset, cov_limit)
+    return select(waits, after._replace(power=temperature.power), after)
 
 
-def solve_ratio(
-    key: Array, integrand: Integrand, solve: Callable[[Array, Array | bool, Ledger], tuple[Integral, Ledger]]
-) -> Outcome:
-    """Call ``solve(key, for_failure, ledger)`` for each integral, independently but through one trace."""
+class _Widened(Integrand):
+    """The same integral over z = u / ``scale``, with the ratio of the prior to a wider one in the likelihood.
+
+    Tempering then flattens prior and likelihood alike. Otherwise a mode that owes its weight to the data, against
+    the prior, has almost none at a low power, and dies out before its turn comes.
+    """
+
+    def __init__(self, integrand: Integrand, scale: float) -> None:
+        vars(self).update(vars(integrand), scale=scale)
+
+    def evaluate(
+        self, points: Array, ledger: Ledger, *, active: Array | None = None, log_ratio: Array | None = None
+    ) -> tuple[Values, Ledger]:
+        tilt = log_prior_excess(self) - (self.scale**2 - 1) / 2 * squared_norm(points)
+        log_ratio = None if log_ratio is None else log_ratio + tilt
+        values, ledger = super().evaluate(self.scale * points, ledger, active=active, log_ratio=log_ratio)
+        assert values.log_likelihood is not None
+        return values._replace(log_likelihood=values.log_likelihood + tilt), ledger
+
+    def restored(self, integral: Integral) -> Integral:
+        """The integral's points and mixtures in standard normal space."""
+
+        def stretched(mixture: Mixture | None) -> Mixture | None:
+            return mixture and Mixture(
+                mixture.log_weights,
+                self.scale * mixture.means,
+                self.scale * mixture.factors,
+                mixture.inverse_factors / self.scale,
+            )
+
+        samples, history = integral.samples, integral.history
+        return integral._replace(
+            mixture=stretched(integral.mixture),
+            samples=samples and samples._replace(points=self.scale * samples.points),
+            history=history
+            and history._replace(points=self.scale * history.points, proposal=stretched(history.proposal)),
+        )
+
+
+def log_prior_excess(integrand: Integrand) -> float:
+    """The most by which the log prior exceeds the standard normal that a solver sees."""
+    return integrand.dim * math.log(integrand.scale) if isinstance(integrand, _Widened) else 0.0
+
+
+Solver = Callable[[Array, Integrand, Array | bool, Ledger], tuple[Integral, Ledger]]
+
+
+def solve_ratio(key: Array, integrand: Integrand, solve: Solver, safeguarded: bool = True) -> Outcome:
+    """Call ``solve(key, integrand, for_failure, ledger)`` for each integral, through one trace."""
     if not integrand.has_data:
-        failure, ledger = solve(key, True, integrand.new_ledger())
+        failure, ledger = solve(key, integrand, True, integrand.new_ledger())
         return _outcome(failure, ledger)
+    has_likelihood = not all(isinstance(observation, Inequality) for observation in integrand.observations)
+    widens = safeguarded and has_likelihood and integrand.dim <= _WIDENED_DIMENSIONS
 
     def each(ledger: Ledger, job: tuple[Array, Array]) -> tuple[Ledger, Integral]:
-        return solve(*job, ledger)[::-1]
+        wide = _Widened(integrand, dispersed_scale(integrand.dim))
+        integral, ledger = solve(job[0], wide if widens else integrand, job[1], ledger)
+        return ledger, wide.restored(integral) if widens else integral
 
     jobs = (jax.random.split(key), jnp.array([True, False]))
     ledger, both = jax.lax.scan(each, integrand.new_ledger(), jobs)

@@ -12,15 +12,16 @@ from ruq_jax.families.gaussian import GaussianMixture
 from ruq_jax.methods import chains, tempering
 from ruq_jax.methods.chains import States
 from ruq_jax.methods.driver import Method, Outcome, Request, Weighted, drive, first_status
-from ruq_jax.methods.integrals import Integral, aimed, solve_ratio
-from ruq_jax.methods.lineage import Lineage
+from ruq_jax.methods.genealogy import Genealogy
+from ruq_jax.methods.integrals import Integral, advance_failure_first, aimed, log_prior_excess, solve_ratio
 from ruq_jax.methods.tempering import Temperature
 from ruq_jax.problem.integrand import Integrand, Ledger, Values
 from ruq_jax.result import Level
 from ruq_jax.status import Status
 from ruq_jax.tree import require_count, require_positive, select
 from ruq_kernels import draws, resampling
-from ruq_kernels.weights import log_sum, normalised
+from ruq_kernels.linalg import matmul, squared_norm
+from ruq_kernels.weights import effective_size, log_sum, normalised
 
 _MIXTURE_DIMENSIONS = 10
 # Beyond this a few lines of descent carry the estimate, and the COV no longer shows how far off it is.
@@ -72,7 +73,9 @@ class SIS(Method):
         return self.move if isinstance(self.move, Family) else None
 
     def _run(self, key: Array, integrand: Integrand, request: Request) -> Outcome:
-        def solve(key: Array, for_failure: Array | bool, ledger: Ledger) -> tuple[Integral, Ledger]:
+        def solve(
+            key: Array, integrand: Integrand, for_failure: Array | bool, ledger: Ledger
+        ) -> tuple[Integral, Ledger]:
             sampler = Sampler(self, integrand, for_failure)
             population, ledger, history = drive(
                 key,
@@ -85,7 +88,8 @@ class SIS(Method):
             )
             return sampler.integral(population, history), ledger
 
-        return solve_ratio(key, integrand, solve)
+        family = self._family(integrand.dim)
+        return solve_ratio(key, integrand, solve, family is None or family.safeguarded)
 
 
 class Population(NamedTuple):
@@ -100,7 +104,7 @@ class Population(NamedTuple):
     log_mass: Array
     temperature: Temperature
     log_weights: Array
-    lineage: Lineage
+    genealogy: Genealogy
     scale: Array
     proposal: Any
     acceptance: Array
@@ -143,7 +147,7 @@ class Sampler:
             log_mass=jnp.zeros(()),
             temperature=Temperature.start(),
             log_weights=zeros,
-            lineage=Lineage.start(self.chain_count),
+            genealogy=Genealogy.start(self.chain_count),
             scale=jnp.asarray(chains.FIRST_SCALE, float),
             proposal=self.family and self.family._prior(self.integrand.dim),
             acceptance=jnp.ones(()),
@@ -157,9 +161,10 @@ class Sampler:
         seed_key, move_key = jax.random.split(key)
         index = self._seeds(seed_key, old.log_weights)
         seeds = jax.tree.map(lambda leaf: leaf[..., index], old.states)
+        descended = self._recorded(old.genealogy, old.log_weights).descend(index % self.chain_count)
         new = old._replace(
             log_mass=old.log_mass + log_sum(old.log_weights) - jnp.log(self.settings.samples),
-            lineage=select(old.started, old.lineage.record(old.log_weights).descend(index), old.lineage),
+            genealogy=select(old.started, descended, old.genealogy),
         )
         new, ledger = (self._walk if self.family is None else self._jump)(move_key, new, seeds, ledger)
         g = new.states.values.g
@@ -179,7 +184,7 @@ class Sampler:
         """Choose the next density, and weigh the states towards it."""
         values, before = population.states.values, population.temperature
         offset = jnp.where(population.log_density > -jnp.inf, -population.log_density, -jnp.inf)
-        after = tempering.advance(values, before, offset, self.settings.weight_cov)
+        after = advance_failure_first(values, before, offset, self.settings.weight_cov)
         log_weights = tempering.log_target(values, after) + offset
         moved = jnp.any(jnp.stack(after) > jnp.stack(before))
         stuck = ~moved | ~jnp.any(log_weights > -jnp.inf)
@@ -191,7 +196,8 @@ class Sampler:
         reachable = population.log_density > -jnp.inf
         log_weights = jnp.where(reachable, states.values.log_failure - population.log_density, -jnp.inf)
         log_value = population.log_mass + log_sum(log_weights) - jnp.log(self.settings.samples)
-        cov, count = population.lineage.record(log_weights).cov_and_count()
+        genealogy = self._recorded(population.genealogy, log_weights)
+        cov, count = genealogy.cov, genealogy.degrees_of_freedom
         arrived = tempering.at_end(states.values, population.temperature)
         status = first_status(
             (jnp.isneginf(log_value), Status.NO_FAILURE_FOUND),
@@ -208,6 +214,11 @@ class Sampler:
 
     def _target(self, values: Values, temperature: Temperature) -> Array:
         return tempering.log_target(aimed(values, self.for_failure), temperature)
+
+    def _recorded(self, genealogy: Genealogy, log_weights: Array) -> Genealogy:
+        """Weighted points count as shares of so many survivors as their effective size."""
+        survivors = normalised(log_weights) * effective_size(log_weights)
+        return genealogy.record(survivors.reshape(-1, self.chain_count))
 
     def _seeds(self, key: Array, log_weights: Array) -> Array:
         """Systematic picks, chain by chain, so that each chain has close to its due number of offspring."""
@@ -234,7 +245,8 @@ class Sampler:
             self.settings.chain_length,
             ledger,
             from_prior=~new.started,
-            log_ratio=log_ratio,
+            log_ratio=log_ratio + log_prior_excess(self.integrand),
+            centre=_centres(new.states.points, new.log_weights, new.genealogy.ancestors[-2]),
         )
         states = chains.side_by_side(walk.states)
         return new._replace(states=states, scale=walk.scale, acceptance=walk.acceptance), ledger
@@ -275,6 +287,22 @@ def _independent_chains(key: Array, scores: Array, count: int) -> Array:
         return held, held[0]
 
     return jax.lax.scan(step, (columns[-1], rows[-1]), (columns[:-1], rows[:-1], bars))[1].ravel()
+
+
+def _centres(points: Array, log_weights: Array, parents: Array) -> Array:
+    """For each new chain, the weighted mean of the half of the old chains that it does not come from.
+
+    Around the origin the steps must shorten as the target moves out, and from β ≈ 4 the chains fall behind it. A
+    mean with a chain's own relatives in it would bias that chain; as parents ascend, relatives share a half.
+    """
+    count, split = parents.size, parents[parents.size // 2]
+    is_early = jnp.arange(log_weights.size) % count < split
+    weights = normalised(jnp.where(jnp.stack([is_early, ~is_early]), log_weights[None], -jnp.inf))
+    means = matmul(points, weights.T)
+    # Take off the part of each length that is noise (James and Stein); about six chains make one free draw.
+    noise = points.shape[0] / (count / 6)
+    means *= 1 - noise / jnp.maximum(squared_norm(means), noise)[None]
+    return jnp.where(parents[None] < split, means[:, 1:], means[:, :1])
 
 
 def _has_drifted(old: Population, log_density: Array) -> Array:

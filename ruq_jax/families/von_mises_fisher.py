@@ -1,0 +1,190 @@
+"""Mixtures of von Mises-Fisher directions (Wang and Song 2016), with a fixed, a χ or a fitted radius."""
+
+import dataclasses
+import math
+from typing import Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln
+
+from ruq_jax.families.family import Family, Purpose, condensed
+from ruq_jax.tree import require_count
+from ruq_kernels import em, kmeans, resampling, spherical
+from ruq_kernels.linalg import matmul, squared_norm
+from ruq_kernels.mixture import log_sum_components
+from ruq_kernels.weights import normalised, safe_divide
+
+_FIXED_RADIUS_DIMENSIONS = 100
+_EM_STEPS = 12
+_EM_TOLERANCE = 3e-3
+# Caps on the concentration and the shape, below which float32 still resolves the density.
+_SHARPEST = 1e4
+
+
+class Cones(NamedTuple):
+    """Each component's log weight, unit axis μ and concentration κ, and its radius' shape m and mean square Ω.
+
+    The squared radius is Gamma distributed. The prior has κ = 0, m = d / 2 and Ω = d.
+    """
+
+    log_weights: Array
+    axes: Array
+    concentrations: Array
+    shapes: Array
+    mean_squares: Array
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class VonMisesFisherMixture(Family):
+    """A mixture of cones, which has few parameters and so serves for hundreds of variables.
+
+    ``components`` should be at least the number of failure modes. ``radius`` is ``"nakagami"``, fitted for each
+    component (Papaioannou et al. 2019), which works for few variables too; ``"chi"``, the prior's own; or
+    ``"fixed"`` at √d. The last estimates the failed share of one sphere, which only approaches Pf as d grows
+    (11 % low for β = 3.5 and d = 300), so its result has no interval.
+
+    ``safeguarded`` takes the noise of each axis out of its concentration, adds wide twins, and draws a tenth of the
+    directions uniformly.
+    """
+
+    components: int = 4
+    radius: Literal["nakagami", "chi", "fixed"] = "nakagami"
+
+    def __post_init__(self) -> None:
+        require_count(self.components, "components")
+        if self.radius not in ("nakagami", "chi", "fixed"):
+            raise ValueError(f'radius must be "nakagami", "chi" or "fixed", but is {self.radius!r}.')
+
+    @property
+    def _covers_space(self) -> bool:
+        return self.radius != "fixed"
+
+    def _prior(self, dim: int) -> Cones:
+        if dim < 2:
+            raise ValueError(
+                "One random variable has no directions to fit. Use family=ruq.GaussianMixture()."
+            )
+        if self.radius == "fixed" and dim < _FIXED_RADIUS_DIMENSIONS:
+            raise ValueError(
+                f"A fixed radius stands for the prior only from about {_FIXED_RADIUS_DIMENSIONS} variables, "
+                f'but the problem has {dim}. Use radius="nakagami".'
+            )
+        slots = 2 * self.components + 1 if self.safeguarded else self.components
+        ones = jnp.ones(slots)
+        log_weights = jnp.log(jnp.arange(slots) == 0).astype(float)
+        return Cones(
+            log_weights, jnp.zeros((slots, dim)).at[:, 0].set(1), 0 * ones, dim / 2 * ones, dim * ones
+        )
+
+    def _components(self, density: Cones) -> Array:
+        return jnp.sum(density.log_weights[: self.components] > -jnp.inf)
+
+    def _sample(self, key: Array, density: Cones, count: int) -> Array:
+        component_key, direction_key, radius_key = jax.random.split(key, 3)
+        index = resampling.multinomial(component_key, density.log_weights, count)
+        squares, shapes = density.mean_squares[index], density.shapes[index]
+        if self.radius != "fixed":
+            squares = squares * spherical.gamma(radius_key, shapes) / shapes
+        directions = spherical.directions(
+            direction_key, density.axes.T[:, index], density.concentrations[index]
+        )
+        return directions * jnp.sqrt(squares)[None]
+
+    def _log_ratio(self, density: Cones, points: Array) -> Array:
+        return -log_sum_components(self._joint(density, *_polar(points)))
+
+    def _joint(self, cones: Cones, directions: Array, squares: Array) -> Array:
+        """ln(πₖ qₖ / φ), of shape ``(K, n)``."""
+        dim = directions.shape[0]
+        constants = cones.log_weights - spherical.log_mean_tilt(dim, cones.concentrations)
+        joint = constants[:, None] + cones.concentrations[:, None] * matmul(cones.axes, directions)
+        if self.radius != "nakagami":
+            return joint
+        own = _log_gamma_density(squares[None], cones.shapes[:, None], cones.mean_squares[:, None])
+        return joint + own - _log_gamma_density(squares, jnp.asarray(dim / 2, float), dim)[None]
+
+    def _fit(self, key: Array, previous: Cones, points: Array, log_weights: Array, purpose: Purpose) -> Cones:
+        thin_key, seed_key = jax.random.split(key)
+        points, log_weights = condensed(thin_key, points, log_weights, 2 * purpose.support)
+        directions, squares = _polar(points)
+        fitted = em.iterate(
+            log_weights,
+            self._first_memberships(seed_key, previous, directions, squares, log_weights),
+            lambda shares: self._maximise(directions, squares, shares),
+            lambda cones: self._joint(cones, directions, squares),
+            _EM_STEPS,
+            _EM_TOLERANCE,
+        )
+        return self._covered(fitted, purpose) if self.safeguarded else fitted
+
+    def _first_memberships(
+        self, key: Array, previous: Cones, directions: Array, squares: Array, log_weights: Array
+    ) -> Array:
+        """By K-means++ seeds. In many dimensions those say little, so later levels go on from the last mixture."""
+        seeded = kmeans.memberships(
+            directions, kmeans.seed(key, directions, log_weights / 2, self.components)
+        )
+        if directions.shape[0] <= 10:
+            return seeded
+        fitted = jax.tree.map(lambda leaf: leaf[: self.components], previous)
+        inherited, _ = em.responsibilities(self._joint(fitted, directions, squares))
+        return jnp.where(jnp.all(previous.concentrations == 0), seeded, inherited)
+
+    def _maximise(self, directions: Array, squares: Array, shares: Array) -> Cones:
+        dim, masses = directions.shape[0], jnp.sum(shares, axis=1)
+        within = safe_divide(shares, masses[:, None])
+        noise = jnp.sum(within**2, axis=1)
+        resultants = matmul(within, directions.T)
+        lengths = jnp.sqrt(jnp.sum(resultants**2, axis=1))
+        axes = jnp.where(lengths[:, None] > 0, safe_divide(resultants, lengths[:, None]), jnp.eye(1, dim))
+        if self.safeguarded:
+            # A mean of n directions has a squared length of 1 / n by chance. What is left is the part of the true
+            # mean that lies along the fitted axis.
+            lengths = safe_divide(jnp.maximum(lengths**2 - noise, 0), lengths)
+        concentrations = lengths * (dim - lengths**2) / jnp.maximum(1 - lengths**2, 1 / _SHARPEST)
+        shapes, mean_squares = self._radii(dim, squares, within, noise)
+        return Cones(jnp.log(masses), axes, jnp.minimum(concentrations, _SHARPEST), shapes, mean_squares)
+
+    def _radii(self, dim: int, squares: Array, within: Array, noise: Array) -> tuple[Array, Array]:
+        """Shapes and mean squares, by matching moments."""
+        if self.radius != "nakagami":
+            return jnp.full_like(noise, dim / 2), jnp.full_like(noise, dim)
+        means = jnp.where(noise > 0, jnp.sum(within * squares[None], axis=1), dim)
+        variances = jnp.sum(within * (squares[None] - means[:, None]) ** 2, axis=1)
+        if self.safeguarded:
+            variances += 2 * means * noise**2
+        return jnp.clip(safe_divide(means**2, variances), 1, max(_SHARPEST, dim)), means
+
+    def _covered(self, fitted: Cones, purpose: Purpose) -> Cones:
+        """Add twins no narrower than a shifted prior, and a scout for all directions at the components' radius."""
+        dim, weights = fitted.axes.shape[1], normalised(0.75 * fitted.log_weights)
+        # To first order a unit normal at the component's mean has κ = ξ Ω, where ξ is the mean cosine.
+        cosines = 2 * fitted.concentrations / (dim + jnp.hypot(dim, 2 * fitted.concentrations))
+        mean_squares = jnp.append(fitted.mean_squares, jnp.sum(weights * fitted.mean_squares))
+        wide = Cones(
+            jnp.append(purpose.twin_share * (1 - purpose.scout_share) * weights, purpose.scout_share),
+            jnp.concatenate([fitted.axes, fitted.axes[:1]]),
+            jnp.append(jnp.minimum(fitted.concentrations, cosines * fitted.mean_squares), 0),
+            # Beyond this shape the radius has a thinner tail than the prior's.
+            jnp.maximum(jnp.minimum(jnp.append(fitted.shapes, jnp.inf), mean_squares / 2), 1),
+            mean_squares,
+        )
+        narrow = fitted._replace(log_weights=(1 - purpose.twin_share) * (1 - purpose.scout_share) * weights)
+        both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), narrow, wide)
+        return both._replace(log_weights=jnp.log(both.log_weights))
+
+
+def _polar(points: Array) -> tuple[Array, Array]:
+    """Directions and squared radii."""
+    squares = jnp.maximum(squared_norm(points), jnp.finfo(points.dtype).tiny)
+    return points * jax.lax.rsqrt(squares)[None], squares
+
+
+def _log_gamma_density(values: Array, shapes: Array, means: Array | float) -> Array:
+    """The Gamma density of ln(value), arranged so that large shapes cancel no digits."""
+    stirling = 0.5 * jnp.log(shapes / (2 * math.pi)) - (1 - 1 / (30 * shapes**2)) / (12 * shapes)
+    constant = jnp.where(shapes > 10, stirling, shapes * (jnp.log(shapes) - 1) - gammaln(shapes))
+    relative = values / means
+    return constant + shapes * (jnp.log(relative) - (relative - 1))
