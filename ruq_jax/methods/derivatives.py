@@ -42,15 +42,16 @@ Reader = Callable[[Array], Reading]
 
 
 def read(integrand: Integrand, u: Array) -> Reading:
-    outcomes, log_masses = [], []
-    for variable, where in _discrete(integrand.problem):
-        outcome = variable.to_physical(u[where].reshape(variable.shape))
-        values, probabilities, _ = variable._steps()
-        outcomes.append(outcome.ravel())
-        log_masses.append(jnp.sum(jnp.log(jnp.sum(probabilities * (values == outcome[..., None]), axis=-1))))
-    if not outcomes:
+    drawn = [(v, v.to_physical(u[where].reshape(v.shape))) for v, where in _discrete(integrand.problem)]
+    if not drawn:
         return Reading(integrand.at(u), None, None)
-    return Reading(integrand.at(u), sum(log_masses, jnp.zeros(())), jnp.concatenate(outcomes))
+    log_mass = sum((log_mass_of(*pair) for pair in drawn), jnp.zeros(()))
+    return Reading(integrand.at(u), log_mass, jnp.concatenate([outcome.ravel() for _, outcome in drawn]))
+
+
+def log_mass_of(variable: Discrete, outcome: Array) -> Array:
+    values, probabilities, _ = variable._steps()
+    return jnp.sum(jnp.log(jnp.sum(jnp.where(values == outcome[..., None], probabilities, 0), axis=-1)))
 
 
 def _discrete(problem: Problem) -> list[tuple[Discrete, slice]]:
@@ -105,6 +106,8 @@ def obstacle(problem: Problem, method: Method, proposals: Proposals | None) -> s
         and not continuous_coordinates(problem)[inputs._correlated_coordinates()].all()
     ):
         return "There is no derivative with a correlated Discrete input. Leave it out of the correlations."
+    if any(getattr(variable, "_is_discrete", False) for variable in inputs._variables.values()):
+        return "There is no derivative with a Discrete input that is a function of earlier inputs."
     return None
 
 

@@ -1,0 +1,272 @@
+"""``design``: the cheapest design whose reliability index reaches a target."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+from numpy.typing import ArrayLike
+from scipy.special import log_ndtr, ndtr, ndtri_exp
+
+from ruq_jax.compiling import compiled
+from ruq_jax.methods import derivatives
+from ruq_jax.methods.driver import Method
+from ruq_jax.methods.estimate import DEFAULT_METHOD, check_request, run
+from ruq_jax.methods.flux import Doubt
+from ruq_jax.problem.problem import Problem
+from ruq_jax.report import point_text, table
+from ruq_jax.result import Result
+from ruq_jax.status import EstimateWarning
+from ruq_jax.studies.slopes import REASONS, sampled_slopes
+from ruq_jax.tree import Node, as_leaf, require_count
+
+# Lengths are in units of each parameter's own size.
+_LONGEST_STEP = 0.25
+_PROBE = 0.02
+_SETTLED = 0.1  # The share of the cost's gradient that the constraints may leave unbalanced at an optimum.
+
+
+class Design(Node):
+    """What ``design`` found.
+
+    ``parameters`` has the structure of the start, ``cost`` is their cost, and ``result`` a fresh estimate there.
+    ``meets_target`` says that this estimate is ``ok`` and its 99.9 % interval reaches the target, and ``converged``
+    that no cheaper design lies nearby. ``history`` has the ``parameters``, ``cost`` and ``beta`` of every step.
+    ``calls`` and ``gradient_calls`` count everything.
+    """
+
+    parameters: Any
+    cost: Any
+    result: Result
+    target_beta: Any
+    meets_target: Any
+    converged: Any
+    history: dict[str, Any]
+    calls: Any
+    gradient_calls: Any
+
+    def __init__(self, **fields: Any) -> None:
+        vars(self).update(fields)
+
+    @property
+    def ok(self) -> bool:
+        return bool(self.meets_target and self.converged)
+
+    @property
+    def message(self) -> str:
+        """How the search ended, and the remedy."""
+        if not np.all(self.result.ok):
+            return f"The design could not be verified. {self.result.message}"
+        if not self.meets_target:
+            return "The design misses the target. Widen the bounds, start nearer, or take more steps."
+        if not self.converged:
+            return (
+                "The design meets the target, but a cheaper one may. Take more steps, or start from this one."
+            )
+        return "The design meets the target."
+
+    def __repr__(self) -> str:
+        named = {
+            jax.tree_util.keystr(path, simple=True, separator=".") or "value": leaf
+            for path, leaf in jax.tree.leaves_with_path(self.parameters)
+        }
+        beta, target = (np.round(np.asarray(b, np.float64), 3) for b in (self.result.beta, self.target_beta))
+        rows = [
+            ("design", point_text(named)),
+            ("cost", f"{float(self.cost):.5g}"),
+            ("beta", f"{beta} by a fresh estimate, for a target of {target}"),
+            ("model calls", f"{int(self.calls):,} and {int(self.gradient_calls):,} gradients"),
+        ]
+        return f"{table(rows)}\n{self.message}"
+
+
+@compiled(static_argnums=(1, 3))
+def _estimate(key: Array, build: Callable[[Any], Problem], parameters: Any, method: Method) -> Result:
+    """Built inside the trace, a problem may hold a new closure each time without being compiled again."""
+    return run(key, build(parameters), method)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Region:
+    """The steps that keep every linearised β at its target, within a box."""
+
+    slopes: np.ndarray
+    shortfall: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def nearest(self, step: np.ndarray) -> np.ndarray:
+        """The nearest step in the region; if that is empty, the one that comes closest to the targets."""
+        from scipy.optimize import minimize
+
+        lengths = np.maximum(np.linalg.norm(self.slopes, axis=1), 1e-12)
+        normals, needed = self.slopes / lengths[:, None], np.clip(self.shortfall / lengths, -10, 10)
+
+        def place(multipliers: np.ndarray) -> np.ndarray:
+            return np.clip(step + multipliers @ normals, self.low, self.high)
+
+        def dual(multipliers: np.ndarray) -> tuple[float, np.ndarray]:
+            excess = normals @ place(multipliers) - needed
+            return multipliers @ excess - np.sum((place(multipliers) - step) ** 2) / 2, excess
+
+        bounds = [(0, 10)] * len(needed)
+        return place(minimize(dual, np.zeros(len(needed)), jac=True, bounds=bounds, tol=1e-12).x)
+
+
+@dataclasses.dataclass
+class _Search:
+    """The problem as a function of a flat vector, and the account of its calls."""
+
+    build: Callable[[Any], Problem]
+    method: Method
+    unflatten: Callable[[Any], Any]
+    calls: int = 0
+    gradient_calls: int = 0
+
+    def _charge(self, spent: Any) -> Any:
+        self.calls += int(spent.calls)
+        self.gradient_calls += int(spent.gradient_calls)
+        return spent
+
+    def estimate(self, key: Array, flat: np.ndarray) -> Result:
+        return self._charge(_estimate(key, self.build, self.unflatten(flat), self.method))
+
+    def linearise(self, key: Array, flat: np.ndarray) -> tuple[np.ndarray, np.ndarray, str]:
+        """Each β and its gradient, or the reason why there is none."""
+        result, parameters = self.estimate(key, flat), self.unflatten(flat)
+        log_pf = np.asarray(result.log_pf, np.float64).ravel()
+        beta = -ndtri_exp(log_pf)
+        if not np.all(np.isfinite(beta)):
+            return beta, beta, "Failure is certain there." if np.all(result.ok) else result.message
+        count = derivatives.ellipse_count(self.method)
+        if result._proposals is None and (
+            reason := derivatives.obstacle(self.build(parameters), self.method, None)
+        ):
+            raise ValueError(reason)
+        found = self._charge(sampled_slopes(key, self.build, parameters, result._proposals, count))
+        mills = np.sqrt(2 * np.pi) * np.exp(log_ndtr(-beta) + beta**2 / 2)
+        slopes = -mills[:, None] * np.asarray(found.values, np.float64)
+        if np.all(np.isfinite(slopes)):
+            return beta, slopes, ""
+        return beta, slopes, REASONS.get(Doubt(int(found.doubt)), "The model's own derivative is NaN.")
+
+
+def _flat_bound(bound: Any, start: Any, default: float) -> np.ndarray:
+    """A bound for each parameter, from None, one number, or a tree like the start."""
+
+    def spread(limit: Any, branch: Any) -> Any:
+        value = default if limit is None else as_leaf(limit, "A bound", allow_infinite=True)
+        return jax.tree.map(lambda leaf: np.broadcast_to(value, np.shape(leaf)).ravel(), branch)
+
+    try:
+        filled = jax.tree.map(spread, bound, start, is_leaf=lambda node: node is None)
+    except ValueError as error:
+        raise ValueError("low and high must each be one number, or have the structure of start.") from error
+    return np.concatenate(jax.tree.leaves(filled))
+
+
+def _check(key: Array, build: Any, cost: Any, start: Any, method: Method, target: np.ndarray) -> None:
+    if not (callable(build) and callable(cost)):
+        raise TypeError(
+            "design takes two functions of the parameters: one that builds a Problem, and the cost."
+        )
+    problem = build(start)
+    check_request(key, problem, method)
+    if not getattr(problem.model, "differentiable", True):
+        raise ValueError(
+            "design needs the model's derivatives, which a BlackBox lacks. Write the model in JAX."
+        )
+    if np.shape(target) not in ((), problem._shape):
+        raise ValueError("target_beta must be one number, or one for each element of the limit state.")
+    if jnp.shape(cost(start)) != ():
+        raise ValueError("The cost must be one number.")
+
+
+def design(
+    key: Array,
+    build: Callable[[Any], Problem],
+    cost: Callable[[Any], Any],
+    start: Any,
+    method: Method = DEFAULT_METHOD,
+    *,
+    target_beta: ArrayLike,
+    low: Any = None,
+    high: Any = None,
+    steps: int = 40,
+    optimizer: Any = None,
+) -> Design:
+    """Minimise ``cost(parameters)`` while the reliability index of ``build(parameters)`` is ``target_beta`` or more.
+
+    ``start`` is any pytree of numbers, and ``low`` and ``high`` bound it. A vector of limit states makes one
+    constraint for each. Every step estimates β and its gradient, gives the Optax ``optimizer`` the part of the
+    cost's gradient that the constraints do not hold back, and projects its update onto the linearised
+    constraints. The optimizer sees each parameter in units of its own size, or of the room between its bounds if
+    that is less; the default is Adam with a rate that falls from 0.15. The last quarter of the steps is averaged,
+    and a fresh estimate verifies that design.
+    """
+    import optax
+
+    require_count(steps, "steps", 4)
+    start = jax.tree.map(lambda leaf: as_leaf(leaf, "A design parameter"), start)
+    target = as_leaf(target_beta, "target_beta")
+    _check(key, build, cost, start, method, target)
+    flat, unflatten = ravel_pytree(start)
+    flat = np.asarray(flat, np.float64)
+    lowest, highest = _flat_bound(low, start, -np.inf), _flat_bound(high, start, np.inf)
+    if not np.all(lowest < highest) or np.any(
+        _flat_bound(start, start, 0).clip(lowest, highest) != _flat_bound(start, start, 0)
+    ):
+        raise ValueError("design needs low < high, and a start between them.")
+    optimizer = optimizer or optax.adam(
+        optax.cosine_decay_schedule(0.15, steps, 0.03), b1=0.5, b2=0.9, eps=0.03
+    )
+    state, update = optimizer.init(jnp.zeros(len(flat))), jax.jit(optimizer.update)
+    cost_and_slope = jax.jit(jax.value_and_grad(lambda flat: jnp.asarray(cost(unflatten(flat)), float)))
+    search, least = _Search(build, method, unflatten), np.where(flat == 0, 1, np.abs(flat) / 20)
+    keys, trail, pulls, last_good = jax.random.split(key, steps + 1), [], [], None
+    for step_key in keys[1:]:
+        beta, slopes, reason = search.linearise(step_key, flat)
+        value, cost_slope = jax.device_get(cost_and_slope(flat))
+        trail.append((flat, value, beta))
+        if reason and last_good is None:
+            raise ValueError(f"The start has no derivative of beta to follow. {reason}")
+        if reason:
+            flat = (flat + last_good) / 2
+            continue
+        size = np.minimum(np.maximum(np.abs(flat), least), highest - lowest)
+        box = (np.clip((end - flat) / size, -_LONGEST_STEP, _LONGEST_STEP) for end in (lowest, highest))
+        region = _Region(slopes * size, target - beta, *box)
+        downhill = -cost_slope * size / max(np.linalg.norm(cost_slope * size), 1e-300)
+        restored = region.nearest(np.zeros(len(flat)))
+        pulls.append((restored - region.nearest(restored + _PROBE * downhill)) / _PROBE)
+        change, state = update(jnp.asarray(pulls[-1]), state, jnp.asarray(flat / size))
+        last_good, flat = flat, flat + size * region.nearest(restored + np.asarray(change))
+    tail = max(steps // 4, 2)
+    points, values, betas = map(np.array, zip(*trail, strict=True))
+    best = np.clip(np.mean([*points[1 - tail :], flat], axis=0), lowest, highest)
+    result = search.estimate(keys[0], best)
+    found = Design(
+        parameters=jax.device_get(unflatten(best)),
+        cost=np.asarray(cost_and_slope(best)[0]),
+        result=result,
+        target_beta=target,
+        meets_target=np.all(np.asarray(result.ok) & (np.asarray(result.bounds[0]) <= ndtr(-target))),
+        converged=np.asarray(
+            len(pulls) > steps / 2 and np.linalg.norm(np.mean(pulls[-tail:], axis=0)) < _SETTLED
+        ),
+        history={
+            "parameters": jax.device_get(jax.vmap(unflatten)(points)),
+            "cost": values,
+            "beta": betas.reshape(steps, *np.shape(result.log_pf)),
+        },
+        calls=np.asarray(search.calls),
+        gradient_calls=np.asarray(search.gradient_calls),
+    )
+    if not found.ok:
+        warnings.warn(found.message, EstimateWarning, stacklevel=2)
+    return found
