@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+_ROWS = 10
+
 
 def _ordered_bits(values: Array) -> Array:
     """Unsigned integers in the order of the values' float32 roundings, so that no scale is special."""
@@ -14,22 +16,29 @@ def _ordered_bits(values: Array) -> Array:
 
 
 def kth_smallest(values: Array, rank: ArrayLike) -> Array:
-    """The ``rank``-th smallest (from 1) of a vector. Values equal in float32 tie, and the largest is given."""
+    """The ``rank``-th smallest (from 1) of a vector. Of values equal in float32, the largest is given."""
     keys = _ordered_bits(values)
+    rows = jnp.pad(keys, (0, -keys.size % _ROWS), constant_values=jnp.uint32(2**32 - 1)).reshape(_ROWS, -1)
 
     def settle_bit(index: Array, prefix: Array) -> Array:
         trial = prefix | (jnp.uint32(1 << 31) >> index.astype(jnp.uint32))
-        return jnp.where(jnp.sum(keys < trial, dtype=jnp.int32) < rank, trial, prefix)
+        # Adding rows elementwise vectorises, and is four times faster on a CPU than one long reduction.
+        below = jnp.sum(sum((row < trial).astype(jnp.int32) for row in rows), dtype=jnp.int32)
+        return jnp.where(below < rank, trial, prefix)
 
     key = jax.lax.fori_loop(0, 32, settle_bit, jnp.uint32(0))
     return jnp.max(jnp.where(keys <= key, values, -jnp.inf))
 
 
-def spread_over(chosen: Array, offset: Array, count: int) -> Array:
-    """``count`` indices at which ``chosen`` holds, each as often as any other to within one.
+def spread_over(chosen: Array, offset: Array, count: int) -> tuple[Array, Array]:
+    """Rows and columns of ``count`` true entries of a matrix, each taken as often as any other to within one.
 
     This is systematic resampling for equal weights; ``offset`` is uniform on (0, 1).
     """
-    running = jnp.cumsum(chosen, dtype=jnp.int32)
-    ranks = ((jnp.arange(count, dtype=offset.dtype) + offset) * (running[-1] / count)).astype(jnp.int32)
-    return jnp.searchsorted(running, jnp.minimum(ranks, running[-1] - 1), side="right").astype(jnp.int32)
+    _, down = jax.lax.scan(lambda sum_, row: (sum_ + row,) * 2, jnp.zeros(chosen.shape[1], jnp.int32), chosen)
+    across = jnp.cumsum(down[-1])
+    ranks = ((jnp.arange(count, dtype=offset.dtype) + offset) * (across[-1] / count)).astype(jnp.int32)
+    ranks = jnp.minimum(ranks, across[-1] - 1)
+    columns = jnp.searchsorted(across, ranks, side="right").astype(jnp.int32)
+    within = ranks - (across - down[-1])[columns]
+    return jnp.sum(down[:, columns] <= within[None], axis=0, dtype=jnp.int32), columns

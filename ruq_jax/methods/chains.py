@@ -116,7 +116,9 @@ def walk(
     (_, scale, spent), (states, rates) = jax.lax.scan(step, start, turns)
     if log_ratio is not None:
         share = (spent.invalid_calls - ledger.invalid_calls).astype(float) / (steps * shape[1])
-        spent = spent._replace(log_invalid_mass=jnp.maximum(spent.log_invalid_mass, log_ratio + jnp.log(share)))
+        spent = spent._replace(
+            log_invalid_mass=jnp.maximum(spent.log_invalid_mass, log_ratio + jnp.log(share))
+        )
     return Walk(states, scale, jnp.mean(rates)), spent
 
 

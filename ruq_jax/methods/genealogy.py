@@ -33,7 +33,9 @@ class Genealogy(NamedTuple):
     def record(self, survives: Array, counts: Array | bool = True) -> "Genealogy":
         """Take in a level's survivors ``(steps, chains)``, if its probability ``counts`` in the product."""
         # SIS gives weights, as fractions of a survivor.
-        each = jnp.sum(survives, axis=0, dtype=jnp.int32 if survives.dtype == bool else None).astype(jnp.float32)
+        each = jnp.sum(survives, axis=0, dtype=jnp.int32 if survives.dtype == bool else None).astype(
+            jnp.float32
+        )
         total = jnp.maximum(jnp.sum(each), 1)
         own = jnp.where(counts, each / total - 1 / each.size, 0)
         errors = jax.vmap(lambda row, ancestors: row.at[ancestors].add(own))(self.errors, self.ancestors)

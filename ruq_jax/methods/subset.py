@@ -81,9 +81,10 @@ class SubsetSimulation(Method):
 class BUS(SubsetSimulation):
     """Bayesian updating with subset simulation, on Straub's inequality p - c L(x) ≤ 0 for a uniform p.
 
-    The subsets close in on the inequality data, then on that event, and then on failure under the posterior.
-    Without ``c`` it is one over the largest likelihood seen; a given ``c`` is lowered to that if it proves too
-    large. L includes the constant factors of measurements. ``details`` has ``log_c`` and ``evidence_cov``.
+    The subsets close in on the inequality data, then on that event, and then on failure in the posterior.
+    Without ``c`` it is one over the largest likelihood seen; a given ``c`` is lowered to that if it proves
+    too large. L includes the constant factors of measurements. ``details`` has ``log_c`` and
+    ``evidence_cov``.
     """
 
     c: float | None = None
@@ -214,9 +215,7 @@ class _Descent:
             cut = _cut(values.g, 0.0, self.rank, state.idle)
         else:
             data, cut = self.cut_with_data(auxiliary_key, values, data, state.idle)
-        step, chain = jnp.divmod(
-            spread_over(cut.survives.ravel(), draws.uniform(seed_key), self.chains), self.chains
-        )
+        step, chain = spread_over(cut.survives, draws.uniform(seed_key), self.chains)
         if data is not None:
             data = data._replace(genealogy=data.genealogy.descend(chain))
         genealogy, arrived = state.genealogy.record(cut.survives, in_posterior), in_posterior & cut.arrived
