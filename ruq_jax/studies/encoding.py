@@ -14,6 +14,21 @@ import numpy as np
 from ruq_jax.tree import Node
 
 # The names are stored in files and never change. A class may move or be renamed, if its entry follows it.
+METHODS = {
+    "Auto": "ruq_jax.methods.auto.method:Auto",
+    "RUSAIS": "ruq_jax.methods.ru_sais:RUSAIS",
+    "MonteCarlo": "ruq_jax.methods.monte_carlo:MonteCarlo",
+    "SubsetSimulation": "ruq_jax.methods.subset:SubsetSimulation",
+    "BUS": "ruq_jax.methods.subset:BUS",
+    "CrossEntropy": "ruq_jax.methods.cross_entropy:CrossEntropy",
+    "ImprovedCrossEntropy": "ruq_jax.methods.cross_entropy:ImprovedCrossEntropy",
+    "SIS": "ruq_jax.methods.sis:SIS",
+}
+FAMILIES = {
+    "Gaussian": "ruq_jax.families.gaussian:Gaussian",
+    "GaussianMixture": "ruq_jax.families.gaussian:GaussianMixture",
+    "VonMisesFisherMixture": "ruq_jax.families.von_mises_fisher:VonMisesFisherMixture",
+}
 CLASSES = {
     "Result": "ruq_jax.result:Result",
     "Samples": "ruq_jax.result:Samples",
@@ -22,8 +37,9 @@ CLASSES = {
     "Scatter": "ruq_jax.intervals:Scatter",
     "Mixture": "ruq_kernels.mixture:Mixture",
     "Study": "ruq_jax.studies.study:Study",
-    "MonteCarlo": "ruq_jax.methods.monte_carlo:MonteCarlo",
-    "RUSAIS": "ruq_jax.methods.ru_sais:RUSAIS",
+    "Sensitivity": "ruq_jax.studies.sensitivity:Sensitivity",
+    **METHODS,
+    **FAMILIES,
 }
 _NAMES = {place: name for name, place in CLASSES.items()}
 
@@ -65,7 +81,7 @@ class _Encoder:
             return value
         if isinstance(value, Unsaved):
             return {"kind": "unsaved", "name": value.name}
-        if isinstance(value, Node) and _stable_name(value):
+        if isinstance(value, Node) and stable_name(value):
             return self.instance("node", value, vars(value), place, in_settings)
         if isinstance(value, tuple) and hasattr(value, "_asdict"):
             return self.instance("record", value, value._asdict(), place, in_settings)
@@ -100,7 +116,7 @@ class _Encoder:
     def instance(
         self, kind: str, value: Any, fields: Mapping[str, Any], place: str, in_settings: bool
     ) -> Any:
-        name = _stable_name(value)
+        name = stable_name(value)
         # A user's class is marked, so that it is never taken for a library class of the same name.
         own = {} if name or getattr(value, "_from_library", False) else {"foreign": True}
         return {
@@ -111,7 +127,7 @@ class _Encoder:
         }
 
 
-def _stable_name(value: Any) -> str | None:
+def stable_name(value: Any) -> str | None:
     return _NAMES.get(f"{type(value).__module__}:{type(value).__qualname__}")
 
 

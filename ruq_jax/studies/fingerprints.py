@@ -14,6 +14,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
 from ruq_jax import memory
+from ruq_jax.problem.black_box import BlackBox
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.problem import Problem
 from ruq_jax.version import __version__
@@ -36,7 +37,7 @@ def digest(parts: Iterable[Any]) -> str:
     return total.hexdigest()[:16]
 
 
-def _without_addresses(text: str) -> str:
+def without_addresses(text: str) -> str:
     return re.sub(r"0x[0-9a-fA-F]{6,}", "", text)
 
 
@@ -52,7 +53,7 @@ def _constants(closed: ClosedJaxpr) -> Iterator[Any]:
 
 def program_digest(closed: ClosedJaxpr) -> str:
     """A hash of what a function computes, with the numbers that it closes over; comments and names don't count."""
-    return digest([_without_addresses(str(closed)), *_constants(closed)])
+    return digest([without_addresses(str(closed)), *_constants(closed)])
 
 
 def numbers_text(tree: Any) -> str:
@@ -70,10 +71,10 @@ def _setting_text(value: Any) -> str:
         return f"{type(value).__name__}({', '.join(fields)})"
     if isinstance(value, functools.partial):
         return (
-            f"partial({_setting_text(value.func)}, {_without_addresses(repr((value.args, value.keywords)))})"
+            f"partial({_setting_text(value.func)}, {without_addresses(repr((value.args, value.keywords)))})"
         )
     if not callable(value):
-        return _without_addresses(repr(value))
+        return without_addresses(repr(value))
     named = value if hasattr(value, "__qualname__") else type(value)
     try:
         return f"{named.__qualname__} with the source hash {digest([inspect.getsource(named)])}"
@@ -96,10 +97,15 @@ def _problem_facts(problem: Problem) -> Iterator[tuple[str, str]]:
         )
     limit_state = jax.make_jaxpr(problem._limit_state_at)(problem._point_shapes())
     yield "the limit state", f"code with the hash {program_digest(limit_state)}"
-    if not getattr(problem.model, "differentiable", True):
-        yield "the black box", _setting_text(getattr(problem.model, "fn", problem.model))
-    point = jax.ShapeDtypeStruct((inputs.dim,), jnp.result_type(float))
-    yield FUNCTIONS, program_digest(jax.make_jaxpr(lambda p, u: Integrand(p).at(u))(problem, point))
+    if isinstance(problem.model, BlackBox):
+        yield "the black box", _setting_text(problem.model._fn)
+    yield FUNCTIONS, functions_digest(problem)
+
+
+def functions_digest(problem: Problem) -> str:
+    """A hash of all the code between a standard normal point and the integrand, without the problem's leaves."""
+    point = jax.ShapeDtypeStruct((problem.inputs.dim,), jnp.result_type(float))
+    return program_digest(jax.make_jaxpr(lambda problem, u: Integrand(problem).at(u))(problem, point))
 
 
 def fingerprint(key: Any, problem: Problem, method: Any, **others: Any) -> dict[str, str]:

@@ -14,6 +14,7 @@ from ruq_jax.compiling import is_staging
 from ruq_jax.methods.driver import Method
 from ruq_jax.methods.estimate import DEFAULT_METHOD, check_request, run
 from ruq_jax.methods.sizing import require_room
+from ruq_jax.problem.black_box import failure_note, interruptible
 from ruq_jax.problem.problem import Problem
 from ruq_jax.result import Result
 from ruq_jax.status import EstimateWarning, Status
@@ -65,16 +66,17 @@ def replicate(
             )
         kept = {"keep_proposals": bool(keep_proposals), "keep_samples": flags[0], "keep_history": flags[1]}
         store = Checkpoint(checkpoint, fingerprint(key, problem, method, warm_start=warm_start, **kept))
-    results = map_runs(
-        _one_run(method, bool(keep_proposals), flags),
-        (key, problem, common),
-        (range(runs), own),
-        batch_size=batch_size,
-        devices=devices,
-        progress=progress,
-        checkpoint=store,
-    )
-    _warn_unless_ok(results)
+    with interruptible(problem.model):
+        results = map_runs(
+            _one_run(method, bool(keep_proposals), flags),
+            (key, problem, common),
+            (range(runs), own),
+            batch_size=batch_size,
+            devices=devices,
+            progress=progress,
+            checkpoint=store,
+        )
+    _warn_unless_ok(results, problem)
     return Study(results)
 
 
@@ -107,10 +109,12 @@ def _one_run(method: Method, keep_proposals: bool, flags: tuple[bool, bool]) -> 
     return one_run
 
 
-def _warn_unless_ok(results: Result) -> None:
+def _warn_unless_ok(results: Result, problem: Problem) -> None:
     if is_traced(results.status):
         return
     failed = np.any(np.reshape(results.status, (len(results.status), -1)) != Status.OK, axis=1)
     if failed.any():
         text = f"{failed.sum():,} of {failed.size:,} runs did not succeed.\n{results.message}"
-        warnings.warn(text, EstimateWarning, stacklevel=3)
+        warnings.warn(
+            text + failure_note(problem.model, results.invalid_calls), EstimateWarning, stacklevel=3
+        )

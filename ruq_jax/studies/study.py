@@ -75,7 +75,7 @@ class Study(Node):
         with np.errstate(divide="ignore", invalid="ignore"):
             cov = pf.std(axis=0, ddof=min(1, len(pf) - 1)) / mean
             if reference is not None:
-                truth = _checked_reference(reference, pf.shape[1:])
+                truth = checked_reference(reference, pf.shape[1:])
                 low, high = map(np.asarray, results.interval(level))
                 bias, rmse = mean / truth - 1, np.sqrt(np.mean((pf / truth - 1) ** 2, axis=0))
                 coverage = np.mean((low <= truth) & (truth <= high), axis=0)
@@ -98,7 +98,7 @@ class Study(Node):
         return repr(self.summary()) if concrete and len(self) else f"Study(log_pf={self.results.log_pf}, ...)"
 
 
-def _checked_reference(reference: Any, shape: tuple[int, ...]) -> np.ndarray:
+def checked_reference(reference: Any, shape: tuple[int, ...]) -> np.ndarray:
     if hasattr(reference, "reference"):
         raise TypeError("reference must be a probability. Pass the catalog entry's .reference.")
     truth = np.asarray(reference, np.float64)

@@ -1,0 +1,82 @@
+"""The ``ruq`` command."""
+
+import argparse
+import contextlib
+import os
+import pathlib
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+
+import jax
+
+from ruq_jax.cli import commands
+from ruq_jax.cli.arguments import parser
+from ruq_jax.status import EstimateWarning
+
+_NOT_OK, _ERROR, _INTERRUPTED = 1, 2, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return the exit status: 0, 1 if a run did not succeed, or 2 after an error."""
+    options = parser().parse_args(argv)
+    output = commands.Output(sys.stdout, options.json)
+    try:
+        _configure(options)
+        # Whatever a model prints must not get into the report or the JSON.
+        with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
+            warnings.simplefilter("ignore", EstimateWarning)  # The report says the same.
+            warnings.showwarning = lambda message, *_, **__: commands.note(f"warning: {message}")
+            return 0 if options.command(options, output) else _NOT_OK
+    except KeyboardInterrupt:
+        resumable = getattr(options, "checkpoint", None)
+        commands.note("interrupted" + ("; the same command resumes from the checkpoint" if resumable else ""))
+        return _INTERRUPTED
+    except BrokenPipeError:  # As under `ruq list | head`. Python would complain again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _ERROR
+    except Exception as error:
+        if options.traceback:
+            traceback.print_exc()
+        else:
+            commands.note(f"error: {_explained(error, getattr(options, 'problem', ''))}")
+        return _ERROR
+
+
+def _configure(options: argparse.Namespace) -> None:
+    """Set what the library leaves to its caller: the precision, the cache and the hosts."""
+    jax.config.update("jax_enable_x64", not getattr(options, "float32", False))
+    if getattr(options, "no_cache", False):
+        jax.config.update("jax_enable_compilation_cache", False)
+    elif cache := jax.config.jax_compilation_cache_dir or _own_cache():  # type: ignore[attr-defined]
+        jax.config.update("jax_compilation_cache_dir", cache)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if getattr(options, "distributed", False):
+        jax.distributed.initialize()
+
+
+def _own_cache() -> str | None:
+    """The user's cache directory, if it can be written; without one, commands merely compile each time."""
+    try:
+        directory = (
+            pathlib.Path(os.environ.get("XDG_CACHE_HOME") or pathlib.Path.home() / ".cache") / "ruq-jax"
+        )
+        directory.mkdir(mode=0o700, parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return None
+    return str(directory) if os.access(directory, os.W_OK) else None
+
+
+def _explained(error: BaseException, problem: str) -> str:
+    """The message, after the line of the user's file that led to it."""
+    if isinstance(error, OSError) and error.filename and error.strerror:
+        message = f"{error.filename}: {error.strerror}."
+    elif isinstance(error, ValueError | TypeError | OSError | MemoryError | ImportError) and str(error):
+        message = str(error)
+    else:
+        message = f"{type(error).__name__}: {error}"
+    source = pathlib.Path(problem.partition(".py:")[0].removesuffix(".py") + ".py")
+    frames = traceback.extract_tb(error.__traceback__)
+    lines = [frame.lineno for frame in frames if pathlib.Path(frame.filename).resolve() == source.resolve()]
+    return f"{source}, line {lines[-1]}: {message}" if lines else message

@@ -1,0 +1,57 @@
+"""Results as strict JSON, in which a number that is not finite is null."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from ruq_jax.report import status_name
+from ruq_jax.result import Result
+from ruq_jax.studies.study import Study
+
+
+def plain(value: Any) -> Any:
+    """Nested lists, dicts and scalars from arrays and settings."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+        return {"name": type(value).__name__, "settings": plain(fields)}
+    if isinstance(value, dict):
+        return {name: plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if hasattr(value, "tolist"):
+        return plain(value.tolist())
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else repr(value)
+
+
+def succeeded(result: Result) -> bool:
+    return bool(np.all(np.asarray(result.status) == 0))
+
+
+def result_record(result: Result) -> dict[str, Any]:
+    names = ("log_pf", "beta", "cov", "log_evidence", "calls", "gradient_calls", "invalid_calls")
+    invalid = (
+        {"bounds": result.bounds, "invalid_point": result.invalid_point}
+        if np.any(result.invalid_calls)
+        else {}
+    )
+    return {
+        "ok": succeeded(result),
+        "status": np.vectorize(status_name)(np.asarray(result.status)),
+        "message": result.message,
+        "pf": np.exp(np.asarray(result.log_pf, np.float64)),
+        "interval": result.interval(),
+        **{name: getattr(result, name) for name in names},
+        **invalid,
+        "observations": result._observations,
+        "method": result.method,
+    }
+
+
+def study_record(study: Study, reference: Any = None) -> dict[str, Any]:
+    results = study.results
+    summary = dataclasses.asdict(study.summary(reference))
+    return {"ok": succeeded(results), "message": results.message, **summary, "method": results.method}

@@ -1,0 +1,127 @@
+"""Results as tables: CSV files and pandas."""
+
+import csv
+import io
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ruq_jax.io.files import as_path
+from ruq_jax.report import status_name
+from ruq_jax.result import Result, Samples
+from ruq_jax.status import Status
+from ruq_jax.studies.archive import replacing
+from ruq_jax.studies.study import Study
+
+Columns = dict[str, np.ndarray]
+
+_ROWS_AT_ONCE = 10_000
+_FORMULA_STARTS = tuple("=+-@＝＋－＠")
+
+
+def save_csv(path: str | os.PathLike[str], results: Any) -> None:
+    """Write the table of ``to_pandas`` as CSV, in UTF-8 with a byte-order mark and with all digits.
+
+    A name that a spreadsheet would take for a formula gets an apostrophe in front.
+    """
+    target, table = as_path(path, "save_csv"), columns(results)
+    with replacing(target) as file:
+        text = io.TextIOWrapper(file, encoding="utf-8-sig", newline="")  # type: ignore[type-var]
+        writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerow(map(_as_text, table))
+        for start in range(0, len(next(iter(table.values()))), _ROWS_AT_ONCE):
+            parts = [_cells(column[start : start + _ROWS_AT_ONCE]) for column in table.values()]
+            writer.writerows(zip(*parts, strict=True))
+        text.detach()
+
+
+def to_pandas(results: Any) -> Any:
+    """A ``DataFrame`` with a row for each run and limit state, each conditional draw, or each sample.
+
+    It takes a ``Result``, a ``Study``, the result of ``conditional``, a result's ``failure_samples`` or
+    ``posterior_samples``, or a dict of these, whose keys fill the column ``label``.
+    """
+    try:
+        import pandas
+    except ImportError:
+        raise ImportError('to_pandas needs pandas: pip install "ruq-jax[pandas]".') from None
+    return pandas.DataFrame(columns(results))
+
+
+def _as_text(name: str) -> str:
+    return f"'{name}" if name.lstrip().startswith(_FORMULA_STARTS) or name[:1] in ("\t", "\r") else name
+
+
+def _cells(column: np.ndarray) -> list[Any]:
+    return list(map(_as_text, column.tolist())) if column.dtype.kind in "OU" else column.tolist()
+
+
+def columns(results: Any) -> Columns:
+    if isinstance(results, Study | Result):
+        return _result_columns(results.results if isinstance(results, Study) else results)
+    if isinstance(results, Samples):
+        return _sample_columns(results)
+    if isinstance(results, Mapping) and results:
+        return _labelled_columns(results)
+    hint = " Samples are kept only with keep_samples=True." if results is None else ""
+    raise TypeError(
+        "A table is made from a Result, a Study, the result of conditional, samples, or a dict of these, "
+        f"not from a {type(results).__name__}.{hint}"
+    )
+
+
+def _status_names(codes: Any) -> np.ndarray:
+    return np.array([status_name(code) for code in range(max(Status) + 1)], object)[np.asarray(codes)]
+
+
+def _result_columns(result: Result) -> Columns:
+    shape, run_shape = np.shape(result.log_pf), np.shape(result.calls)
+
+    def for_each_element(value: Any) -> np.ndarray:
+        return np.broadcast_to(np.reshape(value, run_shape + (1,) * (len(shape) - len(run_shape))), shape)
+
+    table = {}
+    if run_shape:
+        table["run"] = for_each_element(np.arange(np.prod(run_shape)))
+    if len(shape) > len(run_shape):
+        table["element"] = np.broadcast_to(np.arange(shape[-1]), shape)
+    low, high = result.interval()
+    table |= {"pf": np.exp(np.asarray(result.log_pf, np.float64)), "low": low, "high": high}
+    table |= {"cov": result.cov, "beta": result.beta, "log_pf": result.log_pf}
+    for name in ("log_evidence", "calls", "gradient_calls", "invalid_calls"):
+        table[name] = for_each_element(getattr(result, name))
+    table["status"] = _status_names(result.status)
+    return {name: np.ravel(column) for name, column in table.items()}
+
+
+def _with_variables(values: Mapping[str, Any], table: Columns) -> Columns:
+    """A column for each variable or element before those of ``table``, which keep their names in a clash."""
+    variables: Columns = {}
+    for name, value in values.items():
+        array = np.asarray(value)
+        for index, column in enumerate(array.reshape(len(array), np.prod(array.shape[1:], dtype=int)).T):
+            label = f"{name}[{index}]" if array.ndim > 1 else name
+            while label in table or label in variables:
+                label += "_"
+            variables[label] = column
+    return variables | table
+
+
+def _sample_columns(samples: Samples) -> Columns:
+    log_weights = np.asarray(samples.log_weights, np.float64)
+    if log_weights.ndim > 1:
+        raise ValueError("These are the samples of several runs or limit states; select one first.")
+    kept = log_weights > -np.inf
+    values = {name: np.asarray(value)[kept] for name, value in samples.values.items()}
+    return _with_variables(values, {"weight": np.exp(log_weights[kept])})
+
+
+def _labelled_columns(results: Mapping[Any, Any]) -> Columns:
+    tables = [columns(item) for item in results.values()]
+    if any(table.keys() != tables[0].keys() or "label" in table for table in tables):
+        raise ValueError("The items of a dict must give the same columns, none of them named label.")
+    lengths = [len(next(iter(table.values()))) for table in tables]
+    labels = np.repeat(np.array(list(map(str, results)), object), lengths)
+    return {"label": labels} | {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}
