@@ -4,7 +4,7 @@ import functools
 import re
 from collections.abc import Callable
 
-from ruq_jax.catalog import analytic, spatial, truss, updating
+from ruq_jax.catalog import analytic, conditional, spatial, truss, updating
 from ruq_jax.catalog.entry import Entry
 from ruq_jax.inputs.variable import unknown_name_message
 
@@ -17,6 +17,7 @@ _BUILDERS: dict[str, Callable[[], Entry]] = {
         truss.truss,
         truss.truss_stage1,
         truss.truss_stage2,
+        conditional.truss_conditional,
         updating.corrosion,
         spatial.gaussian_process_a,
         spatial.gaussian_process_b,

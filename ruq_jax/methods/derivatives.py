@@ -15,7 +15,9 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from ruq_jax.inputs.density import log_density
 from ruq_jax.inputs.discrete import Discrete
+from ruq_jax.inputs.joint import Dependent
 from ruq_jax.methods import flux
 from ruq_jax.methods.driver import Method, Outcome
 from ruq_jax.methods.ellipses import Cover
@@ -45,13 +47,8 @@ def read(integrand: Integrand, u: Array) -> Reading:
     drawn = [(v, v.to_physical(u[where].reshape(v.shape))) for v, where in _discrete(integrand.problem)]
     if not drawn:
         return Reading(integrand.at(u), None, None)
-    log_mass = sum((log_mass_of(*pair) for pair in drawn), jnp.zeros(()))
+    log_mass = sum((log_density(*pair) for pair in drawn), jnp.zeros(()))
     return Reading(integrand.at(u), log_mass, jnp.concatenate([outcome.ravel() for _, outcome in drawn]))
-
-
-def log_mass_of(variable: Discrete, outcome: Array) -> Array:
-    values, probabilities, _ = variable._steps()
-    return jnp.sum(jnp.log(jnp.sum(jnp.where(values == outcome[..., None], probabilities, 0), axis=-1)))
 
 
 def _discrete(problem: Problem) -> list[tuple[Discrete, slice]]:
@@ -90,7 +87,6 @@ def ellipse_count(method: Method) -> int:
 
 def obstacle(problem: Problem, method: Method, proposals: Proposals | None) -> str | None:
     """Why no derivative can be sampled, if that is so."""
-    inputs = problem.inputs
     if not getattr(problem.model, "differentiable", True):
         return (
             "A BlackBox has no derivatives, so JAX cannot differentiate its estimate. ruq.sensitivity gives "
@@ -101,14 +97,17 @@ def obstacle(problem: Problem, method: Method, proposals: Proposals | None) -> s
             f"{type(method).__name__} left no proposal from which to sample a derivative. "
             "Use Auto, RUSAIS or MonteCarlo."
         )
-    if (
-        inputs.correlation is not None
-        and not continuous_coordinates(problem)[inputs._correlated_coordinates()].all()
-    ):
-        return "There is no derivative with a correlated Discrete input. Leave it out of the correlations."
-    if any(getattr(variable, "_is_discrete", False) for variable in inputs._variables.values()):
-        return "There is no derivative with a Discrete input that is a function of earlier inputs."
+    if has_tied_discrete(problem):
+        return "There is no derivative with a Discrete input that is correlated or depends on other inputs."
     return None
+
+
+def has_tied_discrete(problem: Problem) -> bool:
+    """Whether the steps of a discrete input move with other inputs, which no estimator here follows."""
+    variables, correlation = problem.inputs._variables, problem.inputs.correlation
+    correlated = [variables[name] for name in correlation._names] if correlation else []
+    linked = [variable for variable in variables.values() if isinstance(variable, Dependent)]
+    return any(isinstance(v, Discrete) for v in correlated) or any(link._is_discrete for link in linked)
 
 
 class Sampler(NamedTuple):

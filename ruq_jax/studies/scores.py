@@ -14,38 +14,29 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ruq_jax.compiling import compiled
+from ruq_jax.inputs.density import log_density
 from ruq_jax.inputs.discrete import Discrete
 from ruq_jax.inputs.joint import Inputs, _given
 from ruq_jax.inputs.marginal import Marginal
 from ruq_jax.inputs.variable import Point
-from ruq_jax.methods.derivatives import continuous_coordinates, log_mass_of
+from ruq_jax.methods.derivatives import has_tied_discrete
 from ruq_jax.problem.problem import Problem
 from ruq_jax.result import Result, Samples
 from ruq_jax.studies.importance import fold_weights
-from ruq_kernels.special import log_normal_density
 
 _FOLDS = 32
 _EDGE = 5.0  # in standard normal space
 
 
 def _log_density(inputs: Inputs, x: Point) -> Array:
-    """The log density of the marginals at one point of prepared inputs, without terms that are constant."""
-    total, normals = jnp.zeros(()), jnp.zeros(inputs.dim)
-    for name, where in inputs._slices().items():
-        variable = _given(name, inputs._variables[name], x)
-        if isinstance(variable, Discrete):
-            total += log_mass_of(variable, x[name])
-        elif isinstance(variable, Marginal):
-            standard, stretch = jax.jvp(variable.to_standard, (x[name],), (jnp.ones_like(x[name]),))
-            total, normals = total + jnp.sum(jnp.log(stretch)), normals.at[where].set(standard.ravel())
-    if inputs._factor is not None:
-        index = inputs._correlated_coordinates()
-        whitened = jax.scipy.linalg.solve_triangular(inputs._factor, normals[index], lower=True)
-        total, normals = (
-            total - jnp.sum(jnp.log(jnp.diagonal(inputs._factor))),
-            normals.at[index].set(whitened),
-        )
-    return total + jnp.sum(log_normal_density(normals))
+    """The log density of the marginals at one point of prepared inputs."""
+    variables = {name: _given(name, inputs._variables[name], x) for name in inputs.names}
+    terms = [log_density(v, x[name]) for name, v in variables.items() if isinstance(v, Marginal)]
+    if inputs.correlation is not None and inputs._factor is not None:
+        normals = jnp.concatenate([variables[n].to_standard(x[n]).ravel() for n in inputs.correlation._names])
+        whitened = jax.scipy.linalg.solve_triangular(inputs._factor, normals, lower=True)
+        terms.append(jnp.sum((normals**2 - whitened**2) / 2 - jnp.log(jnp.diagonal(inputs._factor))))
+    return sum(terms, jnp.zeros(()))
 
 
 def _keeps_support(marginal: Marginal, name: str) -> Array:
@@ -74,7 +65,7 @@ def _has_score(problem: Problem) -> Array:
 
     inputs, marks = problem.inputs, filled(problem, False)
     for name, variable in inputs._variables.items():
-        if isinstance(variable, Marginal):
+        if isinstance(variable, Marginal) and "parameters" in vars(variable):
             marks.inputs._variables[name].parameters.update(
                 {
                     key: filled(value, _keeps_support(variable, key))
@@ -82,11 +73,7 @@ def _has_score(problem: Problem) -> Array:
                 }
             )
     marks.inputs.correlation = filled(inputs.correlation, True)
-    # The density of a correlated discrete input is not the product that _log_density forms.
-    usable = (
-        inputs.correlation is None or continuous_coordinates(problem)[inputs._correlated_coordinates()].all()
-    )
-    return (ravel_pytree(marks)[0] > 0) & usable
+    return (ravel_pytree(marks)[0] > 0) & (not has_tied_discrete(problem))
 
 
 @compiled()

@@ -1,0 +1,138 @@
+"""A problem given the values of some inputs, Θ_B, as an ordinary problem in the others, Θ_A."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ruq_jax.inputs.density import log_density
+from ruq_jax.inputs.discrete import Discrete
+from ruq_jax.inputs.joint import Dependent, Inputs, _given
+from ruq_jax.inputs.marginal import Marginal
+from ruq_jax.inputs.variable import Constant, Point, unknown_name_message
+from ruq_jax.problem.observations import LogLikelihood, Observation, read_quantity
+from ruq_jax.problem.problem import Problem
+
+
+class _OffsetInputs(Inputs):
+    """Inputs whose correlated normals have a mean, because they are correlated with known ones."""
+
+    _offset: Array
+
+    def _physical_point(self, u: Array) -> Point:
+        return super()._physical_point(u + self._offset)
+
+    def _standard_point(self, x: Mapping[str, Array]) -> Array:
+        return super()._standard_point(x) - self._offset
+
+
+def _inputs_given(inputs: Inputs, values: Mapping[str, Array]) -> Inputs:
+    fixed = {name: Constant(value) for name, value in values.items()}
+    if inputs.correlation is None or not values.keys() & set(inputs.correlation._names):
+        return inputs._with(_variables=inputs._variables | fixed)
+    names, prepared = inputs.correlation._names, inputs._prepared()
+    rest = prepared._with(_variables=prepared._variables | fixed)
+    is_known = np.concatenate([np.full(inputs._variables[name].dim, name in values) for name in names])
+    if is_known.all():
+        return rest._with(correlation=None, _factor=None)
+    # With the known normals first, the Cholesky factor holds the others' mean and factor as blocks.
+    assert prepared._factor is not None
+    reordered, count = prepared._factor[np.argsort(~is_known, kind="stable")], is_known.sum()
+    factor = jnp.linalg.cholesky(jnp.matmul(reordered, reordered.T, precision="highest"))
+    known = [prepared._variables[name].to_standard(values[name]).ravel() for name in names if name in values]
+    solve = functools.partial(jax.scipy.linalg.solve_triangular, lower=True)
+    mean = jnp.sum(
+        factor[count:, :count] * solve(factor[:count, :count], jnp.concatenate(known))[None], axis=1
+    )
+    offset = jnp.zeros(rest.dim).at[rest._correlated_coordinates()].set(solve(factor[count:, count:], mean))
+    given = object.__new__(_OffsetInputs)
+    vars(given).update(vars(rest), _factor=factor[count:, count:], _offset=offset)
+    return given
+
+
+def _log_link_density(name: str, link: Dependent, x: Point) -> Array:
+    marginal = _given(name, link, x)
+    if not isinstance(marginal, Marginal):
+        raise ValueError(
+            f"Cannot condition on {name!r} alone: it follows from other random variables and has no density of "
+            "its own. Condition on those as well, or observe it with a Measurement."
+        )
+    return log_density(marginal, x[name])
+
+
+def _varying_outputs(function: Callable[[Array, Any], list[Any]], dim: int, values: Any) -> list[bool]:
+    """For each output, whether it may depend on the first argument, by following the traced program."""
+    point = jax.ShapeDtypeStruct((dim,), jnp.result_type(float))
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(point, values)
+    reached = {id(traced.jaxpr.invars[0])}
+    for step in traced.jaxpr.eqns:
+        if any(id(operand) in reached for operand in step.invars):
+            reached.update(id(result) for result in step.outvars if result.aval.size)  # type: ignore[attr-defined]
+    flags = jax.tree.unflatten(jax.tree.structure(shapes), [id(v) in reached for v in traced.jaxpr.outvars])
+    return [any(jax.tree.leaves(flag)) for flag in flags]
+
+
+@dataclasses.dataclass(frozen=True)
+class Condition:
+    """What remains once the inputs ``on`` are known; it is the same for all their values.
+
+    ``kept`` indexes the observations that bear on Θ_A. ``links`` are the known inputs whose distribution depends on
+    Θ_A, so that their values are data on it too.
+    """
+
+    on: tuple[str, ...]
+    kept: tuple[int, ...]
+    links: tuple[str, ...]
+
+    @classmethod
+    def of(cls, problem: Problem, on: Sequence[str]) -> Self:
+        inputs = problem.inputs
+        _check_names(inputs, on)
+        links = [name for name in on if isinstance(inputs._variables[name], Dependent)]
+        quantities = list(dict.fromkeys(observation.quantity for observation in problem.observations))
+
+        def readings(u: Array, values: Mapping[str, Array]) -> list[Any]:
+            x = _inputs_given(inputs, values)._prepared()._physical_point(u)
+            responses = problem._with_responses(x) if quantities else x
+            distributions = [_given(name, inputs._variables[name], x) for name in links]
+            return [*distributions, *(read_quantity(quantity, responses) for quantity in quantities)]
+
+        shapes = {
+            name: jax.ShapeDtypeStruct(inputs._variables[name].shape, jnp.result_type(float)) for name in on
+        }
+        varying = _varying_outputs(
+            readings, inputs.dim - sum(inputs._variables[name].dim for name in on), shapes
+        )
+        bears = dict(zip(quantities, varying[len(links) :], strict=True))
+        kept = tuple(i for i, observation in enumerate(problem.observations) if bears[observation.quantity])
+        return cls(tuple(on), kept, tuple(name for name, flag in zip(links, varying, strict=False) if flag))
+
+    def apply(self, problem: Problem, values: Mapping[str, Array]) -> Problem:
+        """The problem at one value of Θ_B."""
+        links = [functools.partial(_log_link_density, n, problem.inputs._variables[n]) for n in self.links]
+        data: list[Observation] = [*(problem.observations[i] for i in self.kept), *map(LogLikelihood, links)]
+        return problem._with(inputs=_inputs_given(problem.inputs, values), observations=tuple(data))
+
+
+def _check_names(inputs: Inputs, on: Sequence[str]) -> None:
+    correlated = () if inputs.correlation is None else inputs.correlation._names
+    for name in on:
+        if name not in inputs.names:
+            hint = " Condition on a whole vector, or make its element a variable." if "[" in str(name) else ""
+            raise ValueError(
+                f"Cannot condition on {name!r}. {unknown_name_message(name, inputs.names)}{hint}"
+            )
+        if name in correlated and isinstance(inputs._variables[name], Discrete):
+            raise ValueError(
+                f"Cannot condition on {name!r}, which is discrete and correlated. "
+                "Write the other variables as functions of it instead."
+            )
+    if not on or len(set(on)) < len(on):
+        raise ValueError(f"on must name at least one input, and each only once, but is {list(on)}.")
+    if sum(inputs._variables[name].dim for name in on) == inputs.dim:
+        raise ValueError("on names every random variable, so nothing is left to make failure uncertain.")

@@ -1,0 +1,145 @@
+"""The draws of one study, and the means to map a solver over some of them."""
+
+import dataclasses
+import functools
+import pathlib
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from ruq_jax.methods.driver import Method
+from ruq_jax.methods.estimate import run
+from ruq_jax.problem.problem import Problem
+from ruq_jax.result import Proposals, Result
+from ruq_jax.studies.batches import map_runs
+from ruq_jax.studies.checkpoints import Checkpoint
+from ruq_jax.studies.conditioning.condition import Condition
+from ruq_kernels.draws import fast_key
+
+
+class Solved(NamedTuple):
+    """What is kept of each draw's estimate."""
+
+    log_pf: Any
+    cov: Any
+    status: Any
+    calls: Any
+    gradient_calls: Any
+
+    @classmethod
+    def of(cls, result: Result) -> "Solved":
+        return cls(*(getattr(result, name) for name in cls._fields))
+
+    @classmethod
+    def blank(cls, count: int) -> "Solved":
+        unknown, nothing = np.full(count, np.nan, jax.numpy.result_type(float)), np.zeros(count, np.int64)
+        return cls(unknown, unknown.copy(), np.full(count, -1, np.int32), nothing, nothing.copy())
+
+    def record(self, rows: Any, found: "Solved") -> None:
+        """Overwrite these draws' estimates, and add to their calls."""
+        self.log_pf[rows], self.cov[rows], self.status[rows] = found[:3]
+        self.calls[rows] += found.calls
+        self.gradient_calls[rows] += found.gradient_calls
+
+
+def draw_key(key: Array, index: Array | int) -> Array:
+    return jax.random.fold_in(fast_key(key), index)
+
+
+@dataclasses.dataclass
+class Stages:
+    """Maps over draws, one after another. Each has its own random numbers and its own part of the checkpoint."""
+
+    key: Array
+    options: dict[str, Any]
+    directory: pathlib.Path | None = None
+    facts: dict[str, str] | None = None
+    done: int = 0
+
+    def next_key(self) -> Array:
+        self.done += 1
+        return draw_key(self.key, self.done)
+
+    def map(self, function: Callable[[Any, Any], Any], shared: Any, own: Any) -> Any:
+        """``function((key, shared), own[i])`` for each i."""
+        key, store = self.next_key(), None
+        if self.directory is not None:
+            store = Checkpoint(self.directory / f"stage-{self.done}", self.facts or {})
+        return map_runs(function, (key, shared), own, checkpoint=store, unit="draws", **self.options)
+
+
+Task = Callable[[Array, Problem, Any, Any], Any]
+"""``task(key, problem given the draw, what all draws share, what is the draw's own)``."""
+
+
+@functools.lru_cache(maxsize=64)
+def _for_one_draw(task: Task, condition: Condition) -> Callable[[Any, Any], Any]:
+    def one_draw(shared: Any, own: Any) -> Any:
+        (key, (problem, common)), (index, values, extra) = shared, own
+        with jax.default_matmul_precision("highest"):
+            return task(draw_key(key, index), condition.apply(problem, values), common, extra)
+
+    return one_draw
+
+
+@dataclasses.dataclass(frozen=True)
+class FromScratch:
+    """The task of running an ordinary method."""
+
+    method: Method
+    keep_proposals: bool = False
+
+    def __call__(self, key: Array, problem: Problem, *_: Any) -> tuple[Solved, Proposals | None]:
+        result = run(key, problem, self.method)
+        return Solved.of(result), result._proposals if self.keep_proposals else None
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    problem: Problem
+    condition: Condition
+    values: Mapping[str, np.ndarray]
+    stages: Stages
+
+    @property
+    def count(self) -> int:
+        return len(self.values[self.condition.on[0]])
+
+    def values_at(self, rows: Any) -> dict[str, np.ndarray]:
+        return {name: column[rows] for name, column in self.values.items()}
+
+    def places(self) -> np.ndarray:
+        """The draws as rows of coordinates with unit variance, between which distances make sense."""
+        return standardised(np.concatenate([v.reshape(self.count, -1) for v in self.values.values()], axis=1))
+
+    def map(self, task: Task, rows: np.ndarray, shared: Any = None, own: Any = None) -> Any:
+        own = rows.astype(np.uint32), self.values_at(rows), own
+        return self.stages.map(_for_one_draw(task, self.condition), (self.problem, shared), own)
+
+
+def standardised(columns: np.ndarray) -> np.ndarray:
+    """Each column with zero mean and unit variance; constant columns and values that are not finite give 0."""
+    masked = np.ma.masked_invalid(np.asarray(columns, np.float64))
+    spread = masked.std(axis=0)
+    scale = np.ma.masked_less_equal(spread, 1e-12 * abs(masked).max(axis=0).filled(0))
+    return ((masked - masked.mean(axis=0)) / scale).filled(0)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Strategy:
+    """Frozen settings of a way to solve all draws that lets them learn from each other."""
+
+    @property
+    def _full_method(self) -> Method:
+        """The method that solves a draw with no help."""
+        raise NotImplementedError
+
+    def _check(self, condition: Condition) -> None:
+        """Raise if these settings cannot serve."""
+
+    def _solve(self, job: Job) -> tuple[Solved, dict[str, np.ndarray]]:
+        """Every draw's estimate, and details by name."""
+        raise NotImplementedError

@@ -1,0 +1,192 @@
+"""``Conditional``: the failure probability at each draw, and its distribution over the draws."""
+
+import warnings
+from collections.abc import Iterable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+from scipy.special import logsumexp, ndtri, ndtri_exp
+
+from ruq_jax.inputs.explaining import explaining
+from ruq_jax.inputs.variable import Point, UnknownNameError
+from ruq_jax.problem.observations import Inequality, Observation, grouped
+from ruq_jax.report import percent, status_name, table
+from ruq_jax.status import EstimateWarning, Status
+from ruq_jax.tree import Node, require_fraction
+
+_FEWEST_EFFECTIVE = 50
+
+
+class Conditional(Node):
+    """What ``conditional`` found: P = Pr(failure | Θ_B) as a random variable.
+
+    ``values`` (by name), ``log_pf``, ``cov``, ``status``, ``draw_calls`` and the normalised ``log_weights`` have a
+    first axis of draws. ``calls`` and ``gradient_calls`` are those of the whole study, and ``details`` says
+    how the method treated each draw. The statistics leave no draw out, so one without an estimate makes them NaN.
+    """
+
+    _static = ("method",)
+
+    values: dict[str, np.ndarray]
+    log_pf: np.ndarray
+    cov: np.ndarray
+    status: np.ndarray
+    log_weights: np.ndarray
+    draw_calls: np.ndarray
+    calls: Any
+    gradient_calls: Any
+    details: dict[str, np.ndarray]
+    method: Any
+    _constants: dict[str, np.ndarray]
+
+    def __init__(self, **fields: Any) -> None:
+        vars(self).update(fields)
+
+    def __len__(self) -> int:
+        return len(self.log_pf)
+
+    @property
+    def pf(self) -> np.ndarray:
+        return np.exp(np.asarray(self.log_pf, np.float64))
+
+    @property
+    def beta(self) -> np.ndarray:
+        return -ndtri_exp(np.asarray(self.log_pf, np.float64))
+
+    @property
+    def ok(self) -> np.ndarray:
+        return self.status == Status.OK.value
+
+    @property
+    def weights(self) -> np.ndarray:
+        return np.exp(self.log_weights)
+
+    @property
+    def effective_draws(self) -> float:
+        """How many equally weighted draws these are worth."""
+        return float(1 / np.sum(self.weights**2))
+
+    def _weighted(self) -> tuple[np.ndarray, np.ndarray]:
+        """P and the weights, without the draws that data have ruled out."""
+        used = self.weights > 0
+        return self.pf[used], self.weights[used]
+
+    @property
+    def mean(self) -> float:
+        """The mean of P: for draws from the prior or the posterior, the failure probability."""
+        pf, weights = self._weighted()
+        return float(weights @ pf)
+
+    @property
+    def mean_error(self) -> float:
+        """The standard error of ``mean``, for independent draws."""
+        pf, weights = self._weighted()
+        spare = 1 - weights @ weights
+        return float(np.sqrt(np.sum((weights * (pf - self.mean)) ** 2) / spare)) if spare > 0 else np.inf
+
+    def quantile(self, level: ArrayLike) -> Any:
+        """The value that P stays at or below with this probability."""
+        levels, (pf, weights) = np.asarray(level, float), self._weighted()
+        if not np.all((levels >= 0) & (levels <= 1)):
+            raise ValueError(f"A quantile's level must lie between 0 and 1, but is {level}.")
+        found = np.quantile(pf, levels, weights=weights, method="inverted_cdf")
+        return found + (np.nan if np.isnan(pf).any() else 0)
+
+    def cdf(self, probability: ArrayLike) -> Any:
+        """The probability that P is at most this value."""
+        pf, weights = self._weighted()
+        order = np.argsort(pf)
+        below = np.append(0, np.cumsum(weights[order]))[np.searchsorted(pf[order], probability, side="right")]
+        return np.minimum(below, 1) + (np.nan if np.isnan(pf).any() else 0)
+
+    def interval(self, level: float = 0.95) -> tuple[np.ndarray, np.ndarray]:
+        """``(low, high)`` for each draw's P, from its COV; (0, 1) where nothing is known."""
+        require_fraction(level, "level")
+        known = (
+            np.isfinite(self.log_pf) & np.isfinite(self.cov) & (self.status != Status.INVALID_MODEL_OUTPUT)
+        )
+        half = ndtri((1 + level) / 2) * np.sqrt(np.log1p(np.where(known, self.cov, 0) ** 2))
+        return np.where(known, self.pf * np.exp(-half), 0), np.where(
+            known, np.minimum(self.pf * np.exp(half), 1), 1
+        )
+
+    @property
+    def message(self) -> str:
+        """The statuses other than ``OK`` in words, with their remedies."""
+        codes, counts = np.unique(self.status[~self.ok], return_counts=True)
+        lines = [
+            f"{n:,} of {len(self):,} draws: {Status(c).message}" for c, n in zip(codes, counts, strict=True)
+        ]
+        return "\n".join(lines) or "Every draw succeeded."
+
+    def reweight(self, *observations: Observation | Iterable[Observation]) -> Self:
+        """The study after new data on the conditioning inputs, with no call of the limit state or the model.
+
+        It warns if fewer than 50 draws, or half of them in a small study, effectively carry the weight.
+        """
+        added = [o for item in observations for o in (item if isinstance(item, Iterable) else [item])]
+        for observation in added:
+            if not isinstance(observation, Observation):
+                raise TypeError(f"reweight takes observations, such as a Measurement, not {observation!r}.")
+        log_weights = self.log_weights + self._log_likelihoods(added)
+        if not np.all(log_weights < np.inf):
+            raise ValueError("The likelihood of the new data is NaN or infinite at some draws.")
+        if np.all(log_weights == -np.inf):
+            raise ValueError(
+                "No draw agrees with the new data. Add them to the problem and run conditional anew."
+            )
+        updated = self._with(log_weights=log_weights - logsumexp(log_weights))
+        if updated.effective_draws < min(_FEWEST_EFFECTIVE, len(self) / 2):
+            warnings.warn(
+                f"Only about {updated.effective_draws:.0f} of {len(self):,} draws carry the weight, too few to "
+                "trust. Add the data to the problem and run conditional anew.",
+                EstimateWarning,
+                stacklevel=2,
+            )
+        return updated
+
+    def _log_likelihoods(self, observations: list[Observation]) -> np.ndarray:
+        def at(values: dict[str, Array]) -> Array:
+            x = Point({name: jnp.asarray(value, float) for name, value in (self._constants | values).items()})
+            total = jnp.zeros(())
+            for observation in grouped(observations):
+                term = observation._term(x)
+                total += (
+                    jnp.where(term > 0, -jnp.inf, 0 * jnp.sign(term))
+                    if isinstance(observation, Inequality)
+                    else term
+                )
+            return total
+
+        try:
+            with explaining("observation", offer_black_box=False):
+                return np.asarray(
+                    jax.jit(lambda v: jax.lax.map(at, v, batch_size=256))(self.values), np.float64
+                )
+        except UnknownNameError as error:
+            raise ValueError(
+                f"reweight takes data on {', '.join(self.values)} only. For other data, observe them in the "
+                f"problem and run conditional anew. {error}"
+            ) from None
+
+    def __repr__(self) -> str:
+        low, median, high = self.quantile([0.05, 0.5, 0.95])
+        effective = f", worth {self.effective_draws:,.0f}" if np.ptp(self.weights) > 0 else ""
+        gradients = f" and {int(self.gradient_calls):,} gradients" if int(self.gradient_calls) else ""
+        codes, counts = np.unique(self.status, return_counts=True)
+        rows = [
+            ("given", ", ".join(self.values)),
+            ("draws", f"{len(self):,}{effective}"),
+            ("mean of P", f"{self.mean:.4e}, with a standard error of {self.mean_error:.1e}"),
+            ("median of P", f"{median:.4e}"),
+            ("5 to 95 % of P", f"{low:.4e} to {high:.4e}"),
+            ("median COV", percent(np.median(self.cov))),
+            ("model calls", f"{int(self.calls):,}{gradients}"),
+            ("method", type(self.method).__name__),
+            ("status", ", ".join(f"{n:,} {status_name(c)}" for c, n in zip(codes, counts, strict=True))),
+        ]
+        return table(rows) + ("" if self.ok.all() else f"\n{self.message}")
