@@ -27,11 +27,12 @@ class Samples(NamedTuple):
     standard: Array
     log_weights: Array
 
-    def resample(self, key: Array, draws: int) -> dict[str, Array]:
-        """Equally weighted draws, as a dict of arrays."""
+    def resample(self, key: Array, draws: int, *, chains: int | None = None) -> dict[str, Array]:
+        """Equally weighted draws, as a dict of arrays for NumPyro; with ``chains``, in ArviZ's layout."""
         if self.log_weights.ndim > 1:
             raise ValueError("These are the samples of several runs or limit states; select one first.")
-        index = resampling.multinomial(key, self.log_weights, draws)
+        shape = (draws,) if chains is None else (chains, draws)
+        index = resampling.multinomial(key, self.log_weights, int(np.prod(shape))).reshape(shape)
         return {name: jnp.asarray(value)[index] for name, value in self.values.items()}
 
 

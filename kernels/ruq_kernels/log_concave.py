@@ -1,8 +1,9 @@
 """Tails and quantiles of the gamma, beta and Student distributions, in logarithms.
 
-In ln x, logit x and asinh x they have log-concave densities. A tail is then the density times a smooth integral, which one
-fixed quadrature gives for every shape, and Halley's method on its logarithm needs about three steps. Nothing
-underflows, and derivatives of any order exist in the shapes too, which JAX's incomplete beta function lacks.
+In ln x, logit x and asinh x they have log-concave densities. A tail is then the density times a smooth
+integral, which one fixed quadrature gives for every shape, and Halley's method on its logarithm needs about
+three steps. Nothing underflows, and derivatives of any order exist in the shapes too, which JAX's incomplete
+beta function lacks.
 """
 
 import functools
@@ -85,7 +86,7 @@ def _half_line_rule(single_precision: bool) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _log_mills_ratio(density: _Density, t: Array, side: Array) -> Array:
-    """ln(tail / density) at t, for the lower (``side`` -1) or upper (+1) tail, which must not hold the split."""
+    """ln(tail / density) at t, for the tail below (``side`` -1) or above (+1), away from the split."""
     slope, curvature = density.slope_and_curvature(t)
     bend = jnp.minimum(jnp.sqrt(jnp.maximum(curvature, 0)), density.decay_far_out(side))
     length = jax.lax.stop_gradient(1 / (jnp.maximum(-side * slope, 0) + bend))
@@ -129,7 +130,7 @@ def _quantile(density: _Density, u: Array) -> Array:
     log_total, split = jnp.logaddexp(below, above), density.split()
     side = jnp.where(log_ndtr(-u) + log_total < above, 1, -1).astype(u.dtype)
     target = log_ndtr(-side * u) + log_total
-    # Start where the density alone has fallen as far as the tail must: beyond the root, from where steps are safe.
+    # Start where the density alone has fallen as far as the tail must: beyond the root, where steps are safe.
     level = density.log_density(split) + target - jnp.where(side < 0, below, above)
     bound = jnp.full_like(level, 20)
     _, log_distance = bisect(

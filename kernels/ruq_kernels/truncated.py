@@ -63,7 +63,7 @@ def truncated_standard_normal(point: Array, above_low: Array, below_high: Array)
 def truncated_parent(low: Array, high: Array) -> tuple[Array, Array]:
     """The normal whose truncation to the bounds has mean 0 and variance 1: its location and scale, or NaN.
 
-    With a density exp(a y + b y²) the moments are the gradient of a convex function, so Newton's method finds a, b.
+    For a density exp(a y + b y²) the moments are the gradient of a convex function: Newton's method serves.
     """
     nodes, weights = (jnp.asarray(part, low.dtype) for part in np.polynomial.legendre.leggauss(200))
     start, end = jnp.maximum(low, -_REACH), jnp.minimum(high, _REACH)

@@ -50,7 +50,8 @@ class LogNormal(BoundedBelow):
     @staticmethod
     def _forward(u: Array, log_mean: Array, log_std: Array) -> Array:
         # Adding the logarithms first would round away the last digits of u in float32.
-        return jnp.exp(log_mean) * bounded_exp(log_std * u)
+        room = math.log(jnp.finfo(u.dtype).max) - 8 - log_mean
+        return jnp.exp(log_mean) * bounded_exp(jnp.minimum(log_std * u, room))
 
     @staticmethod
     def _inverse(x: Array, log_mean: Array, log_std: Array) -> Array:

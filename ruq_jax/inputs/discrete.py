@@ -38,8 +38,10 @@ class Discrete(Marginal):
         return super().shape[:-1]
 
     def _steps(self) -> tuple[Array, Array, Array]:
-        """The values in rising order, their probabilities, and the standard normals at which one gives way."""
-        values, probabilities = jnp.broadcast_arrays(self.values, self.probabilities)
+        """The values in rising order, their probabilities, and the standard normals between them."""
+        values, probabilities = jnp.broadcast_arrays(
+            jnp.asarray(self.values), jnp.asarray(self.probabilities)
+        )
         order = jnp.argsort(jax.lax.stop_gradient(values), axis=-1)
         values, probabilities = (
             jnp.take_along_axis(part, order, axis=-1) for part in (values, probabilities)

@@ -71,8 +71,8 @@ class Frechet(_ShapeAndScale):
 class GEV(Marginal):
     """The generalised extreme-value distribution of maxima: ``GEV(mean=, std=, shape=)``.
 
-    A positive ``shape`` (ξ, the negative of SciPy's c) gives a heavy upper tail, 0 the Gumbel distribution, and a
-    negative one an upper bound.
+    A positive ``shape`` (ξ, the negative of SciPy's c) gives a heavy upper tail, 0 the Gumbel distribution,
+    and a negative one an upper bound.
     """
 
     def __init__(

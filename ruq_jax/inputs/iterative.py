@@ -105,9 +105,9 @@ class StudentT(Marginal):
 
 
 class TruncatedNormal(Marginal):
-    """``TruncatedNormal(mean=, std=, low=, high=)``, with the moments after truncation; one bound may be left out.
+    """``TruncatedNormal(mean=, std=, low=, high=)``, with the moments after truncation.
 
-    ``from_parent`` takes the mean and standard deviation before truncation.
+    Either bound may be left out. ``from_parent`` takes the mean and standard deviation before truncation.
     """
 
     _optional = ("low", "high")
@@ -125,8 +125,8 @@ class TruncatedNormal(Marginal):
         if is_traced(self):
             return
         message = (
-            f"{self} does not exist: between these bounds no truncated normal spreads so widely. If mean and std "
-            "are those before truncation, use TruncatedNormal.from_parent; otherwise lower std, or use Beta."
+            f"{self} does not exist: between these bounds no truncated normal spreads so widely. If mean "
+            "and std are those before truncation, use TruncatedNormal.from_parent; otherwise lower std."
         )
         require(np.isfinite, self._prepared().scale, message=message)
 

@@ -9,7 +9,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ruq_jax.inputs import foreign
 from ruq_jax.inputs.closed_form import Normal
+from ruq_jax.inputs.discrete import Discrete
+from ruq_jax.inputs.explaining import explaining
 from ruq_jax.inputs.nataf import Correlation, element_labels
 from ruq_jax.inputs.variable import Constant, Point, UnknownNameError, Variable, unknown_name_message
 from ruq_jax.tree import Node, as_leaf, require_count
@@ -19,13 +22,15 @@ from ruq_kernels.linalg import matmul
 class Dependent(Variable):
     """A link of a Rosenblatt chain: its distribution is a function of the variables before it."""
 
-    _static = ("function", "_shape", "_standard_shape")
+    _static = ("function", "_shape", "_standard_shape", "_is_discrete")
 
     def __init__(self, name: str, function: Callable[[Point], Any], earlier: Mapping[str, Variable]) -> None:
         self.function = function
 
         def probe(values: Point) -> None:
-            variable = _as_variable(name, function(values))
+            with explaining(f"function for {name!r}", offer_black_box=False):
+                variable = as_variable(name, function(values))
+            self._is_discrete = isinstance(variable, Discrete)
             self._shape, self._standard_shape = variable.shape, variable.standard_shape
 
         dtype = jnp.result_type(float)
@@ -36,6 +41,9 @@ class Dependent(Variable):
         except UnknownNameError as error:
             raise UnknownNameError(f"{name!r} can depend only on the variables before it. {error}") from None
 
+    def __repr__(self) -> str:
+        return "<function of the earlier variables>"
+
     @property
     def shape(self) -> tuple[int, ...]:
         return self._shape
@@ -45,9 +53,12 @@ class Dependent(Variable):
         return self._standard_shape
 
 
-def _as_variable(name: str, value: Any) -> Variable:
+def as_variable(name: str, value: Any) -> Variable:
+    """A marginal, a distribution of NumPyro or SciPy, or a constant, as a variable."""
     if isinstance(value, Variable):
         return value
+    if foreign.is_foreign(value):
+        return foreign.convert(name, value)
     if isinstance(value, type):
         raise TypeError(f"The input {name!r} is the class {value.__name__}; call it with its parameters.")
     return Constant(as_leaf(value, f"The input {name!r}, if it is no marginal,"))
@@ -55,16 +66,17 @@ def _as_variable(name: str, value: Any) -> Variable:
 
 def _given(name: str, variable: Variable, earlier: Point) -> Variable:
     return (
-        _as_variable(name, variable.function(Point(earlier))) if isinstance(variable, Dependent) else variable
+        as_variable(name, variable.function(Point(earlier))) if isinstance(variable, Dependent) else variable
     )
 
 
 class Inputs(Node):
     """Named random variables and constants.
 
-    A value is a marginal, a number or array (a constant), a random field, or a function from the earlier
-    variables to a marginal. ``correlation`` maps pairs of names to Pearson correlations; ``"P[0]"`` names an
-    element of a vector, and a vector paired with itself takes one number or a matrix.
+    A value is a marginal (ours, NumPyro's or a frozen one of SciPy), a number or array (a constant), a random
+    field, or a function from the earlier variables to a marginal. ``correlation`` maps pairs of names to
+    Pearson correlations; ``"P[0]"`` names an element of a vector, and a vector paired with itself takes one
+    number or a matrix.
 
     >>> inputs = Inputs({"R": Normal(mean=300, std=30), "area": 314.0})
     >>> inputs.dim, float(inputs.to_physical([1.0])["R"])
@@ -81,9 +93,9 @@ class Inputs(Node):
         self.names = tuple(variables)
         self._variables: dict[str, Variable] = {}
         for name, value in variables.items():
-            is_link = callable(value) and not isinstance(value, type)
+            is_link = callable(value) and not isinstance(value, type) and not foreign.is_foreign(value)
             self._variables[name] = (
-                Dependent(name, value, self._variables) if is_link else _as_variable(name, value)
+                Dependent(name, value, self._variables) if is_link else as_variable(name, value)
             )
         if self.dim == 0:
             raise ValueError("Inputs needs at least one random variable.")

@@ -16,10 +16,10 @@ Parameters = dict[str, Array]
 class Marginal(Variable):
     """The distribution of one variable, or of independent ones if the parameters are arrays.
 
-    The leaves are the parameters as the user gave them, so that a gradient is taken with respect to those. They
-    are in ``parameters``, and are attributes too, except that ``shape`` is always the shape of the value.
-    A family defines ``_forward`` (u → x) and ``_inverse`` on its native parameters,
-    and ``_from_moments`` if it can be given by mean and standard deviation.
+    The leaves are the parameters as the user gave them, so that a gradient is taken with respect to those.
+    They are in ``parameters``, and are attributes too, except that ``shape`` is the shape of the value.
+    A family defines ``_forward`` (u → x) and ``_inverse`` on its native parameters, and ``_from_moments``
+    if it can be given by mean and standard deviation.
     """
 
     _static = ("_by_moments",)

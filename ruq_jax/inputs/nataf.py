@@ -1,63 +1,16 @@
-"""The Nataf model: the Gaussian correlation that gives two marginals a stated Pearson correlation."""
+"""The Nataf model: Pearson correlations by pair of names, as a factor that mixes standard normals."""
 
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruq_jax.inputs import mehler
 from ruq_jax.inputs.marginal import Marginal
 from ruq_jax.inputs.variable import Variable, split_element, unknown_name_message
 from ruq_jax.tree import Node, as_leaf, is_traced
-from ruq_kernels.bisection import increasing_root
-from ruq_kernels.linalg import matmul
-
-# By Mehler's formula the correlation is a power series in the Gaussian one, with the products of the two
-# marginals' Hermite coefficients as its terms. So each marginal is evaluated once, whatever the number of pairs.
-_TERMS = 48
-_GRID = np.linspace(-8.5, 8.5, 1361)
-
-
-def _hermite_quadrature() -> tuple[np.ndarray, np.ndarray]:
-    """Weights for the normal expectation on the grid, and those weights times each orthonormal polynomial."""
-    weights = np.exp(-(_GRID**2) / 2)
-    weights /= weights.sum()
-    rows = [np.ones_like(_GRID), _GRID]
-    for order in range(1, _TERMS):
-        rows.append((_GRID * rows[-1] - np.sqrt(order) * rows[-2]) / np.sqrt(order + 1))
-    return weights, np.array(rows[1:]) * weights
-
-
-def _standardised_on_grid(marginal: Marginal) -> Array:
-    """Each element's values on the grid, with zero mean and unit variance: ``(elements, grid)``."""
-    weights, _ = _hermite_quadrature()
-    prepared = marginal._prepared()
-    values = jax.vmap(lambda u: prepared.to_physical(jnp.full(marginal.shape, u)).ravel(), out_axes=1)(
-        jnp.asarray(_GRID)
-    )
-    values = values - matmul(values, jnp.asarray(weights)[:, None])
-    values = values / jax.lax.stop_gradient(jnp.max(jnp.abs(values), axis=1, keepdims=True))
-    return values / jnp.sqrt(matmul(values**2, jnp.asarray(weights)[:, None]))
-
-
-@jax.jit
-def _solve(marginals: tuple[Marginal, ...], first: Array, second: Array, wanted: Array) -> tuple[Array, ...]:
-    """For pairs of elements: the Gaussian correlations, and the lowest and highest attainable Pearson ones."""
-    weights, polynomials = map(jnp.asarray, _hermite_quadrature())
-    values = jnp.concatenate([_standardised_on_grid(marginal) for marginal in marginals])
-    coefficients = matmul(values, polynomials.T)
-    series = (coefficients[first] * coefficients[second]).T[::-1]
-    lowest = jnp.sum(values[first] * values[second, ::-1] * weights[None], axis=1)
-    highest = jnp.sum(values[first] * values[second] * weights[None], axis=1)
-
-    def excess(gaussian: Array) -> Array:
-        total = jax.lax.scan(lambda sum_, term: ((sum_ + term) * gaussian, None), 0 * gaussian, series)[0]
-        return total - wanted
-
-    gaussian = increasing_root(excess, -jnp.ones_like(wanted), jnp.ones_like(wanted))
-    return jnp.where((lowest < wanted) & (wanted < highest), gaussian, jnp.nan), lowest, highest
 
 
 def element_labels(name: str, variable: Variable) -> list[str]:
@@ -122,24 +75,33 @@ class Correlation(Node):
     def factor(self, variables: Mapping[str, Variable]) -> Array:
         """The lower Cholesky factor of the Gaussian correlation matrix; NaN if there is none."""
         first, second, wanted = self._edges(variables)
-        gaussian, _, _ = _solve(tuple(variables[name] for name in self._names), first, second, wanted)
+        gaussian = mehler.solve(
+            tuple(variables[name] for name in self._names), first, second, wanted
+        ).gaussian
         matrix = jnp.eye(len(self.labels(variables))).at[first, second].set(gaussian)
         return jnp.linalg.cholesky(matrix.at[second, first].set(gaussian))
 
     def _check_attainable(self, variables: Mapping[str, Variable]) -> None:
         labels = self.labels(variables)
         first, second, wanted = self._edges(variables)
-        solved = _solve(tuple(variables[name] for name in self._names), first, second, wanted)
+        solved = mehler.solve(tuple(variables[name] for name in self._names), first, second, wanted)
         if is_traced(solved):  # Inside jit even concrete numbers give traced answers.
             return
-        gaussian, lowest, highest = map(np.asarray, solved)
+        gaussian, lowest, highest, has_variance = map(np.asarray, solved)
+        for element in np.intersect1d(np.flatnonzero(~has_variance), [first, second]):
+            raise ValueError(
+                f"Cannot correlate {labels[element]!r}: its variance is zero, or infinite or nearly so, "
+                "and a Pearson correlation needs one. Make it a function of the variable that it depends on."
+            )
         for edge in np.flatnonzero(~(np.abs(gaussian) < 1)):
             raise ValueError(
                 f"{labels[first[edge]]!r} and {labels[second[edge]]!r} cannot have a correlation of "
-                f"{float(wanted[edge]):g}: their marginals attain only values strictly between "
+                f"{float(np.asarray(wanted)[edge]):g}: their marginals attain only values strictly between "
                 f"{lowest[edge]:.4f} and {highest[edge]:.4f}."
             )
-        if not np.all(np.isfinite(self.factor(variables))):
+        matrix = np.eye(len(labels))
+        matrix[first, second] = matrix[second, first] = gaussian
+        if np.linalg.eigvalsh(matrix)[0] < 10 * np.finfo(gaussian.dtype).eps:
             raise ValueError(
                 f"The correlations among {', '.join(self._names)} contradict each other: their matrix is not "
                 "positive definite. Weaken them, and remember that a pair left out has a correlation of 0."

@@ -93,6 +93,10 @@ class Point(dict[str, Array]):
     def __missing__(self, name: str) -> Array:
         raise UnknownNameError(unknown_name_message(name, self))
 
+    def __getattr__(self, name: str) -> Array:
+        hint = f' Write x["{name}"].' if name in self else ' Take a value by name, as in x["R"].'
+        raise AttributeError(f"A point is a dict, and has no attribute {name!r}.{hint}")
+
 
 # Users' functions may hand a point on to jit, grad or vmap.
 jax.tree_util.register_pytree_node(

@@ -83,7 +83,7 @@ class Columns:
         header, delimiter = self._sheet.header.cells, self._sheet.delimiter
         named = max(index for index, cell in enumerate(header) if cell != "") + 1
         surplus = [cell for cell in row.cells[named:] if cell != ""]
-        # A split number pushes even an empty last cell out, unless that is the std, which would then be missed.
+        # A number split at its comma may push out nothing but an empty last cell.
         too_long = len(row.cells) > len(header) and (surplus or self._may_be_split(row, named))
         if delimiter in (",", " ") and (too_long or any(map(_is_number, surplus))):
             raise ValueError(

@@ -5,6 +5,7 @@ import math
 import os
 import pathlib
 import re
+import unicodedata
 from collections.abc import Callable, Iterable
 
 from ruq_jax.inputs.variable import split_element, unknown_name_message
@@ -48,7 +49,7 @@ def read_stages(
 ) -> Stages:
     """As ``read_measurements``, but by the label in the column ``stage``; without one, all are in stage "1".
 
-    Stages that are numbered or dated year first are put in rising order, and others stay as they first appear.
+    Stages that are numbered or dated year first are sorted, and others stay as they first appear.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be "." or ",", not {decimal!r}.')
@@ -144,7 +145,7 @@ def _name_resolver(problem: Problem, legacy: bool) -> Callable[[str], str]:
 
 
 def _text(cell: Cell) -> str:
-    return cell if isinstance(cell, str) else f"{cell:.15g}"
+    return unicodedata.normalize("NFC", cell) if isinstance(cell, str) else f"{cell:.15g}"
 
 
 def _label(cell: Cell) -> str:

@@ -57,7 +57,7 @@ IsHeader = Callable[[list[Cell]], bool]
 def read_sheet(
     path: pathlib.Path, is_header: IsHeader, encoding: str | None, sheet: str | None
 ) -> Sheet | None:
-    """The table under the first row that ``is_header``, or None. The content decides the format, not the name."""
+    """The table under the first row that ``is_header``, or None. The content decides the format."""
     with path.open("rb") as file:
         content = file.read(MAX_BYTES + 1)
     if len(content) > MAX_BYTES:

@@ -14,6 +14,7 @@ from ruq_jax.methods.derivatives import with_derivatives
 from ruq_jax.methods.driver import Method, Outcome, Request, Weighted, first_status
 from ruq_jax.methods.ru_sais import RUSAIS
 from ruq_jax.methods.sizing import require_room
+from ruq_jax.problem.black_box import failure_note, interruptible
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.problem import Problem
 from ruq_jax.result import Result, Samples
@@ -42,9 +43,12 @@ def estimate(
     """
     check_request(key, problem, method, warm_start)
     require_room(run, key, problem, method, warm_start, keep_samples, keep_history)
-    result = run(key, problem, method, warm_start, keep_samples, keep_history)
+    with interruptible(problem.model):
+        result = run(key, problem, method, warm_start, keep_samples, keep_history)
     if not is_traced(result.status) and np.any(np.asarray(result.status) != Status.OK):
-        warnings.warn(result.message, EstimateWarning, stacklevel=2)
+        warnings.warn(
+            result.message + failure_note(problem.model, result.invalid_calls), EstimateWarning, stacklevel=2
+        )
     return result
 
 
@@ -147,7 +151,7 @@ def _result(
         cov=jnp.where(jnp.isfinite(log_pf), each(outcome.cov), jnp.inf),
         log_evidence=jnp.asarray(outcome.log_evidence, float),
         status=jnp.broadcast_to(status, integrand.shape),
-        calls=ledger.calls,
+        calls=ledger.paid_calls,
         gradient_calls=ledger.gradient_calls,
         invalid_calls=ledger.invalid_calls,
         invalid_point=_physical(integrand, ledger.invalid_point),

@@ -1,5 +1,6 @@
 """The integrand 1[g(u) ≤ 0] L(u) φ(u): all that a method sees of a problem, and the account of its calls."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -8,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax.inputs.variable import Point
-from ruq_jax.problem.observations import Inequality, LogLikelihood, Readings, grouped
+from ruq_jax.problem.black_box import BlackBox
+from ruq_jax.problem.observations import Inequality, LogLikelihood, Readings, Stack, grouped
 from ruq_jax.problem.problem import Problem
 from ruq_jax.tree import Node
 from ruq_kernels.weights import log_sum
@@ -18,8 +20,9 @@ class Values(NamedTuple):
     """The model's verdict on one point, or on many along a last axis.
 
     ``g`` has a first axis if the limit state is a vector. ``log_likelihood`` leaves out the constant
-    ``Integrand.log_peak`` and the inequality data, which hold where ``violation ≤ 0``; ``earlier_log_likelihood``
-    is its part from the observations that a warm start has seen. Parts that a problem lacks are None.
+    ``Integrand.log_peak`` and the inequality data, which hold where ``violation ≤ 0``;
+    ``earlier_log_likelihood`` is its part from the observations that a warm start has seen. Parts that a
+    problem lacks are None.
 
     An invalid point, where the model gave NaN, and a masked one have ``g = inf`` and no likelihood, so they
     carry no weight; ``invalid`` and the ledger keep the former from passing as safe.
@@ -46,6 +49,8 @@ class Values(NamedTuple):
 class Ledger(NamedTuple):
     """What a run has spent, and what it has seen of invalid points.
 
+    ``calls`` includes the points that a black box already knew, so that a method takes the same path when it
+    is resumed; ``reused`` counts those, and ``paid_calls`` is what users are told.
     ``live`` is false in a lane of a batch that only waits for the others: nothing is charged to it.
     ``log_invalid_mass`` is the largest estimate, over the batches, of the invalid points' prior probability.
     """
@@ -57,6 +62,11 @@ class Ledger(NamedTuple):
     log_invalid_mass: Array
     levels: Array
     live: Array
+    reused: Array
+
+    @property
+    def paid_calls(self) -> Array:
+        return self.calls - self.reused
 
 
 class Integrand(Node):
@@ -95,10 +105,8 @@ class Integrand(Node):
         """About how many directions the data constrain; a general likelihood is taken to constrain eight."""
         return sum(
             math.prod(group.values.shape[1:])
-            if isinstance(group, Readings)
-            else 1
-            if isinstance(group, Inequality)
-            else 8
+            if isinstance(group, Stack)
+            else 1 + 7 * isinstance(group, LogLikelihood)
             for group in self.observations
         )
 
@@ -113,7 +121,7 @@ class Integrand(Node):
 
     @property
     def log_peak(self) -> Array:
-        """The constant that ``Values.log_likelihood`` leaves out; measurements alone keep that at or below 0."""
+        """The constant that ``Values.log_likelihood`` leaves out, so that measurements keep that ≤ 0."""
         peaks = [group.log_peak() for group in self.observations if isinstance(group, Readings)]
         return sum(peaks, jnp.zeros(()))
 
@@ -125,7 +133,7 @@ class Integrand(Node):
     def new_ledger(self) -> Ledger:
         zero = jnp.zeros((), int)
         nowhere = jnp.full(self.dim, jnp.nan, float)
-        return Ledger(zero, zero, zero, nowhere, jnp.full((), -jnp.inf, float), zero, jnp.asarray(True))
+        return Ledger(zero, zero, zero, nowhere, jnp.full((), -jnp.inf, float), zero, jnp.asarray(True), zero)
 
     def physical(self, u: Array) -> Point:
         """The inputs' values at one point."""
@@ -146,7 +154,9 @@ class Integrand(Node):
         log_likelihood = None if all(is_inequality) else sum(soft, jnp.zeros(()))
         has_earlier = self.earlier_groups and log_likelihood is not None
         earlier = sum(soft[: self.earlier_groups], jnp.zeros(())) if has_earlier else None
-        invalid = jnp.any(jnp.isnan(g))
+        # A limit state can hide a response's NaN, with jnp.where for one, so the responses are checked too.
+        responses = [value for name, value in x.items() if name not in self.problem.inputs.names]
+        invalid = functools.reduce(jnp.logical_or, [jnp.any(jnp.isnan(value)) for value in (g, *responses)])
         for term, flag in zip(terms, is_inequality, strict=True):
             invalid |= jnp.isnan(term) if flag else ~(term < jnp.inf)
         return Values(g, log_likelihood, jnp.max(jnp.stack(bounds)) if bounds else None, earlier, invalid)
@@ -166,7 +176,11 @@ class Integrand(Node):
 
     def _solve(self, points: Array, wanted: Array) -> tuple[Values, Array]:
         """The values at all columns, and which of them cost a call."""
-        return jax.vmap(self.at, in_axes=-1, out_axes=-1)(points), wanted
+        if not isinstance(self.problem.model, BlackBox):
+            return jax.vmap(self.at, in_axes=-1, out_axes=-1)(points), wanted
+        x = jax.vmap(self.physical, in_axes=-1)(points)
+        responses, charged = self.problem.model._respond(x, wanted)
+        return jax.vmap(self.judge, out_axes=-1)(Point(x | responses)), charged
 
     def gradients(
         self, points: Array, ledger: Ledger, *, active: Array | None = None
@@ -188,6 +202,12 @@ class Integrand(Node):
         values = _masked(values, wanted)
         ledger = _book(ledger, points, values.invalid, wanted, wanted, None)
         return values, slopes, ledger._replace(gradient_calls=ledger.gradient_calls + jnp.sum(wanted))
+
+    def charge(self, ledger: Ledger, points: Array, invalid: Array, active: Array, gradients: int) -> Ledger:
+        """Book the ``active`` columns that a method read through ``at``, each with that many gradients."""
+        wanted = _wanted(points, ledger, active)
+        ledger = _book(ledger, points, invalid & wanted, wanted, wanted, None)
+        return ledger._replace(gradient_calls=ledger.gradient_calls + gradients * jnp.sum(wanted))
 
 
 def _wanted(points: Array, ledger: Ledger, active: Array | None) -> Array:
@@ -212,7 +232,7 @@ def _masked(values: Values, wanted: Array) -> Values:
 def _book(
     ledger: Ledger, points: Array, invalid: Array, wanted: Array, charged: Array, log_ratio: Array | None
 ) -> Ledger:
-    count = jnp.sum(invalid & charged)
+    count = jnp.sum(invalid)
     is_first = (ledger.invalid_calls == 0) & (count > 0)
     index = jnp.max(jnp.where(invalid, jnp.arange(invalid.size, dtype=jnp.int32), 0))
     mass = ledger.log_invalid_mass
@@ -221,7 +241,8 @@ def _book(
         found = log_sum(jnp.where(invalid, log_ratio, -jnp.inf)) - jnp.log(drawn)
         mass = jnp.maximum(mass, found)
     return ledger._replace(
-        calls=ledger.calls + jnp.sum(charged),
+        calls=ledger.calls + jnp.sum(wanted),
+        reused=ledger.reused + jnp.sum(wanted & ~charged),
         invalid_calls=ledger.invalid_calls + count,
         invalid_point=jnp.where(is_first, points[:, index], ledger.invalid_point),
         log_invalid_mass=mass,

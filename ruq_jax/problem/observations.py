@@ -1,7 +1,7 @@
 """The kinds of data: measured values, bounds, inequalities and general likelihoods."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ruq_jax.inputs.explaining import as_numbers
 from ruq_jax.inputs.variable import Point, split_element
 from ruq_jax.tree import Node, as_leaf, require, require_positive
 from ruq_kernels.special import LOG_SQRT_2PI, log_ndtr
@@ -19,13 +20,13 @@ Quantity = str | Callable[[Point], Any]
 def read_quantity(quantity: Quantity, x: Point) -> Array:
     """The value of a name, of an element such as ``"P[0]"``, or of a function."""
     if not isinstance(quantity, str):
-        returned = quantity(Point(x))
-        if returned is None or isinstance(returned, Mapping | str) or jnp.asarray(returned).dtype == bool:
+        value = as_numbers(quantity(Point(x)), "An observation's function must return a number")
+        if value.dtype == bool:
             raise TypeError(
-                "An observation's function must return a number, not a condition, a dict or None. "
+                "An observation's function must return a number, not a condition. "
                 "For the condition a < b, write Inequality(lambda x: a - b)."
             )
-        return jnp.asarray(returned, float)
+        return value.astype(float)
     name, index = (quantity, None) if quantity in x else split_element(quantity)
     if index is None:
         return x[name]
@@ -101,7 +102,7 @@ class Measurement(Observation):
 class Bound(Observation):
     """The finding that a quantity is ``at_most`` or ``at_least`` a value: no crack found, a load survived.
 
-    Without ``std`` the bound is exact. With it, the quantity plus a normal error of that size keeps the bound.
+    Without ``std`` the bound is exact. With it, the quantity plus a normal error keeps the bound.
     """
 
     def __init__(
@@ -144,17 +145,19 @@ class LogLikelihood(Observation):
         return jnp.sum(read_quantity(self.quantity, x))
 
 
-class _Stack(Observation):
+class Stack(Observation):
     """Like observations of one quantity, stacked on a first axis, so that a thousand compile like one."""
 
     def __init__(self, members: Sequence[Any]) -> None:
         self.quantity = members[0].quantity
         values, stds = zip(*(member._reading() for member in members), strict=True)
-        self.values = jnp.stack(values)
+        self.values = jnp.asarray(values)
         shape = self.values.shape[1:]
         self.stds = None
         if stds[0] is not None:
-            self.stds = jnp.stack([s if jnp.shape(s) == shape else jnp.broadcast_to(s, shape) for s in stds])
+            self.stds = jnp.asarray(
+                [s if jnp.shape(s) == shape else jnp.broadcast_to(s, shape) for s in stds]
+            )
         self.sign = -1.0 if getattr(members[0], "at_least", None) is not None else 1.0
 
     def _excess(self, x: Point) -> Array:
@@ -170,7 +173,7 @@ class _Stack(Observation):
         return excess if self.stds is None else excess / self.stds
 
 
-class Readings(_Stack):
+class Readings(Stack):
     """Measurements. Their term is the log likelihood less its peak, which keeps its digits in float32."""
 
     stds: Array
@@ -183,19 +186,19 @@ class Readings(_Stack):
         return -0.5 * jnp.sum(self._excess(x) ** 2)
 
 
-class _NoisyBounds(_Stack):
+class _NoisyBounds(Stack):
     def _term(self, x: Point) -> Array:
         return jnp.sum(log_ndtr(-self._excess(x)))
 
 
-class _ExactBounds(_Stack, Inequality):
+class _ExactBounds(Stack, Inequality):
     def _term(self, x: Point) -> Array:
         return jnp.max(self._excess(x))
 
 
 def grouped(observations: Sequence[Observation]) -> tuple[Observation, ...]:
     """The observations, with measurements and bounds gathered into stacks."""
-    groups: dict[tuple[type[_Stack], Hashable], list[Observation]] = defaultdict(list)
+    groups: dict[tuple[type[Stack], Hashable], list[Observation]] = defaultdict(list)
     others = []
     for item in observations:
         if isinstance(item, Measurement):

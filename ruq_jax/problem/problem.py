@@ -1,49 +1,25 @@
 """``Problem``: inputs, a limit state, an optional model, and what has been observed."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ruq_jax.inputs.explaining import as_numbers, explaining
 from ruq_jax.inputs.joint import Inputs
-from ruq_jax.inputs.variable import Point, UnknownNameError
+from ruq_jax.inputs.variable import Point
+from ruq_jax.problem.black_box import BlackBox
 from ruq_jax.problem.observations import Observation, grouped
 from ruq_jax.tree import Node
-
-_USE_BLACK_BOX = "If it cannot be written in JAX, make it the problem's model with ruq.BlackBox."
-
-
-@contextmanager
-def _explaining(role: str) -> Iterator[None]:
-    """Turn the errors of a function that JAX cannot trace into ones that say what to do."""
-    try:
-        yield
-    except jax.errors.TracerBoolConversionError as error:
-        raise TypeError(
-            f"The {role} branches on a random value, with if, while, and, or, min() or max(). "
-            f"Use jnp.where, jnp.minimum or jnp.maximum. {_USE_BLACK_BOX}"
-        ) from error.with_traceback(None)
-    except (
-        jax.errors.ConcretizationTypeError,
-        jax.errors.TracerArrayConversionError,
-        jax.errors.TracerIntegerConversionError,
-    ) as error:
-        raise TypeError(
-            f"The {role} passes a random value to NumPy, SciPy, math, float() or int(). "
-            f"Use jax.numpy, as in jnp.sqrt for np.sqrt. {_USE_BLACK_BOX}"
-        ) from error.with_traceback(None)
-    except UnknownNameError as error:
-        raise UnknownNameError(f"In the {role}: {error}") from None
 
 
 class Problem(Node):
     """The question: how likely is ``limit_state(x) ≤ 0``, given the observations?
 
-    Functions take one point, a dict by name. ``model(x)`` returns named responses that join ``x``, so that one
-    solve serves the limit state and every observation. A limit state that returns a vector asks for one
+    Functions take one point, a dict by name. ``model(x)`` returns named responses that join ``x``, so that
+    one solve serves the limit state and every observation. A limit state that returns a vector asks for one
     probability for each element.
     """
 
@@ -57,6 +33,10 @@ class Problem(Node):
     ) -> None:
         if not isinstance(inputs, Inputs):
             raise TypeError(f"Problem needs ruq.Inputs({{...}}) first, not a {type(inputs).__name__}.")
+        if isinstance(limit_state, BlackBox):
+            raise TypeError(
+                'A BlackBox is a model, not a limit state: Problem(inputs, lambda x: x["g"], model=box).'
+            )
         if not callable(limit_state) or not (model is None or callable(model)):
             raise TypeError(
                 'limit_state and model must be functions of one point, as lambda x: x["R"] - x["S"].'
@@ -90,22 +70,29 @@ class Problem(Node):
     def _with_responses(self, x: Point) -> Point:
         if self.model is None:
             return x
-        with _explaining("model"):
+        if isinstance(self.model, BlackBox):
+            return self._joined(x, self.model._respond(x, jnp.asarray(True))[0])
+        with explaining("model"):
             responses = self.model(Point(x))
         if not isinstance(responses, Mapping):
             raise TypeError('The model must return a dict of named responses, as in {"deflection": value}.')
+        return self._joined(x, responses)
+
+    @staticmethod
+    def _joined(x: Point, responses: Mapping[str, Any]) -> Point:
         for name in responses.keys() & x.keys():
             raise ValueError(
                 f"The model returns {name!r}, which is the name of an input. Rename the response."
             )
-        return Point(x | {name: jnp.asarray(value, float) for name, value in responses.items()})
+        numbers = {n: as_numbers(v, f"The model's {n!r} must be a number") for n, v in responses.items()}
+        for name in (name for name, value in numbers.items() if jnp.iscomplexobj(value)):
+            raise TypeError(f"The model's {name!r} is complex. Return its modulus or its two parts.")
+        return Point(x | {name: value.astype(float) for name, value in numbers.items()})
 
     def _limit_state_at(self, x: Point) -> Array:
-        with _explaining("limit state"):
+        with explaining("limit state"):
             returned = self.limit_state(Point(x))
-        if returned is None or isinstance(returned, Mapping | str):
-            raise TypeError(f"The limit state must return a number, not {type(returned).__name__}.")
-        g = jnp.asarray(returned)
+        g = as_numbers(returned, "The limit state must return a number")
         if g.dtype == bool or jnp.iscomplexobj(g):
             raise TypeError(
                 f"The limit state must return a real margin that is ≤ 0 at failure, not a {g.dtype}. "
@@ -113,13 +100,13 @@ class Problem(Node):
             )
         if g.ndim > 1 or g.size == 0:
             raise ValueError(
-                f"The limit state must return one number, or a vector with one for each location, but gave shape "
-                f"{g.shape}. It receives one point at a time; reduce with jnp.min, or flatten with ravel."
+                "The limit state must return one number, or a vector with one for each location, but gave "
+                f"shape {g.shape}. It receives one point at a time; reduce with jnp.min, or use ravel."
             )
         return g.astype(float)
 
 
 def _check_observations(observations: list[Observation], x: Point) -> None:
-    with _explaining("observation"):
+    with explaining("observation"):
         for observation in grouped(observations):
             observation._term(x)

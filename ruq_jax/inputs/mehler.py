@@ -1,0 +1,102 @@
+"""The Gaussian correlation that gives two marginals a stated Pearson correlation.
+
+By Mehler's formula the Pearson correlation is a power series in the Gaussian one, with the products of the
+two marginals' Hermite coefficients as its terms. So each marginal is evaluated once, however many the pairs.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ruq_jax.inputs.discrete import Discrete
+from ruq_jax.inputs.marginal import Marginal
+from ruq_kernels.bisection import increasing_root
+from ruq_kernels.special import log_normal_density
+
+_GRID = np.linspace(-12, 12, 961)
+_WEIGHTS = np.exp(-(_GRID**2) / 2) / np.sum(np.exp(-(_GRID**2) / 2))
+_SMOOTH_TERMS = 96
+_STEP_TERMS = (
+    2000  # The coefficients of a step decay slowly, which matters only between two discrete variables.
+)
+_LARGEST_ERROR = 1e-3
+
+
+class Solution(NamedTuple):
+    """For each pair the Gaussian correlation, or NaN, and the Pearson range; for each element a flag."""
+
+    gaussian: Array
+    lowest: Array
+    highest: Array
+    has_variance: Array
+
+
+def _hermite_sums(nodes: Array, weights: Array, terms: int) -> Array:
+    """Σ weights · Hₙ(nodes) over the last axis, for the orthonormal polynomials of order n < terms."""
+
+    def advance(pair: tuple[Array, Array], order: Array) -> tuple[tuple[Array, Array], Array]:
+        before, current = pair
+        following = (nodes * current - jnp.sqrt(order) * before) / jnp.sqrt(order + 1)
+        return (current, following), jnp.sum(current, axis=-1)
+
+    return jax.lax.scan(advance, (jnp.zeros_like(weights), weights), jnp.arange(terms, dtype=float))[1]
+
+
+def _smooth_coefficients(values: Array, terms: int) -> Array:
+    """From values ``(elements, grid)``: ``(terms, elements)``, NaN where the variance does not converge."""
+    weights = jnp.asarray(_WEIGHTS)[None]
+    saturated = jnp.max(jnp.abs(values), axis=1) > 1e-12 * jnp.finfo(values.dtype).max
+    values = values - values[:, len(_GRID) // 2, None]  # First the median, so that the mean keeps its digits.
+    rooted = (values - jnp.sum(values * weights, axis=1, keepdims=True)) * jnp.sqrt(weights)
+    rooted = rooted / jax.lax.stop_gradient(jnp.max(jnp.abs(rooted), axis=1, keepdims=True))
+    rooted = rooted / jnp.linalg.norm(rooted, axis=1, keepdims=True)
+    at_edges = jnp.sum(jnp.where(np.abs(_GRID)[None] > 11, rooted**2, 0), axis=1)
+    sums = _hermite_sums(jnp.asarray(_GRID)[None], rooted * jnp.sqrt(weights), _SMOOTH_TERMS + 1)[1:]
+    sums = jnp.where((saturated | (at_edges > 1e-4))[None], jnp.nan, sums)
+    return jnp.pad(sums, ((0, terms - _SMOOTH_TERMS), (0, 0)))
+
+
+def _step_coefficients(marginal: Discrete, terms: int) -> Array:
+    """A jump of 1 at t has the coefficients φ(t) Hₙ₋₁(t) / √n."""
+    values, probabilities, edges = (part.reshape(marginal.dim, -1) for part in marginal._steps())
+    centred = values - jnp.sum(values * probabilities, axis=1, keepdims=True)
+    std = jnp.sqrt(jnp.sum(centred**2 * probabilities, axis=1, keepdims=True))
+    sums = _hermite_sums(edges, jnp.diff(values) / std * jnp.exp(log_normal_density(edges)), terms)
+    return sums / jnp.sqrt(jnp.arange(1, terms + 1, dtype=float))[:, None]
+
+
+def _on_grid(marginal: Marginal) -> Array:
+    prepared, grid = marginal._prepared(), jnp.asarray(_GRID)
+    return jax.vmap(lambda u: prepared.to_physical(jnp.full(marginal.shape, u)).ravel(), out_axes=1)(grid)
+
+
+def _coefficients(marginals: tuple[Marginal, ...]) -> Array:
+    """``(terms, elements)``. The smooth marginals share one recurrence, which keeps the program small."""
+    is_discrete = np.repeat([isinstance(m, Discrete) for m in marginals], [m.dim for m in marginals])
+    terms = _STEP_TERMS if is_discrete.sum() > 1 else _SMOOTH_TERMS
+    smooth = [_on_grid(marginal) for marginal in marginals if not isinstance(marginal, Discrete)]
+    parts = [_smooth_coefficients(jnp.concatenate(smooth), terms)] if smooth else []
+    parts += [_step_coefficients(marginal, terms) for marginal in marginals if isinstance(marginal, Discrete)]
+    return jnp.concatenate(parts, axis=1)[:, np.argsort(np.argsort(is_discrete, kind="stable"))]
+
+
+@jax.jit
+def solve(marginals: tuple[Marginal, ...], first: Array, second: Array, wanted: Array) -> Solution:
+    """Solve for the pairs of elements ``first`` and ``second``, counted through all the marginals."""
+    coefficients = _coefficients(marginals)
+    series = (coefficients[:, first] * coefficients[:, second])[::-1]
+
+    def pearson(gaussian: Array) -> Array:
+        return jax.lax.scan(lambda sum_, term: ((sum_ + term) * gaussian, None), 0 * gaussian, series)[0]
+
+    # The terms left out add up to at most left_out · |ρ|^terms, which sets how far the series can be trusted.
+    unexplained = jax.lax.stop_gradient(jnp.maximum(1 - jnp.sum(coefficients**2, axis=0), 0))
+    left_out = jnp.sqrt(unexplained[first] * unexplained[second])
+    reach = (_LARGEST_ERROR / jnp.maximum(left_out, _LARGEST_ERROR)) ** (1 / len(series))
+    lowest, highest = jax.vmap(pearson)(jnp.stack([-reach, reach]))
+    gaussian = increasing_root(lambda gaussian: pearson(gaussian) - wanted, -reach, reach, steps=26)
+    attained = (lowest < wanted) & (wanted < highest)
+    return Solution(jnp.where(attained, gaussian, jnp.nan), lowest, highest, jnp.isfinite(coefficients[0]))

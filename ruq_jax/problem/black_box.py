@@ -1,0 +1,266 @@
+"""``BlackBox``: a model that is ordinary Python, called on the host a batch at a time."""
+
+import contextlib
+import hashlib
+import math
+import numbers
+import os
+import pickle
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent import futures
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ruq_jax.problem.journal import Journal
+from ruq_jax.problem.solver_calls import Reply, Shapes, Task, replies
+from ruq_jax.report import point_text
+from ruq_jax.tree import is_traced, require_count
+
+
+class FailedCall(NamedTuple):
+    """An input at which the function raised, timed out or returned NaN, and what happened."""
+
+    x: dict[str, Any]
+    error: str
+
+
+class BlackBox:
+    """Any Python function as a problem's model: ``Problem(inputs, limit_state, model=BlackBox(fn, ["g"]))``.
+
+    ``fn(x)`` takes a dict of floats and NumPy arrays by name, and returns a dict with the ``outputs``: a list
+    of names, or for vectors a dict from name to shape. If ``vectorized``, both have a first axis of up to
+    ``batch_size`` points. ``executor`` is a ``concurrent.futures`` executor or a Dask client, and ``timeout``
+    is in seconds for each call.
+
+    No point is computed twice, in this estimate or a later one, so make a new ``BlackBox`` when the function
+    changes. A ``journal`` file keeps the calls when Python ends; ``retry_failed`` repeats its failed ones.
+    A call that fails goes into ``failures``, and widens the result's bounds.
+    """
+
+    differentiable = False
+
+    def __init__(
+        self,
+        fn: Callable[[dict[str, Any]], Mapping[str, Any]],
+        outputs: Sequence[str] | Mapping[str, int | Sequence[int]],
+        vectorized: bool = False,
+        executor: Any = None,
+        *,
+        batch_size: int | None = None,
+        timeout: float | None = None,
+        journal: str | os.PathLike[str] | None = None,
+        retry_failed: bool = False,
+    ) -> None:
+        if not callable(fn):
+            raise TypeError(f"BlackBox takes a function of one point, not a {type(fn).__name__}.")
+        if batch_size is not None:
+            require_count(batch_size, "batch_size")
+            if not vectorized:
+                raise ValueError("batch_size needs vectorized=True.")
+        if timeout is not None and not (isinstance(timeout, numbers.Real) and 0 < timeout < math.inf):
+            raise ValueError(f"timeout must be a positive number of seconds, not {timeout!r}.")
+        self._fn, self._shapes, self._executor = fn, _output_shapes(outputs), _as_executor(executor, fn)
+        self._vectorized, self._batch_size, self._timeout = vectorized, batch_size, timeout
+        self._known: dict[bytes, np.ndarray] = {}
+        self._failures: dict[bytes, FailedCall] = {}
+        self._latest_failure: FailedCall | None = None
+        self._lock = threading.Lock()  # Several devices may call back at once.
+        self._interrupted = False
+        self._journal = None if journal is None else Journal(journal, self._shapes)
+        for x, reply in () if self._journal is None else self._journal.replay():
+            if reply.error is None or not retry_failed:
+                self._remember(_key(_layout(x), _joined(x)), x, reply)
+
+    @property
+    def failures(self) -> list[FailedCall]:
+        """Every failed call so far, those in the journal included."""
+        return list(self._failures.values())
+
+    def __repr__(self) -> str:
+        name = getattr(self._fn, "__name__", type(self._fn).__name__)
+        return f"BlackBox({name}, {len(self._known):,} points known, {len(self._failures):,} failed)"
+
+    def __call__(self, x: Mapping[str, Any]) -> dict[str, Any]:
+        """The outputs at one point, NaN if the call fails."""
+        if is_traced(x):
+            raise TypeError(
+                "A BlackBox cannot be called from JAX code. Give it to the problem itself, as in "
+                'Problem(inputs, lambda x: x["limit"] - x["deflection"], model=BlackBox(...)).'
+            )
+        values, _ = self._solve(_layout(x), _joined(x)[None], np.ones(1, bool))
+        return _split(values[0], self._shapes)
+
+    def _respond(self, x: Mapping[str, Array], wanted: Array) -> tuple[dict[str, Array], Array]:
+        """Inside JAX: the outputs at the points that are ``wanted``, and which of those cost a call."""
+        layout = {name: x[name].shape[wanted.ndim :] for name in sorted(x)}
+        points = jnp.concatenate([x[name].reshape(*wanted.shape, -1) for name in layout], axis=-1)
+        dtype, width = points.dtype, sum(map(math.prod, self._shapes.values()))
+
+        # Numbers cross as bits: JAX rounds a callback's float64 if its thread is set to float32.
+        def on_host(bits: Any, mask: Any) -> tuple[np.ndarray, np.ndarray]:
+            mask = np.asarray(mask)
+            rows = np.ascontiguousarray(bits).reshape(mask.size, -1).view(dtype).astype(np.float64)
+            values, charged = self._solve(layout, rows, mask.ravel())
+            with np.errstate(over="ignore"):
+                values = values.astype(dtype)
+            return values.view(np.uint16).reshape(*mask.shape, width, -1), charged.reshape(mask.shape)
+
+        shapes = (
+            jax.ShapeDtypeStruct((*wanted.shape, width, dtype.itemsize // 2), jnp.uint16),
+            jax.ShapeDtypeStruct(wanted.shape, bool),
+        )
+        sent = jax.lax.bitcast_convert_type(_without_derivative(points), jnp.uint16)
+        bits, charged = jax.pure_callback(on_host, shapes, sent, wanted, vmap_method="broadcast_all")
+        return _split(jax.lax.bitcast_convert_type(bits, dtype), self._shapes), charged
+
+    def _solve(self, layout: Shapes, rows: np.ndarray, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """On the host: a row of outputs for each row of inputs, and which rows were computed just now."""
+        values = np.full((len(rows), sum(map(math.prod, self._shapes.values()))), np.nan)
+        charged = np.zeros(len(rows), bool)
+        keys = {index: _key(layout, rows[index]) for index in np.flatnonzero(wanted)}
+        with self._lock:
+            new: dict[bytes, int] = {}
+            for index, key in keys.items():
+                if key not in self._known:
+                    new.setdefault(key, index)
+            try:
+                for index, reply in self._compute(layout, rows, list(new.values())):
+                    x = _split(rows[index], layout)
+                    self._remember(keys[index], x, reply)
+                    charged[index] = not reply.lost
+                    if self._journal is not None and not reply.lost:
+                        self._journal.record(x, reply)
+            except KeyboardInterrupt:
+                self._interrupted = True
+                raise
+            for index, key in keys.items():
+                values[index] = self._known.get(key, np.nan)
+                self._latest_failure = self._failures.get(key, self._latest_failure)
+        return values, charged
+
+    def _compute(self, layout: Shapes, rows: np.ndarray, indices: list[int]) -> Iterator[tuple[int, Reply]]:
+        """Each row's index and reply, as it is finished."""
+        size = self._points_a_call(len(indices))
+        batches = [indices[start : start + size] for start in range(0, len(indices), size)]
+        tasks = []
+        for batch in batches:
+            leading = (len(batch),) if self._vectorized else ()
+            shapes = {name: (*leading, *shape) for name, shape in self._shapes.items()}
+            x = _split(rows[batch].reshape(*leading, -1), layout)
+            tasks.append(Task(self._fn, x, shapes, self._timeout))
+        for number, reply in replies(tasks, self._executor):
+            for position, index in enumerate(batches[number]):
+                if reply.outputs is None:
+                    yield index, reply
+                else:
+                    own = {n: v[position] if self._vectorized else v for n, v in reply.outputs.items()}
+                    undefined = [name for name, value in own.items() if np.isnan(value).any()]
+                    yield index, Reply(error=f"NaN in {', '.join(undefined)}") if undefined else Reply(own)
+
+    def _points_a_call(self, count: int) -> int:
+        if not self._vectorized:
+            return 1
+        shares = 1 if self._executor is None else 4 * (os.cpu_count() or 1)
+        return self._batch_size or max(math.ceil(count / shares), 1)
+
+    def _remember(self, key: bytes, x: dict[str, Any], reply: Reply) -> None:
+        self._failures.pop(key, None)
+        if reply.outputs is not None:
+            self._known[key] = np.concatenate([np.ravel(reply.outputs[name]) for name in self._shapes])
+            return
+        self._failures[key] = FailedCall(
+            _split(_joined(x), _layout(x)), str(reply.error)
+        )  # a copy, not a view
+        if not reply.lost:
+            self._known[key] = np.array(np.nan)
+
+
+def failure_note(model: Any, invalid_calls: Array) -> str:
+    """A black box's latest failure, for the warning about an estimate that met some."""
+    if not isinstance(model, BlackBox) or model._latest_failure is None or not np.any(invalid_calls):
+        return ""
+    x, error = model._latest_failure
+    return f"\nAt {point_text(x)}: {error}\nThe BlackBox's .failures lists all {len(model._failures):,}."
+
+
+@contextlib.contextmanager
+def interruptible(model: Any) -> Iterator[None]:
+    """Raise a Ctrl-C within a black box as itself, not as the error that JAX wraps it in."""
+    try:
+        yield
+    except Exception:
+        if isinstance(model, BlackBox) and model._interrupted:
+            model._interrupted = False
+            raise KeyboardInterrupt from None
+        raise
+
+
+@jax.custom_jvp
+def _without_derivative(points: Array) -> Array:
+    return points
+
+
+@_without_derivative.defjvp
+def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "A BlackBox has no derivatives. Write the model in JAX, or take differences of estimates."
+    )
+
+
+def _output_shapes(outputs: Any) -> Shapes:
+    names = [] if isinstance(outputs, str) or not isinstance(outputs, Sequence | Mapping) else list(outputs)
+    if not names or not all(isinstance(name, str) for name in names):
+        raise TypeError(
+            f'outputs must list the names that fn returns, as in ["deflection"], not {outputs!r}.'
+        )
+    shapes = {}
+    for name in names:
+        shape = outputs[name] if isinstance(outputs, Mapping) else ()
+        shapes[name] = tuple(shape) if isinstance(shape, Sequence) else (shape,)
+        for length in shapes[name]:
+            require_count(length, f"The length of the output {name!r}")
+    return {name: tuple(map(int, shape)) for name, shape in shapes.items()}
+
+
+def _as_executor(executor: Any, fn: Any) -> futures.Executor | None:
+    if hasattr(executor, "get_executor"):  # a Dask client
+        return executor.get_executor(pure=False)
+    if not (executor is None or isinstance(executor, futures.Executor)):
+        raise TypeError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}.")
+    if type(executor) is futures.ProcessPoolExecutor:
+        try:
+            pickle.dumps(fn)
+        except Exception as error:
+            raise TypeError(
+                f"A process pool cannot receive this function ({error}). "
+                "Define it with def, at the top of a module."
+            ) from None
+    return executor
+
+
+def _layout(x: Mapping[str, Any]) -> Shapes:
+    return {name: np.shape(x[name]) for name in sorted(x)}
+
+
+def _joined(x: Mapping[str, Any]) -> np.ndarray:
+    return np.concatenate([np.ravel(x[name]) for name in sorted(x)]).astype(np.float64)
+
+
+def _split(rows: Any, shapes: Shapes) -> dict[str, Any]:
+    """The last axis as named values; a single number of NumPy's becomes a float."""
+    values, start = {}, 0
+    for name, shape in shapes.items():
+        value = rows[..., start : start + math.prod(shape)].reshape((*rows.shape[:-1], *shape))
+        values[name] = value.item() if isinstance(value, np.ndarray) and not value.ndim else value
+        start += math.prod(shape)
+    return values
+
+
+def _key(layout: Shapes, row: np.ndarray) -> bytes:
+    """A digest of a point, so that memory does not grow with its dimension. Adding 0 merges the two zeros."""
+    return hashlib.blake2b(repr(layout).encode() + (row + 0.0).tobytes(), digest_size=16).digest()

@@ -1,0 +1,160 @@
+"""A NumPyro model as a problem: its priors become a Rosenblatt chain, and its observed sites a likelihood."""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import jaxpr_as_fun
+
+from ruq_jax.inputs.explaining import explaining
+from ruq_jax.inputs.joint import Inputs, as_variable
+from ruq_jax.inputs.variable import Point, Variable
+from ruq_jax.problem.observations import LogLikelihood
+from ruq_jax.problem.problem import Problem
+from ruq_jax.tree import is_traced
+
+_LIKELIHOOD = "_log_likelihood"
+
+Site = dict[str, Any]
+Run = Callable[[Point], list[Site]]
+
+
+class _Reached(Exception):
+    """Stops a model at the first latent site whose value is not given."""
+
+    def __init__(self, site: Site) -> None:
+        self.site = site
+
+
+def from_numpyro(
+    model: Callable[..., Any],
+    limit_state: Callable[[Point], Any],
+    *,
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+) -> Problem:
+    """The problem of ``limit_state(x) ≤ 0`` under the posterior of ``model(*args, **kwargs)``.
+
+    ``x`` holds the latent and the deterministic sites by name. Priors may depend on earlier sites. Observed
+    sites and factors make the likelihood, with their scales and masks.
+    """
+    run = functools.partial(_sites, functools.partial(model, *args, **(kwargs or {})))
+    priors: dict[str, Any] = {}
+    shapes = Point()
+    while (found := _next_latent(run, shapes)) is not None:
+        name, shape, prior = found
+        priors[name] = functools.partial(_prior, run) if prior is None else prior
+        shapes[name] = jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+    if not priors:
+        raise ValueError("The NumPyro model has no latent site, so nothing in it is random.")
+
+    def responses(x: Point) -> dict[str, Array]:
+        sites = run(x)
+        found = {site["name"]: site["value"] for site in sites if site["type"] == "deterministic"}
+        terms = [_log_likelihood(site) for site in sites if site.get("is_observed")]
+        return found | ({_LIKELIHOOD: sum(terms, jnp.zeros(()))} if terms else {})
+
+    problem = Problem(Inputs(priors), limit_state, responses)
+    has_data = _LIKELIHOOD in problem._point_shapes()
+    return problem.observe(LogLikelihood(_LIKELIHOOD)) if has_data else problem
+
+
+def _sites(model: Callable[[], Any], values: Mapping[str, Array]) -> list[Site]:
+    """Run the model with these values at its latent sites."""
+    from numpyro.primitives import Messenger
+
+    sites: list[Site] = []
+
+    class Given(Messenger):
+        def process_message(self, site: Site) -> None:
+            _check_supported(site)
+            if site["type"] == "sample" and site["value"] is None:
+                if site["name"] not in values:
+                    raise _Reached(site)
+                value = values[site["name"]]
+                site["value"] = jnp.round(value).astype(int) if site["fn"].support.is_discrete else value
+            elif site["type"] == "sample" and not site["is_observed"]:
+                raise ValueError(
+                    f"The site {site['name']!r} is substituted. Use handlers.condition, or a number."
+                )
+
+        def postprocess_message(self, site: Site) -> None:
+            if site["type"] in ("sample", "deterministic"):
+                if any(site["name"] == other["name"] for other in sites):
+                    raise ValueError(f"The NumPyro model has two sites named {site['name']!r}.")
+                sites.append(site)
+
+    with Given():
+        model()
+    return sites
+
+
+def _check_supported(site: Site) -> None:
+    if site["type"] == "control_flow":
+        raise TypeError(
+            "NumPyro's scan and cond hide their sites from a problem. Use a Python loop, or sample a vector "
+            "first and pass it through jax.lax.scan."
+        )
+    if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+        raise TypeError(f"The plate {site['name']!r} subsamples, which would make the likelihood random.")
+    if site["type"] == "sample" and site["value"] is None and site["scale"] is not None:
+        raise TypeError(f"The latent site {site['name']!r} is scaled, so its prior is no distribution.")
+
+
+def _first_open_site(run: Run, values: Point) -> tuple[str, Variable] | None:
+    """The name and prior of the first latent site that has no value."""
+    try:
+        run(values)
+    except _Reached as reached:
+        name, distribution = reached.site["name"], reached.site["fn"]
+        return name, as_variable(name, distribution.expand_by(reached.site["kwargs"]["sample_shape"]))
+    return None
+
+
+def _prior(run: Run, earlier: Point) -> Variable:
+    found = _first_open_site(run, earlier)
+    if found is None:
+        raise ValueError("The NumPyro model's sites change from one call to the next.")
+    return found[1]
+
+
+def _next_latent(run: Run, earlier: Point) -> tuple[str, tuple[int, ...], Variable | None] | None:
+    """The next latent site's name and shape, and its prior unless that depends on the earlier sites.
+
+    Such a prior is a plain marginal: it is solved for once, and has parameters to take derivatives by.
+    """
+    found = []
+
+    def parameters(values: Point) -> list[Array]:
+        found.append(_first_open_site(run, values))
+        return jax.tree.leaves(found[0][1]) if found[0] else []
+
+    with explaining("NumPyro model", offer_black_box=False):
+        traced = jax.make_jaxpr(parameters)(earlier)
+    if found[0] is None:
+        return None
+    name, variable = found[0]
+    touched = set(map(id, traced.jaxpr.invars))
+    for equation in traced.jaxpr.eqns:
+        if touched.intersection(map(id, equation.invars)):
+            touched.update(map(id, equation.outvars))
+    if touched.intersection(map(id, traced.jaxpr.outvars)):
+        return name, variable.shape, None
+    if is_traced(variable):
+        # Only the parameters' own equations run, so these zeros reach nothing.
+        zeros = [np.zeros(shape.shape, shape.dtype) for shape in earlier.values()]
+        variable = jax.tree.unflatten(jax.tree.structure(variable), jax.jit(jaxpr_as_fun(traced))(*zeros))
+    return name, variable.shape, variable
+
+
+def _log_likelihood(site: Site) -> Array:
+    """Data outside the support are impossible, whether or not NumPyro's validation is on."""
+    distribution, value = site["fn"], jnp.asarray(site["value"])
+    terms = distribution.log_prob(value)
+    if type(distribution).__name__ not in ("Unit", "MaskedDistribution"):
+        terms = jnp.where(distribution.support(value), terms, -jnp.inf)
+    return jnp.sum(terms if site["scale"] is None else site["scale"] * terms)
