@@ -13,6 +13,8 @@ from ruq_jax.report import status_name
 from ruq_jax.result import Result, Samples
 from ruq_jax.status import Status
 from ruq_jax.studies.archive import replacing
+from ruq_jax.studies.conditioning.result import Conditional
+from ruq_jax.studies.sensitivity import Sensitivity
 from ruq_jax.studies.study import Study
 
 Columns = dict[str, np.ndarray]
@@ -40,7 +42,7 @@ def save_csv(path: str | os.PathLike[str], results: Any) -> None:
 def to_pandas(results: Any) -> Any:
     """A ``DataFrame`` with a row for each run and limit state, each conditional draw, or each sample.
 
-    It takes a ``Result``, a ``Study``, the result of ``conditional``, a result's ``failure_samples`` or
+    It takes a ``Result``, a ``Study``, the result of ``conditional`` or ``sensitivity``, a result's ``failure_samples`` or
     ``posterior_samples``, or a dict of these, whose keys fill the column ``label``.
     """
     try:
@@ -61,13 +63,17 @@ def _cells(column: np.ndarray) -> list[Any]:
 def columns(results: Any) -> Columns:
     if isinstance(results, Study | Result):
         return _result_columns(results.results if isinstance(results, Study) else results)
+    if isinstance(results, Conditional):
+        return _conditional_columns(results)
+    if isinstance(results, Sensitivity):
+        return _sensitivity_columns(results)
     if isinstance(results, Samples):
         return _sample_columns(results)
     if isinstance(results, Mapping) and results:
         return _labelled_columns(results)
     hint = " Samples are kept only with keep_samples=True." if results is None else ""
     raise TypeError(
-        "A table is made from a Result, a Study, the result of conditional, samples, or a dict of these, "
+        "A table is made from a Result, a Study, the result of conditional or sensitivity, samples, or a dict of these, "
         f"not from a {type(results).__name__}.{hint}"
     )
 
@@ -107,6 +113,36 @@ def _with_variables(values: Mapping[str, Any], table: Columns) -> Columns:
                 label += "_"
             variables[label] = column
     return variables | table
+
+
+def _conditional_columns(study: Conditional) -> Columns:
+    low, high = study.interval()
+    table = {"pf": study.pf, "low": low, "high": high, "cov": study.cov, "beta": study.beta}
+    table |= {"log_pf": study.log_pf, "weight": study.weights, "calls": study.draw_calls}
+    return _with_variables(study.values, table | {"status": _status_names(study.status)})
+
+
+def _sensitivity_columns(found: Sensitivity) -> Columns:
+    """One long table, since parameters and variables have different measures."""
+    elasticity_errors = {
+        name: error * np.abs(found.parameters[name]) for name, error in found.standard_errors.items()
+    }
+    measures = {
+        "derivative": (found.derivatives, found.standard_errors),
+        "elasticity": (found.elasticities, elasticity_errors),
+        "sobol": (found.sobol, found.sobol_errors),
+        "information": (found.information, found.information_errors),
+    }
+    rows = [
+        (measure, f"{name}[{index}]" if np.ndim(values[name]) else name, float(value), float(error))
+        for measure, (values, errors) in measures.items()
+        for name in values
+        for index, (value, error) in enumerate(
+            zip(np.ravel(values[name]), np.ravel(errors[name]), strict=True)
+        )
+    ]
+    names = ("measure", "name", "value", "standard_error")
+    return dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
 
 
 def _sample_columns(samples: Samples) -> Columns:

@@ -23,6 +23,8 @@ METHODS = {
     "CrossEntropy": "ruq_jax.methods.cross_entropy:CrossEntropy",
     "ImprovedCrossEntropy": "ruq_jax.methods.cross_entropy:ImprovedCrossEntropy",
     "SIS": "ruq_jax.methods.sis:SIS",
+    "FORM": "ruq_jax.methods.form:FORM",
+    "SORM": "ruq_jax.methods.form:SORM",
 }
 FAMILIES = {
     "Gaussian": "ruq_jax.families.gaussian:Gaussian",
@@ -38,6 +40,10 @@ CLASSES = {
     "Mixture": "ruq_kernels.mixture:Mixture",
     "Study": "ruq_jax.studies.study:Study",
     "Sensitivity": "ruq_jax.studies.sensitivity:Sensitivity",
+    "Design": "ruq_jax.studies.design:Design",
+    "Conditional": "ruq_jax.studies.conditioning.result:Conditional",
+    "Anchored": "ruq_jax.studies.conditioning.anchored:Anchored",
+    "InitializedSIS": "ruq_jax.studies.conditioning.initialized_sis:InitializedSIS",
     **METHODS,
     **FAMILIES,
 }
