@@ -56,9 +56,9 @@ def conditional(
     """
     names = _check(key, problem, method, on, draws)
     check_request(key, problem, posterior_method)
-    condition = Condition.of(problem, names)
+    condition, remaining = Condition.of(problem, names)
     given = sampling.checked(problem, draws) if isinstance(draws, Mapping) else None
-    _check_solvable(key, problem, condition, method)
+    _check_solvable(key, remaining, condition, method, checkpoint is not None)
     stages = Stages(key, {"progress": progress, "batch_size": batch_size, "devices": devices})
     if checkpoint is not None:
         stages.directory = pathlib.Path(checkpoint)
@@ -75,7 +75,7 @@ def conditional(
             calls, gradient_calls = int(found.calls), int(found.gradient_calls)
         else:
             values = sampling.from_prior(stages, problem, names, draws)
-        job = Job(problem, condition, {name: values[name] for name in names}, stages)
+        job = Job(remaining, condition, {name: values[name] for name in names}, stages)
         if isinstance(method, Strategy):
             solved, details = method._solve(job)
         else:
@@ -126,7 +126,9 @@ def _check(key: Any, problem: Any, method: Any, on: Any, draws: Any) -> tuple[st
     return names
 
 
-def _check_solvable(key: Array, problem: Problem, condition: Condition, method: Method | Strategy) -> None:
+def _check_solvable(
+    key: Array, problem: Problem, condition: Condition, method: Method | Strategy, has_checkpoint: bool
+) -> None:
     """Refuse what the method cannot do before any call is spent."""
     inner = method._full_method if isinstance(method, Strategy) else method
     shapes = problem._point_shapes()
@@ -135,4 +137,4 @@ def _check_solvable(key: Array, problem: Problem, condition: Condition, method: 
         {name: shapes[name] for name in condition.on},
     )
     if isinstance(method, Strategy):
-        method._check(condition)
+        method._check(bool(problem.observations or condition.links), has_checkpoint)

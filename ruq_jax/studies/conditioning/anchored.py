@@ -15,7 +15,7 @@ from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.problem import Problem
 from ruq_jax.result import Proposals
 from ruq_jax.status import Status
-from ruq_jax.studies.conditioning.borrowing import Borrow, Library, in_one_basis
+from ruq_jax.studies.conditioning.borrowing import Borrow, Library, gauge, in_one_basis
 from ruq_jax.studies.conditioning.job import FromScratch, Job, Solved, Strategy, standardised
 from ruq_jax.tree import require_count, require_fraction
 
@@ -33,11 +33,11 @@ class Anchored(Strategy):
     """Solve ``anchors`` draws in full with ``method``, and give every other a short run to ``target_cov``.
 
     A short run samples the mixtures of the three anchors whose problems are most like its own, as judged by the
-    model's values at six failure points. It adapts nothing, so it is unbiased and runs in parallel with the
-    others. A draw whose short run is not ``ok`` is solved in full. Each anchor is also estimated from the
+    model's values at six failure points. It shifts them to its own failure surface and then only samples, so its
+    validity does not rest on them, and it runs in parallel with the others. A draw whose short run is not ``ok`` is solved in full. Each anchor is also estimated from the
     other anchors, and while any such estimate is confidently wrong their number doubles.
 
-    ``anchors`` defaults to half the square root of the number of draws, and at least 8.
+    ``anchors`` defaults to a third of the square root of the number of draws, and at least 8.
     """
 
     target_cov: float = 0.1
@@ -59,7 +59,7 @@ class Anchored(Strategy):
 
     def _solve(self, job: Job) -> tuple[Solved, dict[str, np.ndarray]]:
         search = _Search(self, job)
-        search.anchor(min(self.anchors or max(8, math.ceil(math.sqrt(job.count) / 2)), job.count))
+        search.anchor(min(self.anchors or max(8, math.ceil(math.sqrt(job.count) / 3)), job.count))
         rest = np.setdiff1d(np.arange(job.count), search.anchors)
         if len(rest) and search.usable.any():
             search.solved.record(rest, search.borrow(rest))
@@ -160,7 +160,10 @@ class _Search:
         neighbours = np.argsort(squares, axis=1, kind="stable")[:, :_NEIGHBOURS]
         closeness = 1 / np.clip(np.take_along_axis(squares, neighbours, axis=1), 1e-9, 1e9)
         own: Any = neighbours.astype(np.int32), closeness / closeness.sum(axis=1, keepdims=True)
-        return self.job.map(Borrow(self.settings.target_cov), rows, self.library(), own)
+        library, anchors = self.library(), np.array(self.anchors)
+        gauges, calls = self.job.map(gauge, anchors, library, np.arange(len(anchors), dtype=np.int32))
+        self.solved.calls[anchors] += calls
+        return self.job.map(Borrow(self.settings.target_cov), rows, (library, gauges), own)
 
     def disagree(self) -> bool:
         """Whether borrowing misleads at some anchor without noticing."""

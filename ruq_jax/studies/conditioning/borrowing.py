@@ -20,9 +20,12 @@ from ruq_jax.result import Proposals, Result
 from ruq_jax.status import Status
 from ruq_jax.studies.conditioning.job import Solved
 from ruq_kernels import mixture as mixtures
+from ruq_kernels.linalg import matmul
 from ruq_kernels.mixture import Mixture
+from ruq_kernels.weights import safe_divide
 
 _BLOCK = 64
+_GAUGE_LENGTH, _LONGEST_MOVE = 0.5, 1.5  # in standard normal space
 _BUDGET = 16  # The calls of a short run, at most, in units of 1 / target_cov².
 _LANDMARK_SHARE = (
     0.03  # Auto's last stage flattens the shares, so these get about twice as many of the points.
@@ -74,7 +77,7 @@ def in_one_basis(proposals: Proposals) -> Proposals:
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class _LastStage(Method):
-    """Auto's last stage alone, on the warm start's mixtures as they are. It is unbiased whatever they are."""
+    """Auto's last stage alone, on the warm start's mixtures as they are. Poor ones cost calls, not accuracy."""
 
     target_cov: float
 
@@ -102,26 +105,69 @@ class _LastStage(Method):
         return Outcome(verdict.log_pf, verdict.cov, ledger, status, verdict.log_evidence)
 
 
+class Gauges(NamedTuple):
+    """For each failure component: the unit vector that leads outwards, g at its mean, and g's slope that way."""
+
+    outwards: Array
+    g: Array
+    slopes: Array
+
+
+def _g_at(problem: Problem, library: Library, means: Array) -> tuple[Array, Array]:
+    integrand, points = Integrand(problem), means.reshape(-1, means.shape[-1]).T
+    points = points if library.basis is None else matmul(library.basis, points)
+    values, ledger = integrand.evaluate(points, integrand.new_ledger())
+    return values.g.reshape(means.shape[:-1]), ledger.paid_calls
+
+
+def gauge(key: Array, problem: Problem, library: Library, place: Array) -> tuple[Gauges, Array]:
+    """The task of measuring an anchor's own limit state at its components, and the calls that it takes."""
+    means = outwards = library.failure.means[place]
+    if (posterior := library.posterior) is not None:
+        outwards = means - matmul(jnp.exp(posterior.log_weights[place])[None], posterior.means[place])
+    outwards = safe_divide(outwards, jnp.linalg.norm(outwards, axis=1, keepdims=True))
+    (g, inside), calls = _g_at(problem, library, jnp.stack([means, means - _GAUGE_LENGTH * outwards]))
+    return Gauges(outwards, g, (g - inside) / _GAUGE_LENGTH), calls
+
+
+def _aligned(problem: Problem, library: Library, chosen: Mixture, gauges: Gauges) -> tuple[Mixture, Array]:
+    """The neighbours' components, each moved out or in until this draw's g there is what its anchor's was.
+
+    Components are a fraction of a standard deviation thick, far less than the surface moves between anchors.
+    """
+    g, calls = _g_at(problem, library, chosen.means)
+    steps = jnp.where(gauges.slopes < 0, (gauges.g - g) / gauges.slopes, 0)
+    steps = jnp.clip(jnp.where(jnp.isfinite(steps), steps, 0), -_LONGEST_MOVE, _LONGEST_MOVE)
+    means = chosen.means + steps[..., None] * gauges.outwards
+    # A mode that has come closer has gained mass. Half of the prior's ratio allows for the move's own error.
+    log_weights = chosen.log_weights + jnp.sum(chosen.means**2 - means**2, axis=-1) / 4
+    return chosen._replace(means=means, log_weights=jax.nn.log_softmax(log_weights)), calls
+
+
 @dataclasses.dataclass(frozen=True)
 class Borrow:
     """The task of a short run. A draw's own data are its neighbours' places in the library, and their shares."""
 
     target_cov: float
 
-    def __call__(self, key: Array, problem: Problem, library: Library, own: tuple[Array, Array]) -> Solved:
-        neighbours, shares = own
+    def __call__(
+        self, key: Array, problem: Problem, shared: tuple[Library, Gauges], own: tuple[Array, Array]
+    ) -> Solved:
+        (library, gauges), (neighbours, shares) = shared, own
+        failure, posterior, gauges = jax.tree.map(
+            lambda leaf: leaf[neighbours], (library.failure, library.posterior, gauges)
+        )
 
-        def blended(stacked: Mixture) -> Mixture:
-            chosen = jax.tree.map(lambda leaf: leaf[neighbours], stacked)
+        def blended(chosen: Mixture) -> Mixture:
             chosen = chosen._replace(log_weights=chosen.log_weights + jnp.log(shares)[:, None])
             return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), chosen)
 
+        failure, calls = _aligned(problem, library, failure, gauges)
         # A mode that only distant anchors have still gets some points, whose weights then raise the alarm.
         equal = jnp.full(len(library.landmarks), -math.log(len(library.landmarks)), float)
         elsewhere = mixtures.from_scales(equal, library.landmarks, 1.0)
-        failure = mixtures.blend(
-            (1 - _LANDMARK_SHARE, blended(library.failure)), (_LANDMARK_SHARE, elsewhere)
-        )
-        proposals = Proposals(failure, library.posterior and blended(library.posterior), library.basis)
+        failure = mixtures.blend((1 - _LANDMARK_SHARE, blended(failure)), (_LANDMARK_SHARE, elsewhere))
+        proposals = Proposals(failure, posterior and blended(posterior), library.basis)
         start = Result(_proposals=proposals, _observations=0, method=None, _interval_kind="none")
-        return Solved.of(run(key, problem, _LastStage(target_cov=self.target_cov), start))
+        found = Solved.of(run(key, problem, _LastStage(target_cov=self.target_cov), start))
+        return found._replace(calls=found.calls + calls)

@@ -15,7 +15,7 @@ from ruq_jax.inputs.discrete import Discrete
 from ruq_jax.inputs.joint import Dependent, Inputs, _given
 from ruq_jax.inputs.marginal import Marginal
 from ruq_jax.inputs.variable import Constant, Point, unknown_name_message
-from ruq_jax.problem.observations import LogLikelihood, Observation, read_quantity
+from ruq_jax.problem.observations import LogLikelihood, read_quantity
 from ruq_jax.problem.problem import Problem
 
 
@@ -81,16 +81,15 @@ def _varying_outputs(function: Callable[[Array, Any], list[Any]], dim: int, valu
 class Condition:
     """What remains once the inputs ``on`` are known; it is the same for all their values.
 
-    ``kept`` indexes the observations that bear on Θ_A. ``links`` are the known inputs whose distribution depends on
-    Θ_A, so that their values are data on it too.
+    ``links`` are the known inputs whose distribution depends on Θ_A, so that their values are data on it.
     """
 
     on: tuple[str, ...]
-    kept: tuple[int, ...]
     links: tuple[str, ...]
 
     @classmethod
-    def of(cls, problem: Problem, on: Sequence[str]) -> Self:
+    def of(cls, problem: Problem, on: Sequence[str]) -> tuple[Self, Problem]:
+        """The condition, and the problem without the observations that say nothing more about Θ_A."""
         inputs = problem.inputs
         _check_names(inputs, on)
         links = [name for name in on if isinstance(inputs._variables[name], Dependent)]
@@ -109,14 +108,15 @@ class Condition:
             readings, inputs.dim - sum(inputs._variables[name].dim for name in on), shapes
         )
         bears = dict(zip(quantities, varying[len(links) :], strict=True))
-        kept = tuple(i for i, observation in enumerate(problem.observations) if bears[observation.quantity])
-        return cls(tuple(on), kept, tuple(name for name, flag in zip(links, varying, strict=False) if flag))
+        kept = tuple(observation for observation in problem.observations if bears[observation.quantity])
+        informative = tuple(name for name, flag in zip(links, varying, strict=False) if flag)
+        return cls(tuple(on), informative), problem._with(observations=kept)
 
     def apply(self, problem: Problem, values: Mapping[str, Array]) -> Problem:
         """The problem at one value of Θ_B."""
         links = [functools.partial(_log_link_density, n, problem.inputs._variables[n]) for n in self.links]
-        data: list[Observation] = [*(problem.observations[i] for i in self.kept), *map(LogLikelihood, links)]
-        return problem._with(inputs=_inputs_given(problem.inputs, values), observations=tuple(data))
+        data = (*problem.observations, *map(LogLikelihood, links))
+        return problem._with(inputs=_inputs_given(problem.inputs, values), observations=data)
 
 
 def _check_names(inputs: Inputs, on: Sequence[str]) -> None:

@@ -10,7 +10,6 @@ from ruq_jax.methods.driver import Method
 from ruq_jax.methods.sis import SIS
 from ruq_jax.studies.batches import _progress_bar
 from ruq_jax.studies.conditioning import sis_steps
-from ruq_jax.studies.conditioning.condition import Condition
 from ruq_jax.studies.conditioning.job import Job, Solved, Strategy
 from ruq_jax.studies.conditioning.sis_steps import Setting, Stage
 from ruq_jax.tree import require_count
@@ -48,18 +47,18 @@ class InitializedSIS(Strategy):
     def _full_method(self) -> Method:
         return self.method
 
-    def _check(self, condition: Condition) -> None:
-        if condition.kept or condition.links:
+    def _check(self, has_data: bool, has_checkpoint: bool) -> None:
+        if has_checkpoint:
+            raise ValueError(
+                "InitializedSIS is one serial chain and keeps no checkpoint. Use Anchored or SIS."
+            )
+        if has_data:
             raise ValueError(
                 "InitializedSIS takes data on the conditioning inputs only, and these bear on the others too. "
                 "Use Anchored or SIS."
             )
 
     def _solve(self, job: Job) -> tuple[Solved, dict[str, np.ndarray]]:
-        if job.stages.directory is not None:
-            raise ValueError(
-                "InitializedSIS is one serial chain and keeps no checkpoint. Use Anchored or SIS."
-            )
         chain, key, solved = _Chain(self, job), job.stages.next_key(), Solved.blank(job.count)
         order = nearest_neighbour_order(chain.places) if self.search == "nearest" else np.arange(job.count)
         restarted, bridged = np.zeros(job.count, bool), np.zeros(job.count, bool)

@@ -137,7 +137,7 @@ class Strategy:
         """The method that solves a draw with no help."""
         raise NotImplementedError
 
-    def _check(self, condition: Condition) -> None:
+    def _check(self, has_data: bool, has_checkpoint: bool) -> None:
         """Raise if these settings cannot serve."""
 
     def _solve(self, job: Job) -> tuple[Solved, dict[str, np.ndarray]]:
