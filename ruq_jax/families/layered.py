@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruq_kernels import draws
-from ruq_kernels.linalg import matmul, squared_norm
+from ruq_kernels.linalg import UNROLL_LIMIT, matmul, squared_norm
 from ruq_kernels.mixture import log_sum_components
 
 
@@ -30,17 +30,19 @@ class Layered(NamedTuple):
     basis: Array | None
 
 
-def layer_log_ratios(density: Layered, points: Array) -> Array:
-    """ln(weight · layer's density / φ) at each column: ``(K, V, n)``."""
+def layer_log_ratios(density: Layered, points: Array, squared_radii: Array) -> Array:
+    """ln(weight · layer's density / φ) at each column, whose squared length is given: ``(K, V, n)``."""
     inside = points if density.basis is None else matmul(density.basis.T, points)
-    along = matmul(density.axes, inside[None] - density.means[..., None])
+    # One large product for all components is several times faster than a small one for each.
+    rotated = matmul(density.axes.reshape(-1, len(inside)), inside).reshape(*density.means.shape, -1)
+    along = rotated - matmul(density.axes, density.means[..., None])
     constants = jnp.log(density.weights) - 0.5 * jnp.sum(jnp.log(density.variances), axis=-1)
     radii = squared_norm(inside)[None, None]
     ratios = constants[..., None] + 0.5 * (radii - matmul(1 / density.variances, along**2))
     if density.basis is None:
         return ratios
     rest = density.rest_variances[..., None]
-    outside = squared_norm(points)[None, None] - radii
+    outside = squared_radii[None, None] - radii
     return ratios + 0.5 * (outside * (1 - 1 / rest) - (len(points) - len(inside)) * jnp.log(rest))
 
 
@@ -76,9 +78,12 @@ def place(key: Array, density: Layered, bits: Array) -> Array:
         normals = jnp.concatenate([normals, projected[len(normals) :]])
     along = jnp.sqrt(density.variances.reshape(-1, rank)).T[:, layer] * normals
     component = layer // layers
-    inside = density.means.T[:, component] + jnp.sum(
-        jnp.moveaxis(density.axes, 0, -1)[..., component] * along[:, None], axis=0
-    )
+    if rank <= UNROLL_LIMIT:
+        turned = jnp.sum(jnp.moveaxis(density.axes, 0, -1)[..., component] * along[:, None], axis=0)
+    else:  # One product with all components' axes, most of it with zeros, beats gathering a matrix for each point.
+        chosen = jnp.arange(len(density.axes))[:, None, None] == component[None, None]
+        turned = matmul(density.axes.reshape(-1, rank).T, (chosen * along[None]).reshape(-1, count))
+    inside = density.means.T[:, component] + turned
     if density.basis is None:
         return inside
     scale = jnp.sqrt(density.rest_variances.ravel())[layer][None]

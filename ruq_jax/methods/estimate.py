@@ -10,9 +10,9 @@ from jax import Array
 
 from ruq_jax.compiling import compiled
 from ruq_jax.intervals import Scatter
+from ruq_jax.methods.auto import Auto
 from ruq_jax.methods.derivatives import with_derivatives
 from ruq_jax.methods.driver import Method, Outcome, Request, Weighted, first_status
-from ruq_jax.methods.ru_sais import RUSAIS
 from ruq_jax.methods.sizing import require_room
 from ruq_jax.problem.black_box import failure_note, interruptible
 from ruq_jax.problem.integrand import Integrand
@@ -23,7 +23,7 @@ from ruq_jax.tree import is_traced
 from ruq_kernels.draws import fast_key
 from ruq_kernels.weights import log_sum
 
-DEFAULT_METHOD: Method = RUSAIS()
+DEFAULT_METHOD: Method = Auto()
 
 
 def estimate(

@@ -20,7 +20,6 @@ from ruq_jax.problem.integrand import Integrand, Ledger, Values
 from ruq_jax.result import Level
 from ruq_jax.tree import select
 from ruq_kernels import resampling, sobol
-from ruq_kernels.linalg import matmul, squared_norm
 from ruq_kernels.quantiles import kth_smallest
 from ruq_kernels.weights import effective_size, normalised
 
@@ -60,7 +59,9 @@ def _clipped(log_weights: Array, count: int) -> Array:
     """Normalised weights with the ``count`` largest made equal, so that no lucky point rules a fit."""
     cap = -kth_smallest(-log_weights, count)
     nonzero = log_weights > -jnp.inf
-    return normalised(jnp.where(cap > -jnp.inf, jnp.minimum(log_weights, cap), jnp.where(nonzero, 0, -jnp.inf)))
+    return normalised(
+        jnp.where(cap > -jnp.inf, jnp.minimum(log_weights, cap), jnp.where(nonzero, 0, -jnp.inf))
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,9 +76,15 @@ class _Adapter:
         wanted = self.sizes.level_size
         if self.integrand.has_data:
             # A warm start may hold the posterior already, and then only the indicator is left to temper.
-            skip = (temperature.sharpness == 0) & (effective_size(values.log_data + log_ratio) >= 1.5 * wanted)
-            temperature = select(skip, Temperature.end()._replace(sharpness=temperature.sharpness), temperature)
-        temperature = tempering.advance(values, temperature, log_ratio, math.sqrt(len(log_ratio) / wanted - 1))
+            skip = (temperature.sharpness == 0) & (
+                effective_size(values.log_data + log_ratio) >= 1.5 * wanted
+            )
+            temperature = select(
+                skip, Temperature.end()._replace(sharpness=temperature.sharpness), temperature
+            )
+        temperature = tempering.advance(
+            values, temperature, log_ratio, math.sqrt(len(log_ratio) / wanted - 1)
+        )
         exact = values.log_failure + log_ratio
         exact_size = effective_size(exact)
         temperature = select(exact_size >= wanted, Temperature.end(), temperature)
@@ -93,26 +100,24 @@ class _Adapter:
     ) -> tuple[Fit, Array, Array, Ledger]:
         sizes, points, sketch = self.sizes, pool.points, state.sketch
         gradient_key, space_key, *keys = jax.random.split(key, 2 + 2 * sizes.targets)
-        space = subspace.Subspace(None, jnp.ones(sizes.rank, bool), jnp.zeros((), int), jnp.ones(()))  # type: ignore[arg-type]
+        space = subspace.whole(points)
         if sizes.gradients:
             log_weights = jnp.log(jnp.mean(weighed.for_fit, axis=0))
             sketch, ledger = subspace.add_gradients(
                 gradient_key, sketch, points, log_weights, self.integrand, ledger, sizes.gradients
             )
         if sizes.reduced:
-            index, log_weights = resampling.thin(space_key, jnp.log(jnp.mean(weighed.tempered, 0)), 2 * sizes.batch)
-            space = subspace.find(sketch, points[:, index], log_weights, sizes)
-            points = matmul(space.basis.T, points)
+            space = subspace.find(space_key, sketch, pool, jnp.mean(weighed.tempered, axis=0), sizes)
 
         def fit_one(thin_key: Array, fit_key: Array, weights: Array) -> fitting.Components:
             index, log_weights = resampling.thin(thin_key, jnp.log(weights), 2 * sizes.batch)
             return fitting.fit_components(
-                fit_key, points[:, index], log_weights, sizes.components, space.active, space.rest_variance
+                fit_key, space.coordinates[:, index], log_weights, sizes.components, space
             )
 
         stacked = jnp.stack(keys).reshape(2, sizes.targets)
         components = jax.vmap(fit_one)(stacked[0], stacked[1], weighed.for_fit)
-        reach = jnp.sum(weighed.for_fit[0] * squared_norm(pool.points)) / sizes.dim
+        reach = jnp.sum(weighed.for_fit[0] * pool.squared_radii) / sizes.dim
         # While nothing fails, look further out at each level: g may be flat where the prior is.
         blind = state.adapted.fit.reach + jnp.where(state.levels > 1, 2 / sizes.dim, 0)
         reach = jnp.where(jnp.any(pool.values.g <= 0), reach, jnp.maximum(reach, blind))
@@ -135,7 +140,9 @@ class _Adapter:
         crowded = state.adapted.crowded | (sizes.reduced & (confirmed >= sizes.rank - 2))
         adapted = Adapted(fit, arrived, arrived & jnp.all(weighed.exact_size >= sizes.final_size), crowded)
         slot = pools.least_useful(pool, jnp.sum(weighed.for_fit, axis=0))
-        state = _State(adapted, pool, slot, weighed.temperature, sketch, state.levels + 1, state.levels_at_end + arrived)
+        state = _State(
+            adapted, pool, slot, weighed.temperature, sketch, state.levels + 1, state.levels_at_end + arrived
+        )
         return state, ledger, self.level(points, values, weighed.temperature, fit)
 
     def level(self, points: Array, values: Values, temperatures: Temperature, fit: Fit) -> Level:
@@ -149,7 +156,13 @@ class _Adapter:
 
 
 def adapt(
-    key: Array, integrand: Integrand, sizes: Sizes, start: Fit, ledger: Ledger, call_limit: Array, keep_history: bool
+    key: Array,
+    integrand: Integrand,
+    sizes: Sizes,
+    start: Fit,
+    ledger: Ledger,
+    call_limit: Array,
+    keep_history: bool,
 ) -> tuple[Adapted, Ledger, Level | None]:
     """Run levels from ``start`` until the exact target is learnt, within ``call_limit`` calls."""
     no, zero = jnp.asarray(False), jnp.zeros((), jnp.int32)
@@ -159,5 +172,7 @@ def adapt(
     sketch = jnp.zeros((sizes.dim, sizes.rank if sizes.gradients else 0))
     state = _State(Adapted(start, no, no, no), pool, zero, temperatures, sketch, zero, zero)
     adapter = _Adapter(integrand, sizes, call_limit, jnp.any(start.components.masses > 0))
-    state, ledger, history = drive(key, adapter.step, adapter.is_done, state, ledger, MAX_LEVELS, keep_history)
+    state, ledger, history = drive(
+        key, adapter.step, adapter.is_done, state, ledger, MAX_LEVELS, keep_history
+    )
     return state.adapted, ledger, history

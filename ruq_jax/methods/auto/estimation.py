@@ -17,10 +17,9 @@ from ruq_jax.methods.auto.sizes import Sizes
 from ruq_jax.methods.driver import drive
 from ruq_jax.problem.integrand import Integrand, Ledger
 from ruq_kernels import sobol
-from ruq_kernels.linalg import matmul
+from ruq_kernels.linalg import matmul, squared_norm
 from ruq_kernels.weights import log_sum, normalised, safe_divide, scaled
 
-KEPT_POINTS = 4096
 # The first Sobol' coordinate is cut into strata, and each stratum has a few scramblings of its own. The variance
 # is summed over strata, so it has dozens of degrees of freedom while the points stay as evenly spread as in four nets.
 _STRATUM_BITS = 4
@@ -86,7 +85,9 @@ def _verdict(totals: Totals, has_data: bool, crowded: Array) -> Verdict:
     log_count = jnp.log(totals.count.astype(float))
     # Where most points fail, dividing by the weights' own sum cancels most of the noise.
     as_ratio = has_data | (log_failed - log_count > math.log(0.9))
-    cov, freedom = _stratified_error(normalised(totals.failed) - jnp.where(as_ratio, normalised(totals.whole), 0))
+    cov, freedom = _stratified_error(
+        normalised(totals.failed) - jnp.where(as_ratio, normalised(totals.whole), 0)
+    )
     # If every point failed, a safe region of about one point's weight may still exist.
     cov = jnp.where(log_failed >= log_whole, 1 / totals.count.astype(float), cov)
     size = jnp.where(log_failed > -jnp.inf, jnp.exp(2 * log_failed - totals.squares), 0)
@@ -98,7 +99,9 @@ def _verdict(totals: Totals, has_data: bool, crowded: Array) -> Verdict:
     trusted &= ~crowded | (totals.explorer_hits >= _FEWEST_EFFECTIVE)
     log_pf = log_failed - jnp.where(as_ratio, log_whole, log_count)
     log_evidence = log_whole - log_count if has_data else jnp.zeros(())
-    return Verdict(log_pf, jnp.where(size > 0, cov, jnp.inf), freedom, log_evidence, size, tail_index, trusted)
+    return Verdict(
+        log_pf, jnp.where(size > 0, cov, jnp.inf), freedom, log_evidence, size, tail_index, trusted
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -111,14 +114,16 @@ class _Estimator:
     affordable: Array
     crowded: Array
 
-    def block(self, key: Array, carry: tuple[Totals, Kept], ledger: Ledger) -> tuple[tuple[Totals, Kept], Ledger, None]:
+    def block(
+        self, key: Array, carry: tuple[Totals, Kept], ledger: Ledger
+    ) -> tuple[tuple[Totals, Kept], Ledger, None]:
         """The next few points of every scrambling."""
         (totals, kept), size = carry, self.sizes.block
         bits = sobol.scrambled(self.seeds, totals.count // _NETS + jnp.arange(size // _NETS))
         strata = jnp.arange(_NETS, dtype=jnp.uint32)[:, None] // _REPLICATES
         bits = bits.at[0].set(strata << (32 - _STRATUM_BITS) | bits[0] >> _STRATUM_BITS)
         points = layered.place(key, self.density, bits.reshape(-1, size))
-        layers = layered.layer_log_ratios(self.density, points)
+        layers = layered.layer_log_ratios(self.density, points, squared_norm(points))
         log_ratio = -layered.total(layers)
         values, ledger = self.integrand.evaluate(points, ledger, log_ratio=log_ratio)
         log_weights = jnp.stack([values.log_failure, values.log_data]) + log_ratio[None]
@@ -162,8 +167,12 @@ class _Estimator:
         # Sobol' points beat the square-root law in few dimensions; half of the theoretical gain is counted on.
         growth = (verdict.cov / self.target_cov) ** (2 / (1 + 0.5 / self.sizes.rank))
         is_last = growth <= 16
-        growth = jnp.where(is_last, jnp.maximum(1.1 * growth, jnp.where(stage.is_last, 2, 4)), jnp.clip(growth / 8, 4, 16))
-        planned = jnp.minimum(jnp.ceil(growth * (totals.count // block).astype(float)), self.affordable // block)
+        growth = jnp.where(
+            is_last, jnp.maximum(1.1 * growth, jnp.where(stage.is_last, 2, 4)), jnp.clip(growth / 8, 4, 16)
+        )
+        planned = jnp.minimum(
+            jnp.ceil(growth * (totals.count // block).astype(float)), self.affordable // block
+        )
         reached = stage.is_last & (verdict.cov <= _TOLERANCE * self.target_cov) & verdict.trusted
         hopeless = (verdict.effective_size == 0) & (totals.count >= 16 * block)
         done = reached | hopeless | (totals.count + block > self.affordable)
@@ -189,7 +198,7 @@ def estimate_from(
     def nothing(*shape: int) -> Array:
         return jnp.full(shape, -jnp.inf, float)
 
-    zero, no, room = jnp.zeros(()), jnp.asarray(False), KEPT_POINTS + sizes.block
+    zero, no, room = jnp.zeros(()), jnp.asarray(False), sizes.kept + sizes.block
     sums = nothing(_NETS), nothing(_NETS), nothing(), nothing(sizes.block), nothing(len(density.means))
     pilot = sizes.block * min(math.ceil(0.05 / target_cov**2 / sizes.block), 8)
     start = _Stage(
@@ -203,6 +212,6 @@ def estimate_from(
     levels = ledger.levels
     end, ledger, _ = drive(draw_key, estimator.stage, lambda stage: stage.done, start, ledger, 32)
     shares, _ = scaled(end.totals.by_component[: sizes.components])
-    kept = jax.tree.map(lambda leaf: leaf[:, :KEPT_POINTS], end.kept)
+    kept = jax.tree.map(lambda leaf: leaf[:, : sizes.kept], end.kept)
     reached = end.verdict.cov <= _TOLERANCE * target_cov
     return end.verdict, safe_divide(shares, jnp.sum(shares)), kept, reached, ledger._replace(levels=levels)

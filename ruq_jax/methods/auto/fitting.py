@@ -9,14 +9,17 @@ from jax import Array
 from ruq_jax.families.defensive import dispersed_scale
 from ruq_jax.families.layered import Layered
 from ruq_jax.methods.auto.sizes import Sizes
+from ruq_jax.methods.auto.subspace import Subspace
 from ruq_jax.result import Proposals
 from ruq_kernels import em, kmeans
 from ruq_kernels import mixture as mixtures
 from ruq_kernels.linalg import matmul
 from ruq_kernels.mixture import Mixture
-from ruq_kernels.weights import safe_divide
+from ruq_kernels.weights import effective_size, safe_divide
 
 _EM_STEPS = 5
+_SOFTENING = 0.6
+_INFLATION = 0.35
 _FAILURE_SHARE = 0.65  # Its integrand has a jump, so it needs more of the points than the evidence.
 
 
@@ -42,15 +45,15 @@ class Fit(NamedTuple):
 
 
 class Shares(NamedTuple):
-    """How a density spreads its points: the power that flattens the masses, and the share of each kind of layer."""
+    """How a density spreads its points: the power that flattens the masses, and the shares that are wide or explore."""
 
     flattening: float
-    layers: tuple[float, float, float]
+    wide: float
     exploring: Array | float
 
 
-ADAPTING = Shares(0.5, (0.6, 0.2, 0.2), 0.2)
-ESTIMATING = Shares(0.75, (0.7, 0.2, 0.1), 0.04)
+ADAPTING = Shares(0.5, 0.3, 0.2)
+ESTIMATING = Shares(0.75, 0.1, 0.04)
 
 
 def _principal(masses: Array, means: Array, covariances: Array) -> Components:
@@ -59,46 +62,59 @@ def _principal(masses: Array, means: Array, covariances: Array) -> Components:
     return Components(masses, means, jnp.swapaxes(axes, -1, -2), jnp.maximum(variances, floor))
 
 
-def fit_components(
-    key: Array, points: Array, log_weights: Array, count: int, active: Array, rest_variance: Array
-) -> Components:
-    """Weighted EM in the ``active`` coordinates; the others get ``rest_variance``."""
-    points = points * active[:, None]
-    both_active = (active[:, None] & active[None])[None]
-    padding = jnp.eye(len(active))[None] * rest_variance
+def fit_components(key: Array, points: Array, log_weights: Array, count: int, space: Subspace) -> Components:
+    """Weighted EM in the active coordinates; the others get the variance of the rest."""
+    points, dim = points * space.active[:, None], jnp.sum(space.active).astype(float)
+    both_active = (space.active[:, None] & space.active[None])[None]
+    blur, padding = jnp.diag(space.blur)[None], jnp.eye(len(points))[None] * space.rest_variance
 
-    def regularised(found: em.Moments) -> Mixture:
-        covariances = jnp.where(both_active, em.shrunk(found, jnp.sum(active)).covariances, padding)
+    def maximise(shares: Array) -> Mixture:
+        found = em.shrunk(em.moments(points, shares), dim)
+        covariances = jnp.where(both_active, found.covariances + blur, padding)
         return mixtures.from_moments(jnp.log(found.masses), found.means, covariances)
 
+    # Where points are few for the parameters, softer responsibilities let the components of one mode merge
+    # instead of fitting noise, while distinct modes stay apart.
+    parameters = count * dim * (dim + 3) / 2
+    firmness = jnp.maximum(
+        1 / (1 + _SOFTENING * parameters / jnp.maximum(effective_size(log_weights), 1)), 0.4
+    )
     # Square-rooted weights give a light mode a centre of its own.
-    centres = kmeans.seed(key, points, log_weights / 2, count)
-    fitted = em.fit(points, log_weights, kmeans.memberships(points, centres), _EM_STEPS, to_mixture=regularised)
+    memberships = kmeans.memberships(points, kmeans.seed(key, points, log_weights / 2, count))
+    fitted = em.iterate(
+        log_weights,
+        memberships,
+        maximise,
+        lambda m: firmness * mixtures.component_log_densities(m, points),
+        _EM_STEPS,
+    )
     return _principal(jnp.exp(fitted.log_weights), fitted.means, fitted.covariances)
 
 
 def as_density(fit: Fit, shares: Shares, dim: int) -> Layered:
-    """The fitted components in three widths, and one at the origin whose layers explore."""
+    """The fitted components in two widths, and one at the origin whose layers explore."""
     masses = fit.components.masses**shares.flattening
     masses = safe_divide(masses, jnp.sum(masses, axis=1, keepdims=True))
     if len(masses) == 2:
         masses = masses * jnp.array([[_FAILURE_SHARE], [1 - _FAILURE_SHARE]])
     _, means, axes, variances = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), fit.components)
     rank = means.shape[1]
-    # No variance below the prior's: otherwise the weights grow without bound along its tails.
-    widest = jnp.maximum(variances, 1)
-    layers = jnp.stack([variances, jnp.minimum(4 * variances, widest), widest], axis=1)
-    rest = jnp.stack([fit.rest_variance, fit.rest_variance, jnp.maximum(fit.rest_variance, 1)])
-    wide = dispersed_scale(dim) ** 2
-    explorers = jnp.stack([jnp.ones(()), jnp.full((), wide, float), jnp.maximum(fit.reach, wide)])
-    fitted_weights = (1 - shares.exploring) * masses.reshape(-1, 1) * jnp.array([shares.layers])
-    weights = jnp.concatenate([fitted_weights, shares.exploring * jnp.array([[0.2, 0.4, 0.4]])])
+    # Too narrow costs far more than too wide, and a failure region's cross-section is skewed.
+    narrow = variances * (1 + _INFLATION * jnp.maximum(1 - variances, 0))
+    # The wide layer follows the prior's tails, unless it would then miss a thin ridge altogether.
+    wide = jnp.minimum(jnp.maximum(variances, 1), 16 * variances)
+    rest = jnp.stack([fit.rest_variance, jnp.maximum(fit.rest_variance, 1)])
+    explorers = jnp.stack([jnp.full((), dispersed_scale(dim) ** 2, float), jnp.maximum(fit.reach, 1)])
+    fitted = (1 - shares.exploring) * masses.reshape(-1, 1) * jnp.array([[1 - shares.wide, shares.wide]])
+    weights = jnp.concatenate([fitted, shares.exploring * jnp.array([[0.65, 0.35]])])
     return Layered(
         weights / jnp.sum(weights),
         jnp.concatenate([means, jnp.zeros((1, rank))]),
         jnp.concatenate([axes, jnp.eye(rank)[None]]),
-        jnp.concatenate([layers, jnp.broadcast_to(explorers[None, :, None], (1, 3, rank))]),
-        jnp.concatenate([jnp.broadcast_to(rest, (len(means), 3)), explorers[None]]),
+        jnp.concatenate(
+            [jnp.stack([narrow, wide], 1), jnp.broadcast_to(explorers[None, :, None], (1, 2, rank))]
+        ),
+        jnp.concatenate([jnp.broadcast_to(rest, (len(means), 2)), explorers[None]]),
         fit.basis,
     )
 
@@ -108,7 +124,9 @@ def unfitted(sizes: Sizes) -> Fit:
     shape = (sizes.targets, sizes.components, sizes.rank)
     axes = jnp.broadcast_to(jnp.eye(sizes.rank), (*shape, sizes.rank))
     components = Components(jnp.zeros(shape[:2]), jnp.zeros(shape), axes, jnp.ones(shape))
-    return Fit(components, jnp.eye(sizes.dim, sizes.rank) if sizes.reduced else None, jnp.ones(()), jnp.ones(()))
+    return Fit(
+        components, jnp.eye(sizes.dim, sizes.rank) if sizes.reduced else None, jnp.ones(()), jnp.ones(())
+    )
 
 
 def as_mixture(components: Components) -> Mixture:

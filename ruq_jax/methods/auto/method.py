@@ -58,7 +58,9 @@ class Auto(Method):
             raise ValueError(f"max_calls must be at most {2**30:,}, but is {self.max_calls:,}.")
 
     def _run(self, key: Array, integrand: Integrand, request: Request) -> Outcome:
-        sizes = Sizes.of(integrand, self.max_calls, self.gradients and integrand.differentiable)
+        sizes = Sizes.of(
+            integrand, self.max_calls, self.gradients and integrand.differentiable, request.keep_samples
+        )
         warm = request.warm_start
         start = fitting.unfitted(sizes) if warm is None else fitting.from_proposals(warm, sizes)
         ledger = integrand.new_ledger()
@@ -95,7 +97,9 @@ class Auto(Method):
             affordable=self.max_calls - (ledger.calls - calls_before),
             crowded=doubtful,
         )
-        status = first_status((~verdict.trusted, Status.DEGENERATE_WEIGHTS), (~reached, Status.TARGET_NOT_REACHED))
+        status = first_status(
+            (~verdict.trusted, Status.DEGENERATE_WEIGHTS), (~reached, Status.TARGET_NOT_REACHED)
+        )
         mode_shares, centres = failure_modes(jax.tree.map(lambda leaf: leaf[0], fit.components), shares)
         mode_points = centres if fit.basis is None else matmul(centres, fit.basis.T)
         return ledger, _Solution(verdict, status, fit, mode_shares, mode_points, kept, history)
@@ -109,7 +113,9 @@ def _adapt(
     if larger.batch == sizes.batch or sizes.directions_from_points:
         return adapt(key, integrand, sizes, start, ledger, jnp.asarray(limit), keep_history)
     first_key, second_key = jax.random.split(key)
-    adapted, spent, history = adapt(first_key, integrand, sizes, start, ledger, jnp.asarray(limit // 4), keep_history)
+    adapted, spent, history = adapt(
+        first_key, integrand, sizes, start, ledger, jnp.asarray(limit // 4), keep_history
+    )
     remaining = limit - (spent.calls - ledger.calls)
 
     def again() -> tuple[Adapted, Ledger]:
@@ -135,7 +141,9 @@ def _outcome(solution: _Solution, first: _Solution, ledger: Ledger, integrand: I
             elements=jax.vmap(fitting.to_proposals)(solution.fit) if integrand.shape else None
         ),
         failure_samples=Weighted(points, log_weights[..., 0, :]),
-        posterior_samples=Weighted(first.kept.points, first.kept.log_weights[1]) if integrand.has_data else None,
+        posterior_samples=Weighted(first.kept.points, first.kept.log_weights[1])
+        if integrand.has_data
+        else None,
         history=first.history,
         details={
             "effective_size": verdict.effective_size,

@@ -21,7 +21,9 @@ def failure_modes(components: Components, shares: Array) -> tuple[Array, Array]:
     gaps = jnp.sum(offsets**2, axis=-1) - _TOUCHING * (spreads + spreads.T)
     # A component joins the nearest heavier one that it touches, so that no light one bridges two modes.
     order = jnp.arange(count)
-    heavier = (shares[None] > shares[:, None]) | (shares[None] == shares[:, None]) & (order[None] < order[:, None])
+    heavier = (shares[None] > shares[:, None]) | (shares[None] == shares[:, None]) & (
+        order[None] < order[:, None]
+    )
     touching = (gaps <= 0) & (components.masses > 0)[None]
     solid = shares >= 0.1 * jnp.max(shares)
     nearest = jnp.argmin(jnp.where(touching & heavier, gaps, jnp.inf), axis=1)

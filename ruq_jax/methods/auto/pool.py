@@ -12,6 +12,7 @@ from jax import Array
 from ruq_jax.families import layered
 from ruq_jax.families.layered import Layered
 from ruq_jax.problem.integrand import Integrand, Ledger, Values
+from ruq_kernels.linalg import squared_norm
 from ruq_kernels.mixture import log_sum_components
 
 
@@ -19,6 +20,7 @@ class Pool(NamedTuple):
     """Slots of one batch each, side by side. ``log_excess (slots, n)`` is each density's ln(q / φ) at every point."""
 
     points: Array
+    squared_radii: Array
     values: Values
     densities: Layered
     log_excess: Array
@@ -34,6 +36,8 @@ class Pool(NamedTuple):
 
 def empty(integrand: Integrand, density: Layered, slots: int, batch: int) -> Pool:
     count = slots * batch
+    # In many dimensions the points fill the cache, and only steer the fit, so float32 is enough.
+    dtype = float if density.basis is None else jnp.float32
 
     def column(present: bool, filler: float) -> Array | None:
         return jnp.full(count, filler, float) if present else None
@@ -47,11 +51,19 @@ def empty(integrand: Integrand, density: Layered, slots: int, batch: int) -> Poo
         jnp.zeros(count, bool),
     )
     densities = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (slots, *leaf.shape)), density)
-    return Pool(jnp.zeros((integrand.dim, count)), values, densities, jnp.zeros((slots, count)), jnp.zeros(slots, bool))
+    return Pool(
+        jnp.zeros((integrand.dim, count), dtype),
+        jnp.zeros(count),
+        values,
+        densities,
+        jnp.zeros((slots, count)),
+        jnp.zeros(slots, bool),
+    )
 
 
-def _log_excess(density: Layered, points: Array) -> Array:
-    return layered.total(layered.layer_log_ratios(density, points))
+def _log_excess(density: Layered, points: Array, squared_radii: Array) -> Array:
+    density, radii = jax.tree.map(lambda leaf: leaf.astype(points.dtype), (density, squared_radii))
+    return layered.total(layered.layer_log_ratios(density, points, radii)).astype(float)
 
 
 def insert(
@@ -63,11 +75,19 @@ def insert(
         return jax.lax.dynamic_update_slice_in_dim(whole, part, slot * points.shape[1], axis=-1)
 
     densities = jax.tree.map(lambda stack, leaf: stack.at[slot].set(leaf), pool.densities, density)
-    at_new_points = jax.vmap(_log_excess, (0, None))(densities, points)
-    log_excess = write(pool.log_excess.at[slot].set(_log_excess(density, pool.points)), at_new_points)
+    stored, radii = points.astype(pool.points.dtype), squared_norm(points)
+    at_new_points = jax.vmap(_log_excess, (0, None, None))(densities, stored, radii)
+    all_points, all_radii = write(pool.points, stored), write(pool.squared_radii, radii)
+    log_excess = (
+        write(pool.log_excess, at_new_points).at[slot].set(_log_excess(density, all_points, all_radii))
+    )
     values, ledger = integrand.evaluate(points, ledger, log_ratio=-at_new_points[slot])
     merged = jax.tree.map(write, pool.values, values)
-    return Pool(write(pool.points, points), merged, densities, log_excess, pool.filled.at[slot].set(True)), values, ledger
+    return (
+        Pool(all_points, all_radii, merged, densities, log_excess, pool.filled.at[slot].set(True)),
+        values,
+        ledger,
+    )
 
 
 def least_useful(pool: Pool, weights: Array) -> Array:

@@ -8,6 +8,7 @@ from ruq_jax.problem.integrand import Integrand
 from ruq_kernels import sobol
 
 _FULL_COVARIANCE_LIMIT = sobol.MAX_DIMENSION
+_KEPT_POINTS = 8192
 _POINTS_A_VARIABLE = 6  # What it takes to find a direction from points alone.
 
 
@@ -23,11 +24,11 @@ class Sizes:
     block: int
     gradients: int
     max_calls: int
+    kept: int
     components: int = 8
-    slots: int = 6
 
     @classmethod
-    def of(cls, integrand: Integrand, max_calls: int, use_gradients: bool) -> Self:
+    def of(cls, integrand: Integrand, max_calls: int, use_gradients: bool, keep_samples: bool) -> Self:
         dim, targets = integrand.dim, 1 + integrand.has_data
         data_rank = min(integrand.data_size, 16)
         rank = dim if dim <= _FULL_COVARIANCE_LIMIT else min(_FULL_COVARIANCE_LIMIT + data_rank, dim - 1)
@@ -35,13 +36,20 @@ class Sizes:
         batch = min(batch, _power_of_two(max_calls / 8))
         block = max(min(256, _power_of_two(max_calls / 8)), 64)
         gradients = min(32 * targets, batch // 4) if use_gradients and rank < dim else 0
-        sizes = cls(dim, rank, data_rank, targets, batch, block, gradients, max_calls)
+        sizes = cls(
+            dim, rank, data_rank, targets, batch, block, gradients, max_calls, _KEPT_POINTS * keep_samples
+        )
         return sizes if gradients else sizes.without_gradients()
 
     def without_gradients(self) -> Self:
         """Sizes with batches large enough to find the important directions from points alone."""
         wanted = min(_POINTS_A_VARIABLE * self.dim, 8192, self.max_calls // 8)
         return dataclasses.replace(self, batch=max(self.batch, wanted), gradients=0)
+
+    @property
+    def slots(self) -> int:
+        """How many batches the pool holds. Fewer do where gradients alone supply the directions."""
+        return 4 if self.gradients and not self.directions_from_points else 6
 
     @property
     def reduced(self) -> bool:
@@ -64,7 +72,7 @@ class Sizes:
     @property
     def final_size(self) -> float:
         """The effective sample size at which the exact density counts as learnt."""
-        return 6 * self.level_size / self.targets
+        return self.slots * self.level_size / self.targets
 
 
 def _power_of_two(limit: float) -> int:

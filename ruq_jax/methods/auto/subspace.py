@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ruq_jax.methods.auto.pool import Pool
 from ruq_jax.methods.auto.sizes import Sizes
 from ruq_jax.problem.integrand import Integrand, Ledger
 from ruq_kernels import resampling
@@ -21,12 +22,22 @@ _SIGNIFICANT = 12.0  # Exceeded by a χ² with two degrees of freedom once in 40
 
 
 class Subspace(NamedTuple):
-    """An orthonormal ``basis (d, r)``, which columns are ``active``, how many the points confirm, and the rest's variance."""
+    """An orthonormal ``basis (d, r)``, which columns are ``active``, and how many of them the points confirm.
 
-    basis: Array
+    ``coordinates`` are the pool's points in that basis, and ``blur`` is the variance to add along each column for the error in its direction.
+    """
+
+    basis: Array | None
+    coordinates: Array
     active: Array
+    blur: Array
     confirmed: Array
     rest_variance: Array
+
+
+def whole(points: Array) -> Subspace:
+    dim = len(points)
+    return Subspace(None, points, jnp.ones(dim, bool), jnp.zeros(dim), jnp.zeros((), int), jnp.ones(()))
 
 
 def _unit(columns: Array) -> Array:
@@ -35,72 +46,97 @@ def _unit(columns: Array) -> Array:
 
 
 def add_gradients(
-    key: Array, sketch: Array, points: Array, log_weights: Array, integrand: Integrand, ledger: Ledger, count: int
+    key: Array,
+    sketch: Array,
+    points: Array,
+    log_weights: Array,
+    integrand: Integrand,
+    ledger: Ledger,
+    count: int,
 ) -> tuple[Array, Ledger]:
     """Update ``sketch (d, r)``, the leading singular vectors and values of all unit gradients so far."""
     index, kept = resampling.thin(key, log_weights, count)
     wanted = kept > -jnp.inf
-    _, slopes, ledger = integrand.gradients(points[:, index], ledger, active=wanted)
+    _, slopes, ledger = integrand.gradients(points[:, index].astype(float), ledger, active=wanted)
     parts = [part for part in (slopes.g, slopes.log_likelihood, slopes.violation) if part is not None]
     columns = jnp.concatenate([_MEMORY * sketch, *(_unit(part * wanted[None]) for part in parts)], axis=1)
     _, vectors = jnp.linalg.eigh(matmul(columns.T, columns))
     return matmul(columns, vectors[:, : -sketch.shape[1] - 1 : -1]), ledger
 
 
-def _from_sketch(sketch: Array, points: Array, weights: Array, size: Array) -> tuple[Array, Array, Array]:
-    """The gradients' directions, each with its evidence from the points, and whether gradients alone vouch for it."""
+def project(directions: Array, points: Array) -> Array:
+    """Each column's coordinates along the directions, multiplied out in the points' own precision."""
+    return matmul(directions.T.astype(points.dtype), points).astype(float)
+
+
+class _Candidates(NamedTuple):
+    """Directions as columns. ``evidence`` exceeds one where the points tell a direction from the prior."""
+
+    directions: Array
+    evidence: Array
+
+    def joined(self, other: "_Candidates") -> "_Candidates":
+        return jax.tree.map(lambda *parts: jnp.nan_to_num(jnp.concatenate(parts, axis=-1)), self, other)
+
+
+def _from_sketch(sketch: Array, points: Array, weights: Array) -> tuple[_Candidates, Array]:
+    """The gradients' directions that the points confirm or that several gradients vouch for, and which the latter are."""
     strengths = squared_norm(sketch)
-    directions = jnp.linalg.qr(sketch)[0] * (strengths > 1e-5)[None]
-    along = matmul(directions.T, points)
+    directions = jnp.linalg.qr(sketch)[0]
+    along = project(directions, points)
     means = jnp.sum(along * weights[None], axis=1)
     variances = jnp.sum((along - means[:, None]) ** 2 * weights[None], axis=1)
     divergence = means**2 + variances - 1 - jnp.log(jnp.maximum(variances, 1e-30))
-    return directions, jnp.where(strengths > 1e-5, size * divergence / _SIGNIFICANT, 0), strengths > 0.4
+    evidence = jnp.where(strengths > 1e-5, safe_divide(divergence, _SIGNIFICANT * jnp.sum(weights**2)), 0)
+    vouched = strengths > 0.4
+    return _Candidates(directions * (vouched | (evidence > 1))[None], evidence), vouched
 
 
-def _from_second_moments(points: Array, weights: Array, count: int, used: Array) -> tuple[Array, Array]:
+def _from_second_moments(key: Array, points: Array, weights: Array, used: Array, sizes: Sizes) -> _Candidates:
     """Eigenvectors at both ends of the spectrum, with how far they stand out of the Marchenko-Pastur band."""
-    dim, moments = len(points), matmul(points * weights[None], points.T)
+    index, log_weights = resampling.thin(key, jnp.log(weights), 2 * sizes.batch)
+    weights, dim = normalised(log_weights), sizes.dim
+    weighted = points[:, index] * jnp.sqrt(weights).astype(points.dtype)[None]
+    moments = matmul(weighted, weighted.T).astype(float)
+    moments = moments - matmul(used, matmul(used.T, moments))
+    moments = moments - matmul(matmul(moments, used), used.T)
     typical = jnp.trace(moments) / (dim - jnp.sum(used**2))
     values, vectors = jnp.linalg.eigh(moments + typical * matmul(used, used.T))
     values, ratio = values / typical, dim * jnp.sum(weights**2)
     upper = 1.1 * jnp.maximum((1 + jnp.sqrt(ratio)) ** 2, 1 + 1.5 * dim * jnp.max(weights))
     lower = 0.6 * jnp.maximum(1 - jnp.sqrt(ratio), 0) ** 2
     evidence = jnp.maximum(values / upper, jnp.where(ratio < 0.5, lower / jnp.maximum(values, 1e-12), 0))
-    evidence, index = jax.lax.top_k(evidence, count)
-    return vectors[:, index] * (evidence > 1)[None], evidence
+    evidence, index = jax.lax.top_k(evidence, sizes.rank)
+    return _Candidates(vectors[:, index] * (evidence > 1)[None], evidence)
 
 
-def _from_mean(points: Array, weights: Array, size: Array) -> tuple[Array, Array]:
-    mean = matmul(points, weights[:, None])
-    noise = jnp.sum(squared_norm(points) * weights) / size
-    return _unit(mean), safe_divide(squared_norm(mean), noise * (1 + 4 * (2 / len(points)) ** 0.5))
+def _from_mean(points: Array, weights: Array, used: Array) -> _Candidates:
+    """What the other directions leave of the mean, and how far its squared length exceeds chance."""
+    mean = matmul(points, weights.astype(points.dtype)[:, None]).astype(float)
+    mean = mean - matmul(used, matmul(used.T, mean))
+    chance = (len(points) + 4 * (2 * len(points)) ** 0.5) * jnp.sum(weights**2)
+    return _Candidates(_unit(mean), safe_divide(squared_norm(mean), chance))
 
 
-def find(sketch: Array, points: Array, log_weights: Array, sizes: Sizes) -> Subspace:
-    """Candidates from gradients, then second moments, then the mean, each orthogonal to those before."""
-    weights = normalised(log_weights)
-    size = safe_divide(jnp.ones(()), jnp.sum(weights**2))
-    directions, evidence, vouched = jnp.zeros((sizes.dim, 0)), jnp.zeros(0), jnp.zeros(0, bool)
-
-    def remainder() -> Array:
-        return points - matmul(directions, matmul(directions.T, points))
-
-    def joined(found: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jnp.concatenate([directions, found[0]], axis=1), jnp.concatenate([evidence, found[1]])
-
+def find(key: Array, sketch: Array, pool: Pool, weights: Array, sizes: Sizes) -> Subspace:
+    """The best of the candidates from gradients, second moments and the mean, each orthogonal to those before."""
+    points, vouched = pool.points, jnp.zeros(sizes.rank, bool)
+    found = _Candidates(jnp.zeros((sizes.dim, sizes.rank)), jnp.zeros(sizes.rank))
     if sizes.gradients:
-        directions, evidence, vouched = _from_sketch(sketch, points, weights, size)
-        directions = directions * (vouched | (evidence > 1))[None]
+        found, vouched = _from_sketch(sketch, points, weights)
     if sizes.directions_from_points:
-        directions, evidence = joined(_from_second_moments(remainder(), weights, sizes.rank, directions))
-    directions, evidence = joined(_from_mean(remainder(), weights, size))
-    evidence = jnp.nan_to_num(evidence)
-    scores = jnp.where(evidence > 1, 1 + evidence, jnp.pad(vouched, (0, len(evidence) - len(vouched))) * (1 + evidence))
-    padding = max(sizes.rank - len(scores), 0)
-    scores, index = jax.lax.top_k(jnp.pad(scores, (0, padding)), sizes.rank)
+        found = found.joined(_from_second_moments(key, points, weights, found.directions, sizes))
+    found = found.joined(_from_mean(points, weights, found.directions))
+    admitted = (found.evidence > 1) | jnp.pad(vouched, (0, len(found.evidence) - sizes.rank))
+    scores, index = jax.lax.top_k(admitted * (1 + found.evidence), sizes.rank)
     active = scores > 0
-    basis = jnp.linalg.qr(jnp.nan_to_num(jnp.pad(directions, ((0, 0), (0, padding)))[:, index]) * active[None])[0]
-    outside = squared_norm(points) - squared_norm(matmul(basis.T, points) * active[:, None])
-    rest = jnp.sum(weights * outside) / (sizes.dim - jnp.sum(active)).astype(float)
-    return Subspace(basis, active, jnp.sum(scores > 2), jnp.where(rest > 0, rest, 1))
+    basis = jnp.linalg.qr(found.directions[:, index] * active[None])[0]
+    coordinates = project(basis, points)
+    squares = jnp.sum(coordinates**2 * weights[None], axis=1) * active
+    rest = (jnp.sum(weights * pool.squared_radii) - jnp.sum(squares)) / (sizes.dim - jnp.sum(active)).astype(
+        float
+    )
+    # A direction taken from the points is off by about this squared angle, which tilts the failure surface in it.
+    tilt = jnp.minimum(safe_divide(sizes.dim * jnp.sum(weights**2), squares), 0.25)
+    blur = jnp.where((index >= sizes.rank) & (squares > 1), 3 * tilt, 0)
+    return Subspace(basis, coordinates, active, blur, jnp.sum(scores > 2), jnp.where(rest > 0, rest, 1))
