@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruq_kernels import draws
-from ruq_kernels.linalg import squared_norm
+from ruq_kernels.linalg import matmul, squared_norm
 
 _DEBYE_ORDER = 12
 _MOST_TRIES = 100
@@ -91,11 +91,20 @@ def _cosine_gaps(key: Array, dim: int, concentrations: Array) -> Array:
     return _first_accepted(key, propose, concentrations)
 
 
-def directions(key: Array, axes: Array, concentrations: Array) -> Array:
-    """A von Mises-Fisher direction around each unit column of ``axes (d, n)``, for d ≥ 2."""
+def sample(key: Array, axes: Array, concentrations: Array, component: Array, radii: Array) -> Array:
+    """Columns of length ``radii`` in von Mises-Fisher directions around the unit rows ``axes[component]``.
+
+    The dimension is at least two. The axes enter by matrix products, so that few passes go over all points.
+    """
     gap_key, normal_key = jax.random.split(key)
-    gaps = _cosine_gaps(gap_key, axes.shape[0], concentrations)
-    across = draws.normal(normal_key, axes.shape)
-    across = across - axes * jnp.sum(axes * across, axis=0, keepdims=True)
-    lengths = jnp.maximum(squared_norm(across), jnp.finfo(axes.dtype).tiny)
-    return axes * (1 - gaps)[None] + across * jnp.sqrt(jnp.maximum(gaps * (2 - gaps), 0) / lengths)[None]
+    count, dim = axes.shape
+    gaps = _cosine_gaps(gap_key, dim, concentrations[component])
+    normals = draws.normal(normal_key, (dim, component.size))
+    chosen = component[None] == jnp.arange(count)[:, None]
+    along = jnp.sum(jnp.where(chosen, matmul(axes, normals), 0), axis=0)
+    squares = squared_norm(normals)
+    # In two dimensions a normal may lie so near the axis that rounding decides what is left of it.
+    across = jnp.maximum(squares - along**2, jnp.finfo(axes.dtype).eps * squares)
+    stretch = radii * jnp.sqrt(jnp.maximum(gaps * (2 - gaps), 0) / across)
+    shifts = jnp.where(chosen, (radii * (1 - gaps) - stretch * along)[None], 0)
+    return stretch[None] * normals + matmul(axes.T, shifts)

@@ -15,6 +15,7 @@ from ruq_kernels.linalg import matmul, squared_norm
 from ruq_kernels.mixture import Mixture
 from ruq_kernels.weights import normalised, safe_divide
 
+_MAX_DIMENSION = 100
 _CLUSTER_POINTS = 256
 _MAX_CLUSTERS = 6
 _RADIUS_OVER_SPREAD = 0.25
@@ -54,18 +55,24 @@ class _Gaussians(Family):
 
 def _standard(dim: int, slots: int) -> Mixture:
     """The prior in the first slot, and the others masked."""
+    if dim > _MAX_DIMENSION:
+        raise ValueError(
+            f"A Gaussian has a full covariance, which cannot be fitted for {dim} variables (at most "
+            f"{_MAX_DIMENSION}). Use ruq.VonMisesFisherMixture() as the family, or SubsetSimulation or Auto."
+        )
     return mixtures.centred(dim, slots)._replace(log_weights=jnp.log(jnp.arange(slots) == 0).astype(float))
 
 
-def _with_twins(mixture: Mixture, share: float) -> Mixture:
-    """Add to each component a twin whose variances below the prior's are raised to it.
+def _covered(mixture: Mixture, purpose: Purpose) -> Mixture:
+    """Add to each component a twin whose variances below the prior's are raised to it, and one scout.
 
     The floor is exact. A smooth one would also widen the many directions that play no part in failure.
     """
     variances, axes = jnp.linalg.eigh(mixture.covariances)
     floored = matmul(axes * jnp.maximum(variances, 1)[:, None], jnp.swapaxes(axes, -1, -2))
     twins = mixtures.from_moments(mixture.log_weights, mixture.means, floored)
-    return mixtures.blend((1 - share, mixture), (share, twins))
+    near = mixtures.blend((1 - purpose.twin_share, mixture), (purpose.twin_share, twins))
+    return mixtures.blend((1 - purpose.scout_share, near), (purpose.scout_share, dispersed(axes.shape[-1])))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -77,13 +84,13 @@ class Gaussian(_Gaussians):
     """
 
     def _prior(self, dim: int) -> Mixture:
-        return _standard(dim, 1 + self.safeguarded)
+        return _standard(dim, 3 if self.safeguarded else 1)
 
     def _fit(
         self, key: Array, previous: Mixture, points: Array, log_weights: Array, purpose: Purpose
     ) -> Mixture:
         fitted = self._maximise(em.moments(points, normalised(log_weights)[None]))
-        return _with_twins(fitted, purpose.twin_share) if self.safeguarded else fitted
+        return _covered(fitted, purpose) if self.safeguarded else fitted
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -130,8 +137,7 @@ class GaussianMixture(_Gaussians):
         if not self.safeguarded:
             return fitted
         flattened = fitted._replace(log_weights=jnp.log(normalised(0.75 * fitted.log_weights)))
-        covered = _with_twins(flattened, purpose.twin_share)
-        return mixtures.blend((1 - purpose.scout_share, covered), (purpose.scout_share, dispersed(dim)))
+        return _covered(flattened, purpose)
 
     def _first_memberships(self, key: Array, points: Array, log_weights: Array) -> Array:
         # Square-rooted weights give a light mode a cluster of its own.

@@ -17,6 +17,7 @@ from ruq_kernels.mixture import log_sum_components
 from ruq_kernels.weights import normalised, safe_divide
 
 _FIXED_RADIUS_DIMENSIONS = 100
+_SEEDED_DIMENSIONS = 10
 _EM_STEPS = 12
 _EM_TOLERANCE = 3e-3
 # Caps on the concentration and the shape, below which float32 still resolves the density.
@@ -87,19 +88,16 @@ class VonMisesFisherMixture(Family):
         squares, shapes = density.mean_squares[index], density.shapes[index]
         if self.radius != "fixed":
             squares = squares * spherical.gamma(radius_key, shapes) / shapes
-        directions = spherical.directions(
-            direction_key, density.axes.T[:, index], density.concentrations[index]
-        )
-        return directions * jnp.sqrt(squares)[None]
+        return spherical.sample(direction_key, density.axes, density.concentrations, index, jnp.sqrt(squares))
 
     def _log_ratio(self, density: Cones, points: Array) -> Array:
-        return -log_sum_components(self._joint(density, *_polar(points)))
+        return -log_sum_components(self._joint(density, points, _squares(points)))
 
-    def _joint(self, cones: Cones, directions: Array, squares: Array) -> Array:
+    def _joint(self, cones: Cones, points: Array, squares: Array) -> Array:
         """ln(πₖ qₖ / φ), of shape ``(K, n)``."""
-        dim = directions.shape[0]
+        dim, cosines = points.shape[0], matmul(cones.axes, points) * jax.lax.rsqrt(squares)[None]
         constants = cones.log_weights - spherical.log_mean_tilt(dim, cones.concentrations)
-        joint = constants[:, None] + cones.concentrations[:, None] * matmul(cones.axes, directions)
+        joint = constants[:, None] + cones.concentrations[:, None] * cosines
         if self.radius != "nakagami":
             return joint
         own = _log_gamma_density(squares[None], cones.shapes[:, None], cones.mean_squares[:, None])
@@ -108,35 +106,36 @@ class VonMisesFisherMixture(Family):
     def _fit(self, key: Array, previous: Cones, points: Array, log_weights: Array, purpose: Purpose) -> Cones:
         thin_key, seed_key = jax.random.split(key)
         points, log_weights = condensed(thin_key, points, log_weights, 2 * purpose.support)
-        directions, squares = _polar(points)
+        squares = _squares(points)
         fitted = em.iterate(
             log_weights,
-            self._first_memberships(seed_key, previous, directions, squares, log_weights),
-            lambda shares: self._maximise(directions, squares, shares),
-            lambda cones: self._joint(cones, directions, squares),
+            self._first_memberships(seed_key, previous, points, squares, log_weights),
+            lambda shares: self._maximise(points, squares, shares),
+            lambda cones: self._joint(cones, points, squares),
             _EM_STEPS,
             _EM_TOLERANCE,
         )
         return self._covered(fitted, purpose) if self.safeguarded else fitted
 
     def _first_memberships(
-        self, key: Array, previous: Cones, directions: Array, squares: Array, log_weights: Array
+        self, key: Array, previous: Cones, points: Array, squares: Array, log_weights: Array
     ) -> Array:
         """By K-means++ seeds. In many dimensions those say little, so later levels go on from the last mixture."""
-        seeded = kmeans.memberships(
-            directions, kmeans.seed(key, directions, log_weights / 2, self.components)
-        )
-        if directions.shape[0] <= 10:
-            return seeded
-        fitted = jax.tree.map(lambda leaf: leaf[: self.components], previous)
-        inherited, _ = em.responsibilities(self._joint(fitted, directions, squares))
-        return jnp.where(jnp.all(previous.concentrations == 0), seeded, inherited)
 
-    def _maximise(self, directions: Array, squares: Array, shares: Array) -> Cones:
-        dim, masses = directions.shape[0], jnp.sum(shares, axis=1)
+        def seeded(points: Array) -> Array:
+            return kmeans.memberships(points, kmeans.seed(key, points, log_weights / 2, self.components))
+
+        if points.shape[0] <= _SEEDED_DIMENSIONS:
+            return seeded(points * jax.lax.rsqrt(squares)[None])
+        fitted = jax.tree.map(lambda leaf: leaf[: self.components], previous)
+        inherited, _ = em.responsibilities(self._joint(fitted, points, squares))
+        return jnp.where(jnp.all(previous.concentrations == 0), seeded(points), inherited)
+
+    def _maximise(self, points: Array, squares: Array, shares: Array) -> Cones:
+        dim, masses = points.shape[0], jnp.sum(shares, axis=1)
         within = safe_divide(shares, masses[:, None])
         noise = jnp.sum(within**2, axis=1)
-        resultants = matmul(within, directions.T)
+        resultants = matmul(points, (within * jax.lax.rsqrt(squares)[None]).T).T
         lengths = jnp.sqrt(jnp.sum(resultants**2, axis=1))
         axes = jnp.where(lengths[:, None] > 0, safe_divide(resultants, lengths[:, None]), jnp.eye(1, dim))
         if self.safeguarded:
@@ -176,10 +175,8 @@ class VonMisesFisherMixture(Family):
         return both._replace(log_weights=jnp.log(both.log_weights))
 
 
-def _polar(points: Array) -> tuple[Array, Array]:
-    """Directions and squared radii."""
-    squares = jnp.maximum(squared_norm(points), jnp.finfo(points.dtype).tiny)
-    return points * jax.lax.rsqrt(squares)[None], squares
+def _squares(points: Array) -> Array:
+    return jnp.maximum(squared_norm(points), jnp.finfo(points.dtype).tiny)
 
 
 def _log_gamma_density(values: Array, shapes: Array, means: Array | float) -> Array:

@@ -19,12 +19,12 @@ from ruq_jax.problem.integrand import Integrand, Ledger, Values
 from ruq_jax.result import Level
 from ruq_jax.status import Status
 from ruq_jax.tree import require_count, require_fraction, require_positive, select
+from ruq_kernels.mixture import log_standard_normal
 from ruq_kernels.quantiles import kth_smallest
-from ruq_kernels.weights import effective_size, safe_divide, scaled
+from ruq_kernels.weights import effective_size, normalised, safe_divide, scaled
 
-# A run has stalled if so many levels in a row leave the log probability of their target within this distance.
+# A run has stalled if so many levels in a row together get less far than a stride.
 _IDLE_LEVELS = 5
-_LEAST_PROGRESS = 0.5
 _FEWEST_EFFECTIVE = 10
 # A batch with this effective share of failures is final, because another fit would add little.
 _AMPLE_SHARE = 0.5
@@ -84,6 +84,11 @@ class _Adaptive(Method):
         """The threshold and the likelihood's power, for the history."""
         raise NotImplementedError
 
+    @property
+    def _stride(self) -> float:
+        """A change in the log probability of the target that any sound level makes."""
+        raise NotImplementedError
+
     def _support(self, integrand: Integrand) -> int:
         return self._size(integrand.dim)
 
@@ -123,9 +128,12 @@ class _Adaptive(Method):
         aim = self._aim(old.place, values, log_ratio)
         fitted = family._fit(fit_key, old.density, points, aim.log_weights, Purpose(self._support(integrand)))
         log_mass, effective = _log_mean_and_size(aim.log_weights)
+        if not (family.safeguarded or integrand.has_data):
+            # A collapsing fit loses mass while it stands still, so its progress is read from the prior's density.
+            log_mass = jnp.sum(normalised(aim.log_weights) * log_standard_normal(points))
         log_failure = values.log_failure + log_ratio
         log_value, effective_failures = _log_mean_and_size(log_failure)
-        moved = (effective > 0) & (jnp.abs(log_mass - old.milestone) > _LEAST_PROGRESS)
+        moved = (effective > 0) & (jnp.abs(log_mass - old.milestone) > self._stride)
         state = _State(
             select(effective > 0, fitted, old.density),
             aim.place,
@@ -189,6 +197,10 @@ class CrossEntropy(_Adaptive):
                 f"{self.quantile * (self.samples or 1000):g}."
             )
 
+    @property
+    def _stride(self) -> float:
+        return -math.log(self.quantile) / 2
+
     def _start(self) -> _Thresholds:
         return _Thresholds(jnp.full((), jnp.inf, float), jnp.full((), jnp.inf, float), jnp.zeros(()))
 
@@ -247,6 +259,10 @@ class ImprovedCrossEntropy(_Adaptive):
         super().__post_init__()
         require_positive(self.weight_cov, "weight_cov")
 
+    @property
+    def _stride(self) -> float:
+        return min(math.log1p(self.weight_cov**2), math.log(2))
+
     def _start(self) -> Temperature:
         return Temperature.start()
 
@@ -257,6 +273,6 @@ class ImprovedCrossEntropy(_Adaptive):
         size, wanted = log_ratio.size, log_ratio.size / (1 + self.weight_cov**2)
         # A family that cannot match the target spends the whole COV on standing still, so a step is always allowed.
         present = effective_size(tempering.log_target(values, place) + log_ratio)
-        allowed = jnp.maximum(jnp.minimum(wanted, present / 2), 1)
+        allowed = jnp.maximum(jnp.minimum(wanted, present * math.exp(-self._stride)), 1)
         after = advance_failure_first(values, place, log_ratio, jnp.sqrt(size / allowed - 1))
         return _Aim(after, tempering.log_target(values, after) + log_ratio, tempering.at_end(values, after))
