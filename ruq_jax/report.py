@@ -66,7 +66,8 @@ def _mode_rows(details: Mapping[str, Any]) -> list[tuple[str, str]]:
     rows = []
     for index, share in enumerate(np.asarray(details.get("mode_shares", []))):
         if share >= 0.001:
-            point = {name: np.asarray(values)[index] for name, values in details["mode_points"].items()}
+            points = details.get("mode_points") or details["design_points"]
+            point = {name: np.asarray(values)[index] for name, values in points.items()}
             rows.append((f"failure mode {index + 1}", f"{percent(share)} of Pf, near {point_text(point)}"))
     return rows
 

@@ -52,7 +52,7 @@ def move(accepted: Array, candidates: States, current: States) -> States:
 
 
 def accepts(key: Array, new: Array, old: Array) -> Array:
-    """The Metropolis test between two values of a ``Target``. A chain outside the support takes any way in."""
+    """The Metropolis test between values of a ``Target``. A chain outside the support takes any way in."""
     if new.dtype == bool:
         return new
     return jnp.log(draws.uniform(key, new.shape)) + old < new

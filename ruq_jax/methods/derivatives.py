@@ -80,8 +80,8 @@ def judge_of(reader: Reader, element: Array | None) -> Judge:
 
 def ellipse_count(method: Method) -> int:
     """As many ellipses as keep the derivative's cost near the estimate's."""
-    if hasattr(method, "target_cov"):
-        return int(np.clip(2.56 / method.target_cov, 128, 2048))
+    if target_cov := getattr(method, "target_cov", None):
+        return int(np.clip(2.56 / target_cov, 128, 2048))
     return int(np.clip((getattr(method, "samples", None) or 0) // 32, 128, 4096))
 
 

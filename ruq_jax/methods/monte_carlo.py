@@ -1,50 +1,40 @@
 """Crude Monte Carlo, in bounded memory."""
 
 import dataclasses
-import math
 
 import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax.intervals import IntervalKind
-from ruq_jax.methods.driver import Method, Outcome, Request, drive
-from ruq_jax.methods.sums import WeightSums
-from ruq_jax.problem.integrand import Integrand, Ledger
-from ruq_jax.tree import require_count
+from ruq_jax.methods.driver import Outcome, Request
+from ruq_jax.methods.sampling import FixedSampling
+from ruq_jax.problem.integrand import Integrand
 from ruq_kernels import draws
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class MonteCarlo(Method):
-    """Count failures among ``samples`` draws from the prior, weighted by their likelihood if there are data."""
+class MonteCarlo(FixedSampling):
+    """Count failures among draws from the prior, weighted by their likelihood if there are data.
 
-    samples: int = 100_000
+    It draws ``samples`` points, by default 100,000. With ``target_cov`` it stops once every limit state has
+    that COV, looking every 1,000 points, and ``samples`` is the most it may draw, by default 100 million.
+    Stopping so raises the mean estimate by a share of about ``target_cov`` squared: 0.25 % at 0.05.
 
-    _takes_vectors = True
+    With a likelihood this is Straub's Eq. 23, and ``details["log_c"]`` is the constant of his Eq. 18.
+    """
 
-    def __post_init__(self) -> None:
-        require_count(self.samples, "samples")
+    _usual_samples = 100_000
+    _most_samples = 100_000_000
+    _samples_between_checks = 1000
 
     def _interval_kind(self, integrand: Integrand) -> IntervalKind:
-        return "lognormal" if integrand.has_data else "binomial"
+        return "lognormal" if integrand.parts[0] else "binomial"
 
     def _run(self, key: Array, integrand: Integrand, request: Request) -> Outcome:
-        size = min(self.samples, max(2**17 // integrand.dim, 64), 8192)
+        def draw(key: Array, count: int) -> tuple[Array, None]:
+            return draws.normal(key, (integrand.dim, count)), None
 
-        def step(key: Array, sums: WeightSums, ledger: Ledger) -> tuple[WeightSums, Ledger, None]:
-            active = jnp.arange(size) < self.samples - (ledger.levels - 1) * size
-            points = draws.normal(key, (integrand.dim, size))
-            values, ledger = integrand.evaluate(points, ledger, active=active, log_ratio=jnp.zeros(size))
-            return (
-                sums.add(jnp.where(active, values.log_data, -jnp.inf), values.g <= 0, jnp.sum(active)),
-                ledger,
-                None,
-            )
-
-        batches = math.ceil(self.samples / size)
-        start = WeightSums.empty(integrand.shape)
-        sums, ledger, _ = drive(
-            key, step, lambda _: jnp.asarray(False), start, integrand.new_ledger(), batches
-        )
-        log_evidence = jnp.max(sums.log_total) - jnp.log(sums.count) if integrand.has_data else 0.0
-        return Outcome(*sums.ratio(), ledger, log_evidence=log_evidence, count=sums.effective_size)
+        outcome = self._sample(key, integrand, request, draw, integrand.new_ledger())
+        ledger = outcome.ledger
+        invalid_share = ledger.invalid_calls.astype(float) / jnp.maximum(ledger.calls, 1).astype(float)
+        return outcome._replace(ledger=ledger._replace(log_invalid_mass=jnp.log(invalid_share)))

@@ -1,0 +1,189 @@
+"""Sequential quadratic programming for min ½|u|² + f(u) subject to c(u) ≤ 0, one evaluation at a time.
+
+The caller evaluates ``state.trial`` and hands the reading to ``advance``, so that it can run many searches
+side by side and count their calls. The first step is that of Hasofer, Lind, Rackwitz and Fiessler; later ones
+learn the curvature by limited-memory BFGS. Constraints enter as distances and unit normals, so their scale
+does not matter.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+_MEMORY = 10
+_LEAST_CURVATURE = 0.2
+_REACH = 4.0
+
+
+class Reading(NamedTuple):
+    """f and its gradient ``(d,)``, and the constraints ``(m,)`` and theirs ``(m, d)``, at one point."""
+
+    f: Array
+    f_slope: Array
+    c: Array
+    c_slopes: Array
+
+
+class Search(NamedTuple):
+    """The best point so far, the step planned from it, and how much of that step is on trial."""
+
+    point: Array
+    reading: Reading
+    step: Array
+    fraction: Array
+    multipliers: Array
+    moves: Array
+    changes: Array
+    started: Array
+    converged: Array
+    stuck: Array
+
+    @property
+    def trial(self) -> Array:
+        return self.point + self.fraction * self.step
+
+    @property
+    def objective(self) -> Array:
+        return jnp.sum(self.point**2, axis=-1) / 2 + self.reading.f
+
+
+def begin(start: Array, constraints: int) -> Search:
+    """A search whose first trial is ``start``. If that cannot be evaluated it retreats towards the origin."""
+    zero, no, memory = jnp.zeros_like(start), jnp.asarray(False), jnp.zeros((_MEMORY, start.size))
+    none = jnp.zeros(constraints)
+    reading = Reading(jnp.zeros(()), zero, none + 1, jnp.zeros((constraints, start.size)))
+    return Search(zero, reading, start, jnp.ones(()), none, memory, memory, no, no, no)
+
+
+def lengths(rows: Array) -> Array:
+    """Euclidean norms along the last axis that neither overflow nor underflow."""
+    top = jnp.max(jnp.abs(rows), axis=-1)
+    return top * jnp.linalg.norm(rows / jnp.where(top > 0, top, 1)[..., None], axis=-1)
+
+
+def _over(values: Array, length: Array) -> Array:
+    """Constraint values as distances. Without a gradient the surface is endlessly far."""
+    return jnp.where(
+        length > 0, values / jnp.where(length > 0, length, 1), jnp.where(values > 0, 1, -1) * jnp.inf
+    )
+
+
+def planes(reading: Reading) -> tuple[Array, Array]:
+    """How far each constraint is violated, as a distance, and its unit normal."""
+    length = lengths(reading.c_slopes)
+    return _over(reading.c, length), reading.c_slopes / jnp.where(length > 0, length, 1)[..., None]
+
+
+def _multipliers(matrix: Array, right: Array) -> Array:
+    """min ½ λᵀ M λ - bᵀ λ over λ ≥ 0, by Murty's pivoting; an entry of ``-inf`` in b stays out."""
+    size, diagonal = len(right), jnp.diagonal(matrix)
+    if size == 1:
+        return jnp.where(right > 0, right / diagonal, 0)
+    matrix = matrix + jnp.diag(64 * jnp.finfo(right.dtype).eps * diagonal)
+
+    def pivot(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        turn, active, _, _ = carry
+        system = jnp.where(active[:, None] & active[None], matrix, jnp.eye(size))
+        solved = jnp.linalg.solve(system, jnp.where(active, right, 0))
+        wrong = jnp.where(active, solved < 0, matrix @ solved < right)
+        return turn + 1, active ^ (wrong & (jnp.arange(size) == jnp.argmax(wrong))), solved, jnp.any(wrong)
+
+    start = (jnp.zeros((), int), right > 0, jnp.zeros(size), jnp.asarray(True))
+    solved = jax.lax.while_loop(lambda carry: carry[3] & (carry[0] < 10 * size), pivot, start)[2]
+    return jnp.maximum(solved, 0)
+
+
+def _inverse_hessian_times(search: Search, rows: Array, first_guess: Array) -> Array:
+    """The two loops of L-BFGS, on each row. ``first_guess`` is a number or a matrix."""
+    products = jnp.sum(search.moves * search.changes, axis=1)
+    pairs = (search.moves, search.changes, 1 / jnp.where(products > 0, products, jnp.inf))
+
+    def peel(rows: Array, pair: tuple[Array, ...]) -> tuple[Array, Array]:
+        move, change, scale = pair
+        amounts = scale * jnp.sum(rows * move[None], axis=1, keepdims=True)
+        return rows - amounts * change[None], amounts
+
+    def restore(rows: Array, pair: tuple[Array, ...]) -> tuple[Array, None]:
+        move, change, scale, amounts = pair
+        return rows + (amounts - scale * jnp.sum(rows * change[None], axis=1, keepdims=True)) * move[
+            None
+        ], None
+
+    rows, amounts = jax.lax.scan(peel, rows, pairs, reverse=True)
+    return jax.lax.scan(restore, jnp.dot(rows, first_guess), (*pairs, amounts))[0]
+
+
+def _planned(search: Search, tolerance: float, metric: Array | None) -> Search:
+    """Solve the quadratic programme at the search's point, and see whether that point is already optimal."""
+    distances, normals = planes(search.reading)
+    slope, change = search.point + search.reading.f_slope, search.changes[-1]
+    first_guess = metric
+    if first_guess is None:
+        # The prior's curvature is known to be 1. Only a stiff f calls for a smaller guess.
+        stiff = jnp.any(search.reading.f_slope != 0) & jnp.any(change != 0)
+        first_guess = jnp.where(stiff, jnp.minimum(search.moves[-1] @ change / (change @ change), 1), 1)
+    bent = _inverse_hessian_times(search, jnp.concatenate([slope[None], normals]), first_guess)
+    right = jnp.where(jnp.isfinite(distances), distances - normals @ bent[0], -jnp.inf)
+    multipliers = _multipliers(normals @ bent[1:].T, right)
+    step, residual = -bent[0] - multipliers @ bent[1:], slope + multipliers @ normals
+    radius = jnp.linalg.norm(search.point)
+    errors = jnp.append(
+        jnp.where(multipliers > 0, jnp.abs(distances), distances),
+        jnp.sqrt(residual @ (residual if metric is None else metric @ residual)),
+    )
+    return search._replace(
+        step=step * jnp.minimum(1, (radius + _REACH) / lengths(step)),
+        fraction=jnp.ones(()),
+        multipliers=multipliers,
+        converged=jnp.all(errors <= tolerance * jnp.maximum(radius, 1)),
+        stuck=jnp.any(distances == jnp.inf) | ~jnp.all(jnp.isfinite(step)),
+    )
+
+
+def _moved(search: Search, reading: Reading) -> Search:
+    """Go to the trial, and remember how the Lagrangian's gradient changed on the way."""
+    move = jnp.where(search.started, search.trial - search.point, 0)
+    turn = planes(reading)[1] - planes(search.reading)[1]
+    change = move + reading.f_slope - search.reading.f_slope + search.multipliers @ turn
+    # Near a saddle the curvature is negative. Damping keeps the model convex, and the steps lead away.
+    change += jnp.maximum(_LEAST_CURVATURE - move @ change / (move @ move), 0) * move
+    return search._replace(
+        point=search.trial,
+        reading=reading,
+        moves=jnp.concatenate([search.moves[1:], move[None]]),
+        changes=jnp.concatenate([search.changes[1:], jnp.where(jnp.any(move != 0), change, 0)[None]]),
+        started=jnp.asarray(True),
+    )
+
+
+def _judged(search: Search, reading: Reading) -> tuple[Array, Array]:
+    """Whether the trial lowers an exact penalty function enough, and else by what to shorten the step."""
+    old, move = search.reading, search.trial - search.point
+    length = lengths(old.c_slopes)
+    penalty = 2 * jnp.maximum(jnp.max(search.multipliers), jnp.linalg.norm(search.point))
+
+    def excess(values: Array) -> Array:
+        return penalty * jnp.sum(jnp.maximum(_over(values, length), 0))
+
+    first_order = move @ (search.point + old.f_slope) + excess(old.c + old.c_slopes @ move) - excess(old.c)
+    actual = move @ (search.point + move / 2) + reading.f - old.f + excess(reading.c) - excess(old.c)
+    rounding = 16 * jnp.finfo(move.dtype).eps * (1 + search.point @ search.point + jnp.abs(old.f))
+    usable = jnp.all(jnp.isfinite(reading.c)) & jnp.isfinite(reading.f)
+    accepted = usable & (~search.started | (actual <= 1e-4 * first_order + rounding))
+    parabola = jnp.clip(first_order / (2 * (first_order - actual)), 0.1, 0.5)
+    return accepted, jnp.where(usable & jnp.isfinite(parabola), parabola, 0.5)
+
+
+def advance(search: Search, reading: Reading, tolerance: float, metric: Array | None = None) -> Search:
+    """Take in the reading at ``search.trial``. ``metric`` is a guess at the inverse Hessian, if not 1."""
+    accepted, shortening = _judged(search, reading)
+    fraction = search.fraction * shortening
+    negligible = 8 * jnp.finfo(fraction.dtype).eps * (1 + jnp.linalg.norm(search.point))
+    retreated = search._replace(
+        fraction=fraction,
+        stuck=fraction * jnp.linalg.norm(search.step) < jnp.where(search.started, negligible, 0.01),
+    )
+    advanced = _planned(_moved(search, reading), tolerance, metric)
+    return jax.tree.map(lambda a, b: jnp.where(accepted, a, b), advanced, retreated)
