@@ -72,7 +72,7 @@ def ndtri_from_tails(below: ArrayLike, above: ArrayLike) -> Array:
 
 
 def student_factor(z: ArrayLike, degrees_of_freedom: ArrayLike) -> Array:
-    """The Student-t quantile at Φ(z), by Fisher's expansion: within 0.1 % for z ≤ 3.3 from 5 degrees."""
+    """The Student-t quantile at Φ(z), by Fisher's expansion: within 0.5 % for z ≤ 3.3 from 5 degrees."""
     z = jnp.asarray(z)
     s, inverse = z * z, 1 / jnp.asarray(degrees_of_freedom)
     terms = (
@@ -80,5 +80,6 @@ def student_factor(z: ArrayLike, degrees_of_freedom: ArrayLike) -> Array:
         ((5 * s + 16) * s + 3) / 96,
         (((3 * s + 19) * s + 17) * s - 15) / 384,
         ((((79 * s + 776) * s + 1482) * s - 1920) * s - 945) / 92160,
+        (((((27 * s + 339) * s + 930) * s - 1782) * s - 765) * s + 17955) / 368640,
     )
     return z * (1 + sum(term * inverse ** (order + 1) for order, term in enumerate(terms)))

@@ -1,0 +1,216 @@
+"""The core kernels against NumPy, SciPy and mpmath."""
+
+import jax
+import jax.numpy as jnp
+import mpmath
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special as scipy_special
+from scipy import stats
+from scipy.cluster.vq import kmeans2
+from scipy.stats import qmc
+
+from ruq_kernels import bisection, em, kmeans, linalg, mixture, resampling, sobol, special, weights
+
+KEY = jax.random.key(0)
+seeds = st.integers(0, 2**31)
+
+
+def random_mixture(rng, components, dim):
+    roots = rng.normal(size=(components, dim, dim))
+    covariances = roots @ roots.transpose(0, 2, 1) + 0.1 * np.eye(dim)
+    shares, means = rng.dirichlet(np.ones(components)), 3 * rng.normal(size=(components, dim))
+    built = jax.jit(mixture.from_moments)(np.log(shares), means, covariances)
+    return built, shares, means, covariances
+
+
+cube_root = jax.jit(lambda target: bisection.increasing_root(lambda x: x**3 - target, -10.0, 10 + 0 * target))
+
+
+@given(st.lists(st.floats(0.01, 900) | st.floats(-900, -0.01), min_size=4, max_size=4))
+def test_bisection_finds_each_root_of_a_batch(targets):
+    np.testing.assert_allclose(cube_root(np.array(targets)), np.cbrt(targets), rtol=1e-12)
+
+
+def test_a_root_has_its_implicit_derivative():
+    assert jax.jit(jax.grad(cube_root))(8.0) == pytest.approx(1 / 12)
+
+
+def test_log_ndtr_is_relatively_accurate_in_both_tails(precision):
+    u = np.concatenate([-np.geomspace(1e4, 0.01, 60), np.linspace(0, 12, 40)]).astype(precision)
+    exact = [
+        float(mpmath.log1p(-mpmath.ncdf(-x)) if x > 0 else mpmath.log(mpmath.ncdf(x))) for x in u.tolist()
+    ]
+    np.testing.assert_allclose(
+        jax.jit(special.log_ndtr)(u), exact, rtol=1e-12 if precision == "float64" else 3e-5
+    )
+
+
+def test_the_slope_of_log_ndtr_is_the_hazard():
+    u = np.array([-1e6, -150, -40, -3, 0, 9])
+    exact = np.sqrt(2 / np.pi) / scipy_special.erfcx(-u / np.sqrt(2))
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(special.log_ndtr)))(u), exact, rtol=1e-9)
+
+
+def test_ndtri_exp_matches_scipy_beyond_underflow(precision):
+    x = -np.concatenate([np.geomspace(1e-30, 0.5, 30), np.geomspace(1, 1e5, 40), [0, np.inf]]).astype(
+        precision
+    )
+    exact = scipy_special.ndtri_exp(x.astype(float))
+    np.testing.assert_allclose(
+        jax.jit(special.ndtri_exp)(x), exact, rtol=1e-10 if precision == "float64" else 1e-5
+    )
+
+
+@pytest.mark.parametrize("freedom", [5, 15, 48, np.inf])
+def test_student_factor_matches_scipy(freedom):
+    z = np.array([0.5, 1.96, 2.58, 3.29])
+    exact = stats.t.ppf(stats.norm.cdf(z), freedom)
+    np.testing.assert_allclose(jax.jit(special.student_factor)(z, float(freedom)), exact, rtol=5e-3)
+
+
+summaries = jax.jit(lambda w: (weights.log_sum(w), weights.effective_size(w), *weights.log_mean_and_cov(w)))
+
+
+@given(seeds, st.floats(-1e4, 1e4))
+def test_weight_summaries_ignore_the_scale(seed, shift):
+    plain = np.random.default_rng(seed).exponential(size=50)
+    expected = np.log(plain.sum()) + shift, plain.sum() ** 2 / (plain**2).sum(), np.log(plain.mean()) + shift
+    found = summaries(np.log(plain) + shift)
+    np.testing.assert_allclose(found, (*expected, stats.sem(plain) / plain.mean()), rtol=1e-9, atol=1e-9)
+
+
+def test_vanishing_weights_give_no_nan():
+    np.testing.assert_array_equal(summaries(np.full(50, -np.inf)), [-np.inf, 0, -np.inf, np.inf])
+
+
+systematic = jax.jit(resampling.systematic, static_argnums=2)
+
+
+@given(seeds)
+def test_systematic_resampling_is_within_one_copy_and_skips_masked_points(seed):
+    rng = np.random.default_rng(seed)
+    plain = rng.exponential(size=60) * (rng.random(60) < 0.7)
+    with np.errstate(divide="ignore"):
+        counts = np.bincount(systematic(jax.random.key(seed), np.log(plain), 100), minlength=60)
+    assert np.all(np.abs(counts - 100 * plain / plain.sum()) < 1)
+    assert not counts[plain == 0].any()
+
+
+def test_multinomial_resampling_follows_the_weights():
+    shares = np.array([0.5, 0.05, 0.3, 0.15])
+    index = jax.jit(resampling.multinomial, static_argnums=2)(KEY, np.log(shares), 20_000)
+    assert stats.chisquare(np.bincount(index), 20_000 * shares).pvalue > 1e-4
+
+
+def test_thinning_keeps_each_points_weight_on_average():
+    plain = np.geomspace(1, 300, 12)
+
+    def restored(key):
+        index, log_weights = resampling.thin(key, jnp.log(plain), 6)
+        return jnp.zeros(12).at[index].add(jnp.exp(log_weights))
+
+    found = np.asarray(jax.jit(jax.vmap(restored))(jax.random.split(KEY, 4000)))
+    assert np.all(np.abs(found.mean(0) - plain) <= 4 * stats.sem(found) + 1e-9)
+
+
+@pytest.mark.parametrize("dim", [1, 3, 5])
+def test_mixtures_match_scipy_in_factor_density_and_draws(dim):
+    rng = np.random.default_rng(dim)
+    built, shares, means, covariances = random_mixture(rng, 3, dim)
+    np.testing.assert_allclose(built.factors, np.linalg.cholesky(covariances), atol=1e-10)
+    np.testing.assert_allclose(built.inverse_factors, np.linalg.inv(built.factors), atol=1e-10)
+    points = np.asarray(jax.jit(mixture.sample, static_argnums=2)(KEY, built, 5000))
+    parts = list(zip(shares, means, covariances, strict=True))
+    density = sum(share * stats.multivariate_normal(mean, cov).pdf(points.T) for share, mean, cov in parts)
+    np.testing.assert_allclose(jax.jit(mixture.log_density)(built, points), np.log(density), atol=1e-9)
+    axis = rng.normal(size=dim)
+
+    def cdf(t):
+        return sum(
+            share * stats.norm.cdf(t, axis @ mean, np.sqrt(axis @ cov @ axis)) for share, mean, cov in parts
+        )
+
+    assert stats.kstest(axis @ points, cdf).pvalue > 1e-4
+
+
+def test_an_indefinite_matrix_gives_nan():
+    assert np.isnan(linalg.cholesky_and_inverse(jnp.array([[1.0, 2.0], [2.0, 1.0]]))[0]).any()
+
+
+lloyd = jax.jit(kmeans.lloyd, static_argnums=3)
+
+
+@given(seeds)
+def test_weighted_kmeans_is_scipys_on_repeated_points(seed):
+    rng = np.random.default_rng(seed)
+    points, repeats = rng.normal(size=(2, 80)), rng.integers(1, 4, 80)
+    expected, _ = kmeans2(np.repeat(points.T, repeats, axis=0), points.T[:3].copy(), iter=5, minit="matrix")
+    np.testing.assert_allclose(lloyd(points, np.log(repeats), points.T[:3], 5), expected, atol=1e-9)
+
+
+def test_seeding_reaches_every_cluster_and_no_masked_point():
+    points = np.repeat([[0.0, 100, 200, 300]], 25, axis=1) + np.linspace(0, 1, 100)
+    centres = jax.jit(kmeans.seed, static_argnums=3)(KEY, points, np.repeat([0, -3, 0, -np.inf], 25), 3)
+    assert sorted(np.round(np.asarray(centres)[:, 0], -2)) == [0, 100, 200]
+
+
+two_em_steps = jax.jit(lambda points, log_weights, first: em.fit(points, log_weights, first, steps=2))
+
+
+@given(seeds)
+def test_weighted_em_matches_numpy(seed):
+    rng = np.random.default_rng(seed)
+    points, plain, assignment = (
+        rng.normal(size=(2, 60)),
+        rng.exponential(size=60),
+        rng.dirichlet([1, 1], 60).T,
+    )
+    found = two_em_steps(points, np.log(plain), assignment)
+    for _ in range(2):
+        shares = assignment * plain / plain.sum()
+        means = [np.average(points, axis=1, weights=row) for row in shares]
+        covariances = [np.cov(points, aweights=row, ddof=0) for row in shares]
+        joint = [
+            stats.multivariate_normal(m, c).pdf(points.T) for m, c in zip(means, covariances, strict=True)
+        ]
+        joint = shares.sum(1)[:, None] * joint
+        assignment = joint / joint.sum(0)
+    np.testing.assert_allclose(np.exp(found.log_weights), shares.sum(1))
+    np.testing.assert_allclose(found.means, means, atol=1e-10)
+    np.testing.assert_allclose(found.covariances, covariances, atol=1e-10)
+
+
+def test_shrinking_rescues_a_lone_point_and_leaves_a_thin_ridge_thin():
+    covariances = jnp.array([np.diag([1.0, 1e-3]), np.zeros((2, 2))])
+    found = em.Moments(jnp.array([0.99, 0.01]), jnp.zeros((2, 2)), covariances, jnp.array([500.0, 1.0]))
+    np.testing.assert_allclose(jax.jit(em.shrunk)(found).covariances, [covariances[0]] * 2, rtol=0.02)
+
+
+def test_sobol_points_are_scipys():
+    steps = np.arange(1024)
+    found = jax.jit(sobol.plain, static_argnums=0)(
+        sobol.MAX_DIMENSION, steps ^ steps >> 1
+    )  # SciPy's Gray order
+    np.testing.assert_array_equal(
+        np.asarray(found).T / 2**32, qmc.Sobol(sobol.MAX_DIMENSION, scramble=False).random(1024)
+    )
+
+
+scrambled = jax.jit(lambda key: sobol.scrambled(sobol.scrambles(key, 2, 2000), jnp.arange(64)))
+
+
+@given(seeds, st.integers(0, 6))
+def test_scrambling_keeps_one_point_in_every_elementary_box(seed, bits):
+    x, y = np.asarray(scrambled(jax.random.key(seed)))[:, 0].astype(np.int64)
+    assert len(set(zip(x >> (32 - bits), y >> (26 + bits), strict=True))) == 64
+
+
+def test_each_scrambled_point_is_uniform():
+    fractions = np.asarray(scrambled(KEY)) / 2**32
+    assert (
+        min(stats.kstest(fractions[axis, :, i], "uniform").pvalue for axis in (0, 1) for i in (0, 1, 37))
+        > 1e-4
+    )
