@@ -23,8 +23,9 @@ def _squared_distances(points: Array) -> Array:
 def labels(points: Array, log_weights: Array, radius: Array | float, min_share: Array | float) -> Array:
     """Each point's cluster, named by the lowest index among its core points; ``n`` marks noise.
 
-    A core point has at least ``min_share`` of the total weight within ``radius``, its own included, and at least
-    two neighbours, so that one heavy point is no cluster. A border point joins the lowest cluster in its reach.
+    A core point has at least ``min_share`` of the total weight within ``radius``, its own included, and at
+    least two neighbours, so that one heavy point is no cluster. A border point joins the lowest cluster in
+    its reach.
     """
     count, weights = points.shape[1], normalised(log_weights)
     present = weights > 0

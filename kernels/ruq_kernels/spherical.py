@@ -49,7 +49,7 @@ def log_mean_tilt(dim: int, concentration: Array) -> Array:
 
 
 def _first_accepted(key: Array, propose: Callable[[Array], tuple[Array, Array]], like: Array) -> Array:
-    """Rejection sampling for each entry. Both users accept over 60 %, so only a NaN meets the limit on tries."""
+    """Rejection sampling for each entry. Over 60 % are accepted, so only a NaN meets the limit on tries."""
 
     def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tries, values, settled = carry

@@ -13,13 +13,15 @@ from ruq_kernels.mixture import Mixture
 class Purpose(NamedTuple):
     """What a method tells a family about the fit that it wants. All fields are static.
 
-    About ``support`` of the points have any weight. A safeguarded density gives ``twin_share`` to wide twins of
-    its components, and a mixture gives ``scout_share`` to a search in all directions for modes that it has lost.
+    About ``support`` of the points have any weight. A safeguarded density gives ``twin_share`` to wide twins
+    of its components, and ``scout_share`` to a search in all directions for modes that it has lost. With
+    ``follows_shape`` it spends its spare components on the shape of the modes.
     """
 
     support: int
     twin_share: float = 0.3
     scout_share: float = 0.1
+    follows_shape: bool = False
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -34,7 +36,7 @@ class Family:
 
     @property
     def _covers_space(self) -> bool:
-        """Whether every point can be drawn, so that importance sampling has the true probability as its mean."""
+        """Whether every point can be drawn, without which importance sampling is biased."""
         return True
 
     def _prior(self, dim: int) -> Any:

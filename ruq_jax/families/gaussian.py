@@ -13,7 +13,7 @@ from ruq_kernels import dbscan, em, kmeans
 from ruq_kernels import mixture as mixtures
 from ruq_kernels.linalg import matmul, squared_norm
 from ruq_kernels.mixture import Mixture
-from ruq_kernels.weights import normalised, safe_divide
+from ruq_kernels.weights import effective_size, normalised, safe_divide
 
 _MAX_DIMENSION = 100
 _CLUSTER_POINTS = 256
@@ -45,7 +45,7 @@ class _Gaussians(Family):
         return density
 
     def _maximise(self, found: em.Moments) -> Mixture:
-        """The M-step. Safeguarded, the prior's covariance makes up for what is short of two points a parameter."""
+        """The M-step. Safeguarded, the prior's covariance fills in up to two points a parameter."""
         if self.safeguarded:
             dim = found.means.shape[-1]
             pull = jnp.maximum(1 - found.counts / (dim * (dim + 3)), 0)[:, None, None]
@@ -97,13 +97,14 @@ class Gaussian(_Gaussians):
 class GaussianMixture(_Gaussians):
     """A Gaussian mixture, fitted by weighted expectation-maximisation (EM).
 
-    ``components`` fixes their number. By default weighted DBSCAN finds up to six at each level, among at most 256
-    points that stand for the sample: its radius is a quarter of their root-mean-square distance from their mean,
-    and a core point has 2 % of the weight within it. ``one_step`` is the update of Kurtz and Song: clusters are
-    sought at the first level only, and each level takes one EM step from the mixture before it.
+    ``components`` fixes their number. By default weighted DBSCAN finds up to six at each level, among at most
+    256 points that stand for the sample: its radius is a quarter of their root-mean-square distance from
+    their mean, and a core point has 2 % of the weight within it. ``one_step`` is the update of Kurtz and
+    Song: clusters are sought at the first level only, and each level takes one EM step from the mixture
+    before it.
 
-    ``safeguarded`` adds wide twins as ``Gaussian`` does, favours light components, and draws a tenth of the points
-    from a wide normal at the origin. Without that the mixture tends to lose its smaller modes.
+    ``safeguarded`` adds wide twins as ``Gaussian`` does, favours light components, and draws a tenth of the
+    points from a wide normal at the origin. Without that the mixture tends to lose its smaller modes.
     """
 
     components: int | None = None
@@ -127,7 +128,7 @@ class GaussianMixture(_Gaussians):
         thin_key, cluster_key = jax.random.split(key)
         enough = max(1000, 4 * dim * (dim + 3))
         points, log_weights = condensed(thin_key, points, log_weights, min(2 * purpose.support, enough))
-        memberships = self._first_memberships(cluster_key, points, log_weights)
+        memberships = self._first_memberships(cluster_key, points, log_weights, purpose)
         if self.one_step:
             fitted = jax.tree.map(lambda leaf: leaf[: self._slots], previous)
             inherited, _ = em.responsibilities(mixtures.component_log_densities(fitted, points))
@@ -139,12 +140,16 @@ class GaussianMixture(_Gaussians):
         flattened = fitted._replace(log_weights=jnp.log(normalised(0.75 * fitted.log_weights)))
         return _covered(flattened, purpose)
 
-    def _first_memberships(self, key: Array, points: Array, log_weights: Array) -> Array:
+    def _first_memberships(self, key: Array, points: Array, log_weights: Array, purpose: Purpose) -> Array:
+        dim, evidence = points.shape[0], effective_size(log_weights)
         # Square-rooted weights give a light mode a cluster of its own.
         log_weights = log_weights / 2 if self.safeguarded else log_weights
         if self.components is not None:
             return kmeans.memberships(points, kmeans.seed(key, points, log_weights, self.components))
         centres, found = _cluster_centres(*condensed(key, points, log_weights, _CLUSTER_POINTS))
+        if self.safeguarded and purpose.follows_shape:
+            centres = jnp.where(found[:, None], centres, kmeans.seed(key, points, log_weights, _MAX_CLUSTERS))
+            found |= jnp.arange(1, _MAX_CLUSTERS + 1) <= evidence / (4 * dim * (dim + 3))
         # A missing cluster is put where no point is nearest to it.
         return kmeans.memberships(points, jnp.where(found[:, None], centres, 1e9))
 

@@ -25,7 +25,7 @@ _SHARPEST = 1e4
 
 
 class Cones(NamedTuple):
-    """Each component's log weight, unit axis μ and concentration κ, and its radius' shape m and mean square Ω.
+    """Each component's log weight, unit axis μ and concentration κ; its radius' shape m and mean square Ω.
 
     The squared radius is Gamma distributed. The prior has κ = 0, m = d / 2 and Ω = d.
     """
@@ -41,13 +41,13 @@ class Cones(NamedTuple):
 class VonMisesFisherMixture(Family):
     """A mixture of cones, which has few parameters and so serves for hundreds of variables.
 
-    ``components`` should be at least the number of failure modes. ``radius`` is ``"nakagami"``, fitted for each
-    component (Papaioannou et al. 2019), which works for few variables too; ``"chi"``, the prior's own; or
-    ``"fixed"`` at √d. The last estimates the failed share of one sphere, which only approaches Pf as d grows
-    (11 % low for β = 3.5 and d = 300), so its result has no interval.
+    ``components`` should be at least the number of failure modes. ``radius`` is ``"nakagami"``, fitted for
+    each component (Papaioannou et al. 2019), which works for few variables too; ``"chi"``, the prior's own;
+    or ``"fixed"`` at √d. The last estimates the failed share of one sphere, which only approaches Pf as d
+    grows (11 % low for β = 3.5 and d = 300), so its result has no interval.
 
-    ``safeguarded`` takes the noise of each axis out of its concentration, adds wide twins, and draws a tenth of the
-    directions uniformly.
+    ``safeguarded`` takes the noise of each axis out of its concentration, adds wide twins, and draws a tenth
+    of the directions uniformly.
     """
 
     components: int = 4
@@ -120,7 +120,7 @@ class VonMisesFisherMixture(Family):
     def _first_memberships(
         self, key: Array, previous: Cones, points: Array, squares: Array, log_weights: Array
     ) -> Array:
-        """By K-means++ seeds. In many dimensions those say little, so later levels go on from the last mixture."""
+        """By K-means++ seeds. In many dimensions those say little, so later levels inherit."""
 
         def seeded(points: Array) -> Array:
             return kmeans.memberships(points, kmeans.seed(key, points, log_weights / 2, self.components))
@@ -139,8 +139,8 @@ class VonMisesFisherMixture(Family):
         lengths = jnp.sqrt(jnp.sum(resultants**2, axis=1))
         axes = jnp.where(lengths[:, None] > 0, safe_divide(resultants, lengths[:, None]), jnp.eye(1, dim))
         if self.safeguarded:
-            # A mean of n directions has a squared length of 1 / n by chance. What is left is the part of the true
-            # mean that lies along the fitted axis.
+            # A mean of n directions has a squared length of 1 / n by chance. What is left is the part of the
+            # true mean that lies along the fitted axis.
             lengths = safe_divide(jnp.maximum(lengths**2 - noise, 0), lengths)
         concentrations = lengths * (dim - lengths**2) / jnp.maximum(1 - lengths**2, 1 / _SHARPEST)
         shapes, mean_squares = self._radii(dim, squares, within, noise)
@@ -157,7 +157,7 @@ class VonMisesFisherMixture(Family):
         return jnp.clip(safe_divide(means**2, variances), 1, max(_SHARPEST, dim)), means
 
     def _covered(self, fitted: Cones, purpose: Purpose) -> Cones:
-        """Add twins no narrower than a shifted prior, and a scout for all directions at the components' radius."""
+        """Add twins no narrower than a shifted prior, and a scout for all directions at their radius."""
         dim, weights = fitted.axes.shape[1], normalised(0.75 * fitted.log_weights)
         # To first order a unit normal at the component's mean has κ = ξ Ω, where ξ is the mean cosine.
         cosines = 2 * fitted.concentrations / (dim + jnp.hypot(dim, 2 * fitted.concentrations))

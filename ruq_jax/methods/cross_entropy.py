@@ -31,7 +31,7 @@ _AMPLE_SHARE = 0.5
 
 
 class _Aim(NamedTuple):
-    """The next target: its place on the path, the batch's weights towards it, and whether it is the integrand."""
+    """The next target's place on the path, the batch's weights towards it, and whether it is the end."""
 
     place: Any
     log_weights: Array
@@ -129,7 +129,8 @@ class _Adaptive(Method):
         fitted = family._fit(fit_key, old.density, points, aim.log_weights, Purpose(self._support(integrand)))
         log_mass, effective = _log_mean_and_size(aim.log_weights)
         if not (family.safeguarded or integrand.has_data):
-            # A collapsing fit loses mass while it stands still, so its progress is read from the prior's density.
+            # A collapsing fit loses mass while it stands still, so its progress is read from the prior's
+            # density.
             log_mass = jnp.sum(normalised(aim.log_weights) * log_standard_normal(points))
         log_failure = values.log_failure + log_ratio
         log_value, effective_failures = _log_mean_and_size(log_failure)
@@ -151,7 +152,8 @@ class _Adaptive(Method):
     def _integral(self, state: _State, size: int, history: Level | None) -> Integral:
         cov = jnp.sqrt(jnp.maximum(size / state.effective - 1, 0) / (size - 1))
         status = first_status(
-            # Wide twins have looked beyond the last level, so there the fault is the problem's and not the fit's.
+            # Wide twins have looked beyond the last level, so there the fault is the problem's and not the
+            # fit's.
             (jnp.isneginf(state.log_value) & self.family.safeguarded, Status.NO_FAILURE_FOUND),
             (~state.arrived & (state.idle >= _IDLE_LEVELS), Status.STALLED),
             (~state.arrived, Status.LEVEL_LIMIT),
@@ -170,7 +172,7 @@ def _log_mean_and_size(log_weights: Array) -> tuple[Array, Array]:
 
 
 class _Thresholds(NamedTuple):
-    """The target is L^power φ where g ≤ ``margin`` and the inequality data are violated by at most ``violation``."""
+    """The target is L^power φ where g ≤ ``margin`` and the inequality data h ≤ ``violation``."""
 
     margin: Array
     violation: Array
@@ -179,11 +181,12 @@ class _Thresholds(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class CrossEntropy(_Adaptive):
-    """Fit ``family`` to the share ``quantile`` (ρ) of each batch that is nearest to failure, until that share fails.
+    """Fit ``family`` to the share ``quantile`` (ρ) of each batch that is nearest to failure.
 
-    The last batch gives the estimate (Geyer et al. 2019, Eq. 17). ``samples`` is a level's size: by default 1,000, or
-    30 a variable if that is more. With data, inequalities get a threshold of their own, the likelihood is tempered
-    once the thresholds are at zero, and the evidence is a second integral.
+    Once that share fails, a fresh batch from the fit to the failed points gives the estimate (Geyer et al.
+    2019, Eq. 17). ``samples`` is a level's size: by default 1,000, or 30 a variable if that is more. With
+    data, inequalities get a threshold of their own, the likelihood is tempered once the thresholds are at
+    zero, and the evidence is a second integral.
     """
 
     quantile: float = 0.1
@@ -235,7 +238,8 @@ class CrossEntropy(_Adaptive):
 def _lowered(previous: Array, margins: Array, rank: int) -> Array:
     """The ``rank``-th smallest margin, between zero and the previous threshold.
 
-    Where margins tie, as on a staircase, that would never fall; then a tenth of the points suffices for a step down.
+    Where margins tie, as on a staircase, that would never fall; then a tenth of the points suffices for a
+    step down.
     """
     lower = margins < previous
     count = jnp.sum(lower, dtype=jnp.int32)
@@ -247,9 +251,9 @@ def _lowered(previous: Array, margins: Array, rank: int) -> Array:
 class ImprovedCrossEntropy(_Adaptive):
     """Fit ``family`` to all points of each batch, weighted by the smoothed indicator Φ(-g / σ).
 
-    Each level lowers σ until the COV of its weights is ``weight_cov``. The last batch is the first whose weights for
-    the exact indicator meet that COV, or that comes from a fit to the exact indicator. ``samples`` and the
-    treatment of data are those of ``CrossEntropy``.
+    Each level lowers σ until the COV of its weights is ``weight_cov``, or further if the fit itself has spent
+    most of that. A fresh batch from the fit to the exact indicator gives the estimate. ``samples`` and the
+    treatment of data are as in ``CrossEntropy``.
     """
 
     family: Family = GaussianMixture()
@@ -271,7 +275,8 @@ class ImprovedCrossEntropy(_Adaptive):
 
     def _aim(self, place: Temperature, values: Values, log_ratio: Array) -> _Aim:
         size, wanted = log_ratio.size, log_ratio.size / (1 + self.weight_cov**2)
-        # A family that cannot match the target spends the whole COV on standing still, so a step is always allowed.
+        # A family that cannot match the target spends the whole COV on standing still, so a step is always
+        # allowed.
         present = effective_size(tempering.log_target(values, place) + log_ratio)
         allowed = jnp.maximum(jnp.minimum(wanted, present * math.exp(-self._stride)), 1)
         after = advance_failure_first(values, place, log_ratio, jnp.sqrt(size / allowed - 1))

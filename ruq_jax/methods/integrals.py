@@ -1,4 +1,4 @@
-"""Pf = I₁ / I₂ for methods that solve one integral at a time: failure with the data, and then the data alone."""
+"""Pf = I₁ / I₂ for methods that solve one integral at a time: failure with the data, then the data alone."""
 
 import math
 from collections.abc import Callable
@@ -46,7 +46,8 @@ def advance_failure_first(
 ) -> Temperature:
     """``tempering.advance``, with the likelihood held back until the indicators are exact.
 
-    A smoothed indicator weighs the failure modes by the units of g, which would add to the data's own sorting.
+    A smoothed indicator weighs the failure modes by the units of g, which would add to the data's own
+    sorting.
     """
     if values.log_likelihood is None:
         return tempering.advance(values, temperature, log_offset, cov_limit)
@@ -62,10 +63,10 @@ def advance_failure_first(
 
 
 class _Widened(Integrand):
-    """The same integral over z = u / ``scale``, with the ratio of the prior to a wider one in the likelihood.
+    """The same integral over z = u / ``scale``: a wider prior, which the likelihood makes up for.
 
-    Tempering then flattens prior and likelihood alike. Otherwise a mode that owes its weight to the data, against
-    the prior, has almost none at a low power, and dies out before its turn comes.
+    Tempering then flattens prior and likelihood alike. Otherwise a mode that owes its weight to the data,
+    against the prior, has almost none at a low power, and dies out before its turn comes.
     """
 
     def __init__(self, integrand: Integrand, scale: float) -> None:

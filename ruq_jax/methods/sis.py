@@ -30,7 +30,7 @@ _TRUSTED_COV = 0.7
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class ConditionalSampling:
-    """The move of ``SIS`` for many variables: adaptive conditional sampling (pCN), which fits no density."""
+    """The move of ``SIS`` for many variables: adaptive conditional sampling (pCN)."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -38,8 +38,8 @@ class SIS(Method):
     """Carry ``samples`` points from the prior to failure through the densities Φ(-g / σ) L^λ φ.
 
     Each level goes as far as keeps the COV of its weights at ``weight_cov``, picks seeds by weight, and grows
-    a chain of ``chain_length`` states from each. The estimate is the product of the mean weights (Geyer et al.
-    2019, Eqs. 45 to 47), and its COV counts the correlation within chains and between levels.
+    a chain of ``chain_length`` states from each. The estimate is the product of the mean weights (Geyer et
+    al. 2019, Eqs. 45 to 47), and its COV counts the correlation within chains and between levels.
 
     ``move`` is a family, whose fit to the weighted points proposes independent Metropolis-Hastings steps, or
     ``ConditionalSampling()``. The default is ``GaussianMixture()`` up to ten variables and the latter beyond.
@@ -62,7 +62,8 @@ class SIS(Method):
             )
         if not isinstance(self.move, Family | ConditionalSampling | None):
             raise TypeError(
-                f"move must be a family such as ruq.GaussianMixture(), or ruq.ConditionalSampling(), not {self.move!r}."
+                f"move must be a family such as ruq.GaussianMixture(), or ruq.ConditionalSampling(), "
+                f"not {self.move!r}."
             )
         if isinstance(self.move, Family) and not self.move._covers_space:
             raise ValueError('Chains cannot move on a sphere of fixed radius. Use radius="nakagami".')
@@ -93,10 +94,11 @@ class SIS(Method):
 
 
 class Population(NamedTuple):
-    """Equally weighted ``states`` from the density exp(``log_density`` - ``log_mass``) φ, and where they go next.
+    """Equally weighted ``states`` from exp(``log_density`` - ``log_mass``) φ, and where they go next.
 
-    ``temperature`` names the next density, towards which they have ``log_weights``. ``scale`` and ``proposal`` are
-    what the move has learnt. ``disturbed`` records that some level's chains were far from their target.
+    ``temperature`` names the next density, towards which they have ``log_weights``. ``scale`` and
+    ``proposal`` are what the move has learnt. ``disturbed`` records that some level's chains were far from
+    their target.
     """
 
     states: States
@@ -120,10 +122,10 @@ def is_done(population: Population) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class Sampler:
-    """The steps of SIS for one integral: ``drive`` its ``level`` until ``is_done``, then take the ``integral``.
+    """SIS for one integral: ``drive`` its ``level`` until ``is_done``, then take the ``integral``.
 
-    To start from a level of another problem, put this problem's values into that level's ``Population``, choose
-    the ``temperature`` from which to search onwards, and ``reweigh`` it.
+    To start from a level of another problem, put this problem's values into that level's ``Population``,
+    choose the ``temperature`` from which to search onwards, and ``reweigh`` it.
     """
 
     settings: SIS
@@ -256,8 +258,9 @@ class Sampler:
         family, size = self.family, self.settings.samples
         assert family is not None
         fit_key, draw_key, test_key = jax.random.split(key, 3)
-        # A candidate from a safeguard is mostly refused, and a chain bears a thin tail better than a weight does.
-        purpose = Purpose(size, twin_share=0.1, scout_share=0.03)
+        # A candidate from a safeguard is mostly refused, and a chain bears a thin tail better than a weight
+        # does.
+        purpose = Purpose(size, twin_share=0.1, scout_share=0.03, follows_shape=True)
         fitted = family._fit(fit_key, new.proposal, new.states.points, new.log_weights, purpose)
         proposal = select(new.started, fitted, new.proposal)
         points = jnp.concatenate([family._sample(draw_key, proposal, size), seeds.points], axis=1)
@@ -292,8 +295,9 @@ def _independent_chains(key: Array, scores: Array, count: int) -> Array:
 def _centres(points: Array, log_weights: Array, parents: Array) -> Array:
     """For each new chain, the weighted mean of the half of the old chains that it does not come from.
 
-    Around the origin the steps must shorten as the target moves out, and from β ≈ 4 the chains fall behind it. A
-    mean with a chain's own relatives in it would bias that chain; as parents ascend, relatives share a half.
+    Around the origin the steps must shorten as the target moves out, and from β ≈ 4 the chains fall behind
+    it. A mean with a chain's own relatives in it would bias that chain; as parents ascend, relatives share a
+    half.
     """
     count, split = parents.size, parents[parents.size // 2]
     is_early = jnp.arange(log_weights.size) % count < split
