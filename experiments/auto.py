@@ -1,5 +1,7 @@
 """The accuracy and cost of Auto at a target COV of 1 %, on the catalog and on invented problems."""
 
+import warnings
+
 import jax
 import numpy as np
 
@@ -62,4 +64,5 @@ def main(argv=None):
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", ruq.EstimateWarning)  # The last column counts them.
     main()

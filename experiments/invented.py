@@ -133,7 +133,9 @@ def proof_load():
     scale = 0.8 * math.sqrt(6) / math.pi
     load, resistance = stats.gumbel_r(5 - np.euler_gamma * scale, scale), stats.norm(10, 1.5)
     reference = _quad(lambda r: resistance.pdf(r) * load.sf(r), 9, 30) / resistance.sf(9)
-    return ruq.Problem(inputs, lambda x: x["R"] - x["S"]).observe(ruq.Inequality(lambda x: 9 - x["R"])), reference
+    return ruq.Problem(inputs, lambda x: x["R"] - x["S"]).observe(
+        ruq.Inequality(lambda x: 9 - x["R"])
+    ), reference
 
 
 def measured_60():
@@ -186,7 +188,9 @@ def correlated_lognormals():
     )
     first, second, shared = np.log1p([0.04, 0.0625, 0.98 * 0.05])
     margin = math.log(1.5) + (second - first) / 2
-    return ruq.Problem(inputs, lambda x: x["R"] - x["S"]), ndtr(-margin / math.sqrt(first + second - 2 * shared))
+    return ruq.Problem(inputs, lambda x: x["R"] - x["S"]), ndtr(
+        -margin / math.sqrt(first + second - 2 * shared)
+    )
 
 
 def rare_tail_1():
@@ -209,7 +213,9 @@ def saddle_1000():
         a, b, c = axes @ u
         return 4 - a + 0.3 * b**2 - 0.08 * c**2
 
-    return _standard(1000, limit_state), _expect(lambda b: _expect(lambda c: ndtr(-4 - 0.3 * b * b + 0.08 * c * c)))
+    return _standard(1000, limit_state), _expect(
+        lambda b: _expect(lambda c: ndtr(-4 - 0.3 * b * b + 0.08 * c * c))
+    )
 
 
 def terraces_30():
@@ -251,5 +257,13 @@ DEVELOPMENT = (
 )
 HELD_OUT = (
     *(flower, cube_5, far_corner, thin_wave, rising_then_falling, pass_or_fail, correlated_lognormals),
-    *(rare_tail_1, exponential_sum_12, saddle_1000, terraces_30, coin_toss_20, ring_likelihood, surprising_data),
+    *(
+        rare_tail_1,
+        exponential_sum_12,
+        saddle_1000,
+        terraces_30,
+        coin_toss_20,
+        ring_likelihood,
+        surprising_data,
+    ),
 )

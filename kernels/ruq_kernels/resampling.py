@@ -40,4 +40,6 @@ def thin(key: Array, log_weights: Array, count: int, power: float = 0.5) -> tupl
     weights, _ = scaled(power * log_weights)
     copies = safe_divide(count * weights[index], jnp.sum(weights))
     is_first = jnp.diff(index, prepend=-1) > 0
-    return index, jnp.where(is_first & (copies > 0), log_weights[index] - jnp.log(jnp.minimum(copies, 1)), -jnp.inf)
+    return index, jnp.where(
+        is_first & (copies > 0), log_weights[index] - jnp.log(jnp.minimum(copies, 1)), -jnp.inf
+    )

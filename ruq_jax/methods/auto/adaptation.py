@@ -25,7 +25,8 @@ from ruq_kernels.weights import effective_size, normalised
 
 MAX_LEVELS = 60
 _PATIENCE = 8  # Levels spent at the end of the path before a poor fit is taken as it is.
-_COLD_LEVELS = 3  # Exploring takes this many batches, however early the weights look good.
+_WARM_STEP_COV = 3.0
+_FEWEST_LEVELS = 3  # Exploring takes this many batches, however early the weights look good.
 
 
 class Adapted(NamedTuple):
@@ -69,31 +70,51 @@ class _Adapter:
     integrand: Integrand
     sizes: Sizes
     call_limit: Array
-    is_warm: Array
+    is_warm: bool
 
-    def weigh(self, values: Values, temperature: Temperature, log_ratio: Array) -> _Weighed:
+    def advanced(self, values: Values, temperature: Temperature, log_ratio: Array) -> Temperature:
         """Go as far along the path as the effective sample size allows."""
         wanted = self.sizes.level_size
         if self.integrand.has_data:
             # A warm start may hold the posterior already, and then only the indicator is left to temper.
-            skip = (temperature.sharpness == 0) & (
-                effective_size(values.log_data + log_ratio) >= 1.5 * wanted
-            )
-            temperature = select(
-                skip, Temperature.end()._replace(sharpness=temperature.sharpness), temperature
-            )
-        temperature = tempering.advance(
-            values, temperature, log_ratio, math.sqrt(len(log_ratio) / wanted - 1)
+            known = effective_size(values.log_data + log_ratio) >= 1.5 * wanted
+            absorbed = Temperature.end()._replace(sharpness=temperature.sharpness)
+            temperature = select(known & (temperature.sharpness == 0), absorbed, temperature)
+        further = tempering.advance(values, temperature, log_ratio, math.sqrt(len(log_ratio) / wanted - 1))
+        further = select(effective_size(values.log_failure + log_ratio) >= wanted, Temperature.end(), further)
+        if not self.is_warm:
+            return further
+        # Borrowed components would allow a jump to the end, in a failure mode that new data may have made the
+        # lesser one. Only small steps of the smooth indicator lead from the new posterior to the others.
+        here = tempering.log_target(values, temperature)
+        cautious = tempering.advance(values, temperature, -here, _WARM_STEP_COV, here + log_ratio).sharpness
+        ceiling = jnp.where(effective_size(here + log_ratio) >= wanted, cautious, temperature.sharpness)
+        return further._replace(
+            sharpness=jnp.minimum(further.sharpness, jnp.where(jnp.all(values.g <= 0), jnp.inf, ceiling))
         )
-        exact = values.log_failure + log_ratio
-        exact_size = effective_size(exact)
-        temperature = select(exact_size >= wanted, Temperature.end(), temperature)
-        both = jnp.stack([tempering.log_target(values, temperature) + log_ratio, exact])
-        tempered, direct = jax.vmap(lambda row: _clipped(row, math.ceil(wanted / 4)))(both)
+
+    def weigh(self, values: Values, temperature: Temperature, log_ratio: Array) -> _Weighed:
+        """The next place on the path, and the pool's weights there."""
+        reached = self.advanced(values, temperature, log_ratio)
+        nearby = reached._replace(sharpness=2 * temperature.sharpness)
+        targets = [
+            tempering.log_target(values, reached),
+            values.log_failure,
+            tempering.log_target(values, nearby),
+        ]
+        log_weights = jnp.stack(targets) + log_ratio[None]
+        tempered, direct, approaching = jax.vmap(_clipped, (0, None))(
+            log_weights, math.ceil(self.sizes.level_size / 4)
+        )
+        # A mode in which no point has failed yet would vanish with the last smoothing; it gets one more batch.
+        just_sharpened = (
+            jnp.isinf(reached.sharpness) & jnp.isfinite(nearby.sharpness) & (nearby.sharpness > 0)
+        )
+        tempered += jnp.where(just_sharpened, 0.3, 0) * (approaching - tempered)
         # Points that fail already get a say, even where the slope of g leads away from them.
-        say = jnp.minimum(0.02 * jnp.sum(direct > 0).astype(float), 0.25)
-        for_fit = tempered + say * (direct - tempered)
-        return _Weighed(temperature, tempered, for_fit, exact_size, tempering.at_end(values, temperature))
+        for_fit = tempered + jnp.minimum(0.02 * jnp.sum(direct > 0).astype(float), 0.25) * (direct - tempered)
+        at_end = tempering.at_end(values, reached) & ~just_sharpened
+        return _Weighed(reached, tempered, for_fit, effective_size(log_weights[1]), at_end)
 
     def refit(
         self, key: Array, state: _State, pool: pools.Pool, weighed: _Weighed, ledger: Ledger
@@ -140,9 +161,8 @@ class _Adapter:
         crowded = state.adapted.crowded | (sizes.reduced & (confirmed >= sizes.rank - 2))
         adapted = Adapted(fit, arrived, arrived & jnp.all(weighed.exact_size >= sizes.final_size), crowded)
         slot = pools.least_useful(pool, jnp.sum(weighed.for_fit, axis=0))
-        state = _State(
-            adapted, pool, slot, weighed.temperature, sketch, state.levels + 1, state.levels_at_end + arrived
-        )
+        counts = state.levels + 1, state.levels_at_end + arrived
+        state = _State(adapted, pool, slot, weighed.temperature, sketch, *counts)
         return state, ledger, self.level(points, values, weighed.temperature, fit)
 
     def level(self, points: Array, values: Values, temperatures: Temperature, fit: Fit) -> Level:
@@ -150,7 +170,7 @@ class _Adapter:
         return Level(points, values.g, 1 / temperatures.sharpness[0], temperatures.power[0], mixture)
 
     def is_done(self, state: _State) -> Array:
-        explored = self.is_warm | (state.levels >= _COLD_LEVELS)
+        explored = state.levels >= _FEWEST_LEVELS
         affordable = (state.levels + 1) * (self.sizes.batch + self.sizes.gradients) <= self.call_limit
         return state.adapted.learnt & explored | (state.levels_at_end >= _PATIENCE) | ~affordable
 
@@ -159,19 +179,20 @@ def adapt(
     key: Array,
     integrand: Integrand,
     sizes: Sizes,
-    start: Fit,
+    start: Fit | None,
     ledger: Ledger,
     call_limit: Array,
     keep_history: bool,
 ) -> tuple[Adapted, Ledger, Level | None]:
-    """Run levels from ``start`` until the exact target is learnt, within ``call_limit`` calls."""
+    """Run levels from a warm ``start``, or none, until the exact target is learnt, within ``call_limit`` calls."""
+    adapter = _Adapter(integrand, sizes, call_limit, is_warm=start is not None)
+    start = start or fitting.unfitted(sizes)
     no, zero = jnp.asarray(False), jnp.zeros((), jnp.int32)
     density = fitting.as_density(start, fitting.ADAPTING, sizes.dim)
     temperatures = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, sizes.targets), Temperature.start())
     pool = pools.empty(integrand, density, sizes.slots, sizes.batch)
     sketch = jnp.zeros((sizes.dim, sizes.rank if sizes.gradients else 0))
     state = _State(Adapted(start, no, no, no), pool, zero, temperatures, sketch, zero, zero)
-    adapter = _Adapter(integrand, sizes, call_limit, jnp.any(start.components.masses > 0))
     state, ledger, history = drive(
         key, adapter.step, adapter.is_done, state, ledger, MAX_LEVELS, keep_history
     )

@@ -26,6 +26,7 @@ _STRATUM_BITS = 4
 _STRATA, _REPLICATES = 2**_STRATUM_BITS, 4
 _NETS = _STRATA * _REPLICATES
 _TOLERANCE = 1.2  # A planned size is revised only if it misses the target by more than this factor.
+_MARGIN = 1.3  # On a planned size, so that few plans need revising.
 _TAIL_POINTS = 24
 _HEAVY_TAIL = 0.7  # Vehtari et al. (2024): beyond this Pareto index, averages of weights are unreliable.
 _FEWEST_EFFECTIVE = 30
@@ -168,7 +169,9 @@ class _Estimator:
         growth = (verdict.cov / self.target_cov) ** (2 / (1 + 0.5 / self.sizes.rank))
         is_last = growth <= 16
         growth = jnp.where(
-            is_last, jnp.maximum(1.1 * growth, jnp.where(stage.is_last, 2, 4)), jnp.clip(growth / 8, 4, 16)
+            is_last,
+            jnp.maximum(_MARGIN * growth, jnp.where(stage.is_last, 2, 4)),
+            jnp.clip(growth / 8, 4, 16),
         )
         planned = jnp.minimum(
             jnp.ceil(growth * (totals.count // block).astype(float)), self.affordable // block

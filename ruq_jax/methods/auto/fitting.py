@@ -24,7 +24,7 @@ _FAILURE_SHARE = 0.65  # Its integrand has a jump, so it needs more of the point
 
 
 class Components(NamedTuple):
-    """``masses (K,)``, ``means (K, r)``, ``axes (K, r, r)`` with the narrowest first, and their ``variances (K, r)``."""
+    """``masses (K,)``, ``means (K, r)``, ``axes (K, r, r)`` with the narrowest first, and ``variances (K, r)``."""
 
     masses: Array
     means: Array

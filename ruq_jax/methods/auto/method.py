@@ -62,7 +62,7 @@ class Auto(Method):
             integrand, self.max_calls, self.gradients and integrand.differentiable, request.keep_samples
         )
         warm = request.warm_start
-        start = fitting.unfitted(sizes) if warm is None else fitting.from_proposals(warm, sizes)
+        start = None if warm is None else fitting.from_proposals(warm, sizes)
         ledger = integrand.new_ledger()
         if not integrand.shape:
             ledger, solution = self._solve(key, integrand, sizes, start, ledger, request.keep_history)
@@ -75,11 +75,19 @@ class Auto(Method):
             ledger, solution = self._solve(jax.random.fold_in(key, index), part, sizes, *carry, keep_history)
             return (solution.fit, ledger), solution
 
-        (_, ledger), solutions = jax.lax.scan(solve, (start, ledger), jnp.arange(integrand.shape[0]))
+        (_, ledger), solutions = jax.lax.scan(
+            solve, (start or fitting.unfitted(sizes), ledger), jnp.arange(integrand.shape[0])
+        )
         return _outcome(solutions, jax.tree.map(lambda leaf: leaf[0], solutions), ledger, integrand)
 
     def _solve(
-        self, key: Array, integrand: Integrand, sizes: Sizes, start: Fit, ledger: Ledger, keep_history: bool
+        self,
+        key: Array,
+        integrand: Integrand,
+        sizes: Sizes,
+        start: Fit | None,
+        ledger: Ledger,
+        keep_history: bool,
     ) -> tuple[Ledger, _Solution]:
         adapt_key, estimate_key = jax.random.split(key)
         calls_before = ledger.calls
@@ -106,7 +114,7 @@ class Auto(Method):
 
 
 def _adapt(
-    key: Array, integrand: Integrand, sizes: Sizes, start: Fit, ledger: Ledger, keep_history: bool
+    key: Array, integrand: Integrand, sizes: Sizes, start: Fit | None, ledger: Ledger, keep_history: bool
 ) -> tuple[Adapted, Ledger, Level | None]:
     """Adapt; and if small batches with gradients were not enough, again with large batches without them."""
     limit, larger = int(_ADAPTATION_SHARE * sizes.max_calls), sizes.without_gradients()

@@ -24,7 +24,8 @@ _SIGNIFICANT = 12.0  # Exceeded by a χ² with two degrees of freedom once in 40
 class Subspace(NamedTuple):
     """An orthonormal ``basis (d, r)``, which columns are ``active``, and how many of them the points confirm.
 
-    ``coordinates`` are the pool's points in that basis, and ``blur`` is the variance to add along each column for the error in its direction.
+    ``coordinates`` are the pool's points in that basis, and ``blur`` is the variance to add along each
+    column for the error in its direction.
     """
 
     basis: Array | None
@@ -80,7 +81,7 @@ class _Candidates(NamedTuple):
 
 
 def _from_sketch(sketch: Array, points: Array, weights: Array) -> tuple[_Candidates, Array]:
-    """The gradients' directions that the points confirm or that several gradients vouch for, and which the latter are."""
+    """The directions that the points confirm or that the gradients alone vouch for, and which the latter are."""
     strengths = squared_norm(sketch)
     directions = jnp.linalg.qr(sketch)[0]
     along = project(directions, points)
