@@ -39,7 +39,9 @@ def normal_from_bits(bits: Array) -> Array:
     tail = (count.astype(jnp.float32) + 0.5) * 2.0**-32
     scaled = jnp.sqrt(_SHIFT - jnp.log(4 * tail * (1 - tail))) - _CENTRE
     size = (1 - 2 * tail) * functools.reduce(lambda total, term: total * scaled + term, _COEFFICIENTS)
-    return jnp.where(upper, size, -size).astype(float)
+    # XLA repeats cheap steps in every kernel that reads their result, but never a division. With a product
+    # here, a consumer that reads each draw six times would generate it six times.
+    return (size / jnp.where(upper, jnp.float32(1), jnp.float32(-1))).astype(float)
 
 
 def normal(key: Array, shape: tuple[int, ...]) -> Array:

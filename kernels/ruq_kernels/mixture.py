@@ -1,5 +1,6 @@
 """Gaussian mixtures with a static number of components, of which any may be masked out by a zero weight."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -68,6 +69,9 @@ def log_sum_components(joint: Array) -> Array:
     """ln Σₖ exp(jointₖ) for ``(K, n)``."""
     if joint.shape[0] == 1:
         return joint[0]
+    if joint.shape[0] <= UNROLL_LIMIT:
+        top = functools.reduce(jnp.maximum, joint, jnp.finfo(joint.dtype).min)
+        return top + jnp.log(functools.reduce(jnp.add, [jnp.exp(row - top) for row in joint]))
     top = jnp.maximum(jnp.max(joint, axis=0), jnp.finfo(joint.dtype).min)
     return top + jnp.log(jnp.sum(jnp.exp(joint - top[None]), axis=0))
 
@@ -87,7 +91,10 @@ def place(mixture: Mixture, component: Array, normals: Array) -> Array:
             chosen = jnp.where(component[None] == index, each[index], chosen)
         return chosen
     factors = jnp.moveaxis(mixture.factors, 0, -1)
-    if normals.shape[0] <= max(factors.shape[-1], UNROLL_LIMIT):
+    if normals.shape[0] <= UNROLL_LIMIT:
+        terms = (factors[:, k][:, component] * row[None] for k, row in enumerate(normals))
+        return sum(terms, mixture.means.T[:, component])
+    if normals.shape[0] <= factors.shape[-1]:
         return mixture.means.T[:, component] + jnp.sum(factors[..., component] * normals[None], axis=1)
     # With few components it takes less memory to map through all of them and keep one.
     mapped = mixture.means[..., None] + matmul(mixture.factors, normals[None])

@@ -14,7 +14,7 @@ from ruq_jax import catalog
 from ruq_jax.catalog.entry import Entry
 from ruq_jax.methods.driver import Method
 from ruq_jax.problem.problem import Problem
-from ruq_jax.studies.encoding import FAMILIES, METHODS, listed_class
+from ruq_jax.studies.encoding import METHODS, PARTS, listed_class
 
 _METHOD_FORM = 'Write a method as a name, or as in "CrossEntropy(samples=2000, family=GaussianMixture())".'
 
@@ -94,7 +94,7 @@ def _value(node: ast.expr) -> Any:
     if isinstance(node, ast.Name) and node.id.lower() in ("true", "false", "none"):
         return ast.literal_eval(node.id.capitalize())
     if isinstance(node, ast.Call | ast.Name):
-        return _settings(node, FAMILIES, "family")
+        return _settings(node, PARTS, "family or proposal")
     try:
         return ast.literal_eval(node)
     except ValueError:

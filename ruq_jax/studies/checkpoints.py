@@ -24,6 +24,8 @@ class Checkpoint:
     """
 
     def __init__(self, directory: str | os.PathLike[str], facts: dict[str, str]) -> None:
+        if not isinstance(directory, str | os.PathLike):
+            raise TypeError(f"checkpoint must name a directory, not {directory!r}.")
         self.directory, self.facts = pathlib.Path(directory).expanduser(), facts
         self.study = digest([json.dumps(facts, sort_keys=True)])
 
@@ -37,12 +39,11 @@ class Checkpoint:
                 file.write(json.dumps({**archive.header(), "facts": self.facts}, indent=1).encode())
         try:
             stored = json.loads(index.read_bytes())
-            facts = dict(stored["facts"])
-        except (ValueError, KeyError, TypeError):
-            raise ValueError(
-                f"{index} is damaged. Delete that file; the finished runs are checked and kept."
-            ) from None
+        except ValueError:
+            stored = archive.header()
         archive.check_header(stored, index)
+        if not isinstance(facts := stored.get("facts"), dict):
+            raise ValueError(f"{index} is damaged. Delete that file; the finished runs are checked and kept.")
         if facts != self.facts:
             raise ValueError(self._refusal(_differences(facts, self.facts)))
 
@@ -73,7 +74,8 @@ class Checkpoint:
         try:
             chunk, notes = archive.read(path)
         except ValueError as error:
-            warnings.warn(f"{error} Its runs are done again.", stacklevel=5)
+            path.replace(path.with_suffix(".damaged"))
+            warnings.warn(f"{error} It is set aside, and its runs are done again.", stacklevel=5)
             return False
         if notes != self._notes(stored):
             raise ValueError(self._refusal(f"{path.name} was written by one, or renamed"))

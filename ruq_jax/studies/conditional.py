@@ -92,6 +92,7 @@ def conditional(
         gradient_calls=np.asarray(gradient_calls + solved.gradient_calls.sum(dtype=np.int64)),
         details=details,
         method=method,
+        _key=np.asarray(jax.random.key_data(key)),
         _constants={name: np.asarray(v.value) for name, v in variables.items() if isinstance(v, Constant)},
     )
     if not study.ok.all():

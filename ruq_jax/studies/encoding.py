@@ -23,13 +23,17 @@ METHODS = {
     "CrossEntropy": "ruq_jax.methods.cross_entropy:CrossEntropy",
     "ImprovedCrossEntropy": "ruq_jax.methods.cross_entropy:ImprovedCrossEntropy",
     "SIS": "ruq_jax.methods.sis:SIS",
+    "ImportanceSampling": "ruq_jax.methods.importance_sampling:ImportanceSampling",
     "FORM": "ruq_jax.methods.form:FORM",
     "SORM": "ruq_jax.methods.form:SORM",
 }
-FAMILIES = {
+PARTS = {
     "Gaussian": "ruq_jax.families.gaussian:Gaussian",
     "GaussianMixture": "ruq_jax.families.gaussian:GaussianMixture",
     "VonMisesFisherMixture": "ruq_jax.families.von_mises_fisher:VonMisesFisherMixture",
+    "ConditionalSampling": "ruq_jax.methods.sis:ConditionalSampling",
+    "OutsideSphere": "ruq_jax.families.fixed:OutsideSphere",
+    "CustomProposal": "ruq_jax.families.fixed:CustomProposal",
 }
 CLASSES = {
     "Result": "ruq_jax.result:Result",
@@ -45,7 +49,7 @@ CLASSES = {
     "Anchored": "ruq_jax.studies.conditioning.anchored:Anchored",
     "InitializedSIS": "ruq_jax.studies.conditioning.initialized_sis:InitializedSIS",
     **METHODS,
-    **FAMILIES,
+    **PARTS,
 }
 _NAMES = {place: name for name, place in CLASSES.items()}
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _MESSAGE_BYTES = 2**25
 
@@ -15,9 +16,18 @@ def share(count: int, process: int | None = None) -> range:
 
 
 def _from_all(array: np.ndarray) -> np.ndarray:
-    from jax.experimental.multihost_utils import process_allgather
+    """Every process's array, stacked. Unlike ``process_allgather``, it allows unequal numbers of devices."""
+    mesh = Mesh(
+        np.array([jax.local_devices(process)[0] for process in range(jax.process_count())]), ("hosts",)
+    )
+    split, whole = NamedSharding(mesh, PartitionSpec("hosts")), NamedSharding(mesh, PartitionSpec())
+    mine = jax.device_put(array[None], jax.local_devices()[0])
+    spread = jax.make_array_from_single_device_arrays((mesh.size, *array.shape), split, [mine])
+    return np.asarray(jax.jit(_unchanged, out_shardings=whole)(spread).addressable_data(0))
 
-    return np.asarray(process_allgather(array))
+
+def _unchanged(array: jax.Array) -> jax.Array:
+    return array
 
 
 def require_agreement(digest: str) -> None:

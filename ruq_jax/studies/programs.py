@@ -159,7 +159,8 @@ def trace_chunk(run: Run, layout: Layout) -> Any:
         function = jax.shard_map(
             function, mesh=layout.mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False
         )
-    options = options_for(layout.devices[0].platform)
+    # Batched programs are small, and JAX's usual code generator runs them up to a fifth faster.
+    options = options_for(layout.devices[0].platform) if layout.lanes == 1 else None
     jitted = jax.jit(function, in_shardings=tuple(map(layout.sharding, specs)), compiler_options=options)
     shared, own = run.arguments
     own = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*layout.slots, *leaf.shape), leaf.dtype), own)

@@ -41,6 +41,7 @@ class Conditional(Node):
     gradient_calls: Any
     details: dict[str, np.ndarray]
     method: Any
+    _key: np.ndarray
     _constants: dict[str, np.ndarray]
 
     def __init__(self, **fields: Any) -> None:

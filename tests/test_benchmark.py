@@ -1,0 +1,51 @@
+"""The benchmark scripts run, and compare like with like. No test judges a time."""
+
+import jax
+import numpy as np
+import pytest
+
+import ruq_jax as ruq
+from experiments.benchmark import compare, kernels, peer, scaling, startup, timing
+from ruq_kernels import draws
+
+
+@pytest.mark.parametrize(
+    ("script", "expected"),
+    [
+        (compare, "| parabola | CrossEntropy | float64 | 10"),
+        (scaling, "| CrossEntropy on parabola | 100 |"),
+        (kernels, "| effective sample size | 1 |"),
+        (startup, "| parabola | 2 |"),
+    ],
+)
+def test_a_script_prints_its_table(script, expected, capsys):
+    script.main(["--quick"])
+    assert expected in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", kernels.KERNELS)
+def test_each_timed_kernel_traces(name):
+    dims, kernel = kernels.KERNELS[name]
+    shapes = jax.eval_shape(kernel, draws.fast_key(jax.random.key(0)), np.zeros((dims[-1], kernels.POINTS)))
+    assert jax.tree.leaves(shapes)
+
+
+@pytest.mark.parametrize("name", compare.PROBLEMS)
+def test_openturns_gets_the_same_limit_state(name):
+    pytest.importorskip("openturns")
+    problem = ruq.catalog.get(name).problem
+    points = 3 * np.random.default_rng(0).normal(size=(50, problem.inputs.dim))
+    ours = jax.jit(jax.vmap(lambda u: problem.limit_state({"u": u})))(points)
+    np.testing.assert_allclose(np.ravel(peer.limit_state(name)(points)), ours, atol=1e-12)
+
+
+def test_time_to_one_percent_is_never_less_than_a_run():
+    times = [compare.to_one_percent({"seconds": 2.0, "rmse": rmse}) for rmse in (0.1, 0.001)]
+    assert times == pytest.approx([200, 2])
+
+
+def test_a_command_is_confined_and_its_caller_is_not():
+    before = timing.cores()
+    script = "from experiments.benchmark import timing; print(timing.cores())"
+    assert timing.confined(["-c", script], before[-1:]).strip() == str(before[-1:])
+    assert timing.cores() == before
