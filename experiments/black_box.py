@@ -129,8 +129,8 @@ def main(argv=None):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ruq.EstimateWarning)
         compare_calls(ruq.Auto(), arguments.runs, with_jax=True)
-        failing_solvers(ruq.Auto(), arguments.runs)
-    finite_elements(ruq.Auto(gradients=False))
+        failing_solvers(ruq.Auto(), max(arguments.runs // 10, 1))
+    finite_elements(ruq.Auto(target_cov=0.05, gradients=False))
 
 
 if __name__ == "__main__":

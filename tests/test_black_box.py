@@ -109,12 +109,10 @@ def test_ctrl_c_ends_the_analysis_and_loses_no_call(shared):
 
 def test_finished_lanes_and_padding_cost_nothing():
     solver = Counted(lambda x: {"g": 3.3 - x["a"] - x["b"]})
-    method = ruq.SubsetSimulation(samples=100)
-    study = ruq.replicate(
-        jax.random.key(0), problem_of(ruq.BlackBox(solver, ["g"])), method, runs=11, batch_size=4
-    )
-    assert len(set(study.results.levels.tolist())) > 1
-    assert study.results.calls.sum() == solver.take_count()
+    problem, method = problem_of(ruq.BlackBox(solver, ["g"])), ruq.SubsetSimulation(samples=100)
+    results = ruq.replicate(jax.random.key(0), problem, method, runs=11, batch_size=4).results
+    assert len(set(results.levels.tolist())) > 1
+    assert results.calls.sum() == solver.take_count()
 
 
 def test_under_jit_and_vmap_inputs_and_vector_outputs_arrive_exactly(precision):

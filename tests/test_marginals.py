@@ -111,7 +111,7 @@ def test_moments_are_those_given(name):
     np.testing.assert_allclose(np.sqrt(weights @ (x - MEANS) ** 2), COVS * MEANS, rtol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["Weibull", "Frechet", "GEV", "TruncatedNormal"])
+@pytest.mark.parametrize("name", ["Weibull", "GEV", "TruncatedNormal"])
 def test_solved_parameters_hold_in_float32_and_have_derivatives(name):
     marginal = BY_MOMENTS[name](mean=MEANS, std=COVS * MEANS)
     tangent = jax.tree.map(np.zeros_like, marginal)

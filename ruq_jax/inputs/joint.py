@@ -14,7 +14,14 @@ from ruq_jax.inputs.closed_form import Normal
 from ruq_jax.inputs.discrete import Discrete
 from ruq_jax.inputs.explaining import explaining
 from ruq_jax.inputs.nataf import Correlation, element_labels
-from ruq_jax.inputs.variable import Constant, Point, UnknownNameError, Variable, unknown_name_message
+from ruq_jax.inputs.variable import (
+    Constant,
+    Point,
+    UnknownNameError,
+    Variable,
+    placeholders,
+    unknown_name_message,
+)
 from ruq_jax.tree import Node, as_leaf, require_count
 from ruq_kernels.linalg import matmul
 
@@ -33,11 +40,8 @@ class Dependent(Variable):
             self._is_discrete = isinstance(variable, Discrete)
             self._shape, self._standard_shape = variable.shape, variable.standard_shape
 
-        dtype = jnp.result_type(float)
         try:
-            jax.eval_shape(
-                probe, Point({n: jax.ShapeDtypeStruct(v.shape, dtype) for n, v in earlier.items()})
-            )
+            jax.eval_shape(probe, placeholders({n: variable.shape for n, variable in earlier.items()}))
         except UnknownNameError as error:
             raise UnknownNameError(f"{name!r} can depend only on the variables before it. {error}") from None
 

@@ -22,7 +22,7 @@ class Marginal(Variable):
     if it can be given by mean and standard deviation.
     """
 
-    _static = ("_by_moments",)
+    _static: ClassVar[tuple[str, ...]] = ("_by_moments",)
     _optional: ClassVar[tuple[str, ...]] = ()
     parameters: Parameters
     _by_moments: bool

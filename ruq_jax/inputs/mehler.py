@@ -90,7 +90,10 @@ def solve(marginals: tuple[Marginal, ...], first: Array, second: Array, wanted: 
     series = (coefficients[:, first] * coefficients[:, second])[::-1]
 
     def pearson(gaussian: Array) -> Array:
-        return jax.lax.scan(lambda sum_, term: ((sum_ + term) * gaussian, None), 0 * gaussian, series)[0]
+        def horner(total: Array, term: Array) -> tuple[Array, None]:
+            return (total + term) * gaussian, None
+
+        return jax.lax.scan(horner, jnp.zeros_like(gaussian), series, unroll=8)[0]
 
     # The terms left out add up to at most left_out · |ρ|^terms, which sets how far the series can be trusted.
     unexplained = jax.lax.stop_gradient(jnp.maximum(1 - jnp.sum(coefficients**2, axis=0), 0))

@@ -3,8 +3,8 @@
 import difflib
 import math
 import re
-from collections.abc import Iterable
-from typing import Self
+from collections.abc import Iterable, Mapping
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -98,9 +98,19 @@ class Point(dict[str, Array]):
         raise AttributeError(f"A point is a dict, and has no attribute {name!r}.{hint}")
 
 
+def _flatten_point(point: Point) -> tuple[tuple[Array, ...], tuple[str, ...]]:
+    return tuple(point.values()), tuple(point)
+
+
+def _unflatten_point(names: tuple[str, ...], values: Iterable[Array]) -> Point:
+    return Point(zip(names, values, strict=True))
+
+
 # Users' functions may hand a point on to jit, grad or vmap.
-jax.tree_util.register_pytree_node(
-    Point,
-    lambda point: (tuple(point.values()), tuple(point)),
-    lambda names, values: Point(zip(names, values, strict=True)),
-)
+jax.tree_util.register_pytree_node(Point, _flatten_point, _unflatten_point)
+
+
+def placeholders(shapes: Mapping[str, tuple[int, ...]]) -> Point:
+    """A point of these shapes for ``jax.eval_shape``."""
+    dtype = jnp.result_type(float)
+    return Point({name: cast(Array, jax.ShapeDtypeStruct(shape, dtype)) for name, shape in shapes.items()})

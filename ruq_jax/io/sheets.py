@@ -133,7 +133,8 @@ def _checked_text_rows(text: str, delimiter: str) -> list[Row]:
 def _split(
     rows: Iterable[Row], is_header: IsHeader, delimiter: str | None = None, legacy: bool = False
 ) -> Sheet | None:
-    remaining, above = iter(rows), []
+    remaining = iter(rows)
+    above: list[Row] = []
     for row in itertools.islice(remaining, _HEADER_WITHIN):
         if is_header(row.cells):
             below = list(itertools.islice(remaining, MAX_ROWS + 1))

@@ -122,7 +122,7 @@ class BlackBox:
         """On the host: a row of outputs for each row of inputs, and which rows were computed just now."""
         values = np.full((len(rows), sum(map(math.prod, self._shapes.values()))), np.nan)
         charged = np.zeros(len(rows), bool)
-        keys = {index: _key(layout, rows[index]) for index in np.flatnonzero(wanted)}
+        keys = {index: _key(layout, rows[index]) for index in np.flatnonzero(wanted).tolist()}
         with self._lock:
             new: dict[bytes, int] = {}
             for index, key in keys.items():
@@ -136,6 +136,7 @@ class BlackBox:
                     if self._journal is not None and not reply.lost:
                         self._journal.record(x, reply)
             except KeyboardInterrupt:
+                # The one exception that must pass: only an error from the callback stops the computation.
                 self._interrupted = True
                 raise
             for index, key in keys.items():
@@ -191,11 +192,12 @@ def failure_note(model: Any, invalid_calls: Array) -> str:
 @contextlib.contextmanager
 def interruptible(model: Any) -> Iterator[None]:
     """Raise a Ctrl-C within a black box as itself, not as the error that JAX wraps it in."""
+    if isinstance(model, BlackBox):
+        model._interrupted = False
     try:
         yield
     except Exception:
         if isinstance(model, BlackBox) and model._interrupted:
-            model._interrupted = False
             raise KeyboardInterrupt from None
         raise
 

@@ -12,7 +12,7 @@ from jax.extend.core import jaxpr_as_fun
 
 from ruq_jax.inputs.explaining import explaining
 from ruq_jax.inputs.joint import Inputs, as_variable
-from ruq_jax.inputs.variable import Point, Variable
+from ruq_jax.inputs.variable import Point, Variable, placeholders
 from ruq_jax.problem.observations import LogLikelihood
 from ruq_jax.problem.problem import Problem
 from ruq_jax.tree import is_traced
@@ -44,11 +44,11 @@ def from_numpyro(
     """
     run = functools.partial(_sites, functools.partial(model, *args, **(kwargs or {})))
     priors: dict[str, Any] = {}
-    shapes = Point()
-    while (found := _next_latent(run, shapes)) is not None:
+    shapes: dict[str, tuple[int, ...]] = {}
+    while (found := _next_latent(run, placeholders(shapes))) is not None:
         name, shape, prior = found
         priors[name] = functools.partial(_prior, run) if prior is None else prior
-        shapes[name] = jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+        shapes[name] = shape
     if not priors:
         raise ValueError("The NumPyro model has no latent site, so nothing in it is random.")
 

@@ -74,6 +74,9 @@ class Measurement(Observation):
     measures each element of a vector, or one quantity several times.
     """
 
+    std: Array | None
+    relative_std: Array | None
+
     def __init__(
         self,
         quantity: Quantity,
@@ -104,6 +107,9 @@ class Bound(Observation):
 
     Without ``std`` the bound is exact. With it, the quantity plus a normal error keeps the bound.
     """
+
+    at_most: Array | None
+    at_least: Array | None
 
     def __init__(
         self,

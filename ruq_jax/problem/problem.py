@@ -9,7 +9,7 @@ from jax import Array
 
 from ruq_jax.inputs.explaining import as_numbers, explaining
 from ruq_jax.inputs.joint import Inputs
-from ruq_jax.inputs.variable import Point
+from ruq_jax.inputs.variable import Point, placeholders
 from ruq_jax.problem.black_box import BlackBox
 from ruq_jax.problem.observations import Observation, grouped
 from ruq_jax.tree import Node
@@ -60,12 +60,8 @@ class Problem(Node):
         return f"Problem({', '.join(self.inputs.names)}; {len(self.observations)} observations)"
 
     def _point_shapes(self) -> Point:
-        dtype = jnp.result_type(float)
-        variables = self.inputs._variables
-        shapes = Point(
-            {name: jax.ShapeDtypeStruct(variables[name].shape, dtype) for name in self.inputs.names}
-        )
-        return jax.eval_shape(self._with_responses, shapes)
+        shapes = {name: self.inputs._variables[name].shape for name in self.inputs.names}
+        return jax.eval_shape(self._with_responses, placeholders(shapes))
 
     def _with_responses(self, x: Point) -> Point:
         if self.model is None:

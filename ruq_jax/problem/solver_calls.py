@@ -48,9 +48,14 @@ def _checked_outputs(returned: Any, shapes: Shapes) -> dict[str, np.ndarray]:
             raise ValueError(
                 f"The function must return {name!r}. {unknown_name_message(name, map(str, returned))}"
             )
-        if np.iscomplexobj(returned[name]):
+        value = returned[name]
+        if np.iscomplexobj(value):
             raise ValueError(f"{name!r} is complex.")
-        value = np.ma.filled(np.ma.array(returned[name], float, copy=True), np.nan)
+        value = (
+            np.ma.filled(value.astype(float), np.nan)
+            if np.ma.isMaskedArray(value)
+            else np.array(value, float)
+        )
         if value.squeeze().shape != tuple(length for length in shape if length != 1):
             raise ValueError(
                 f"{name!r} has the shape {value.shape}, not {shape}. For vectors, outputs={{name: length}}."
@@ -77,10 +82,10 @@ def perform(task: Task) -> Reply:
     thread = threading.Thread(target=lambda: replies.append(_attempt(task)), daemon=True)
     thread.start()
     thread.join(task.timeout)
-    if replies:
-        return replies[0]
     if not thread.is_alive():
-        raise KeyboardInterrupt  # Nothing else ends an attempt without a reply.
+        if not replies:
+            raise KeyboardInterrupt  # Nothing else ends an attempt without a reply.
+        return replies[0]
     # A thread cannot be killed. This ends it as soon as it next runs Python code.
     ctypes.pythonapi.PyThreadState_SetAsyncExc(
         ctypes.c_ulong(thread.ident or 0), ctypes.py_object(SystemExit)
