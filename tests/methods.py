@@ -1,7 +1,7 @@
 """Every method and family, and the three compiled programs through which the tests run each of them.
 
-Compiling is what costs time. So all cases are branches of one limit state, picked by a constant input, and the
-contract and the hard cases share their programs: plain float64, a float32 batch, and one with data.
+Compiling is what costs time. So all cases are branches of one limit state, picked by a constant input, and
+the contract and the hard cases share their programs: plain float64, a float32 batch, and one with data.
 """
 
 import contextlib
@@ -40,10 +40,12 @@ METHODS = {
     "SIS-conditional": ruq.SIS(move=ruq.ConditionalSampling()),
 }
 WITHOUT_DATA = ("FORM", "SORM", "ImportanceSampling-sphere")
-# BUS and SubsetSimulation are one program, which is compiled without data for one and with data for the other.
+# BUS and SubsetSimulation are one program, compiled without data for one and with data for the other.
 PRIOR = [name for name in METHODS if name != "BUS"]
 # A family sees weighted points only, whatever made the weights; so with data, one for each method will do.
 POSTERIOR = [name for name in METHODS if "-" not in name and name not in (*WITHOUT_DATA, "SubsetSimulation")]
+# Between them these run every method's and every family's code in float32. The rest are only traced in it.
+BATCHED = [name for name in PRIOR if ("-" not in name and name != "FORM") or name == "CrossEntropy-vMF"]
 
 
 def _uniform(u, low=0.0):
@@ -69,7 +71,7 @@ LIMIT_STATES = {
 }
 
 
-def _switched(x):
+def switched(x):
     return x["scale"] * jax.lax.switch(x["case"].astype(int), list(LIMIT_STATES.values()), x["u"])
 
 
@@ -94,7 +96,7 @@ def _record(u):
 
 def _recorded(x):
     shape, u = jax.ShapeDtypeStruct((), x["u"].dtype), jax.lax.stop_gradient(x["u"])
-    return _switched(x) + jax.pure_callback(_record, shape, u, vmap_method="expand_dims")
+    return switched(x) + jax.pure_callback(_record, shape, u, vmap_method="expand_dims")
 
 
 def _inputs(**constants):
@@ -124,7 +126,7 @@ def _batch(method):
 def batch_in_float32(method, *lanes):
     """Runs under ``jit`` and ``vmap``, one for each ``(case, scale, seed)``."""
     with jax.enable_x64(False):
-        problems = [case(name, scale, _switched) for name, scale, _ in lanes]
+        problems = [case(name, scale, switched) for name, scale, _ in lanes]
         keys = jax.vmap(jax.random.key)(np.array([seed for *_, seed in lanes], np.uint32))
         return jax.device_get(_batch(method)(keys, jax.tree.map(lambda *leaves: np.stack(leaves), *problems)))
 
@@ -142,7 +144,7 @@ def _unless_impossible(x):
 
 
 def measured(values, stds, capacity, slack=-1e3):
-    """A thousand readings of u[0], and an inequality that is met everywhere, or with ``slack`` > 0 nowhere."""
+    """A thousand readings of u[0], and an inequality met everywhere, or with ``slack`` > 0 nowhere."""
     problem = ruq.Problem(_inputs(capacity=capacity, slack=slack), _below_capacity)
     return problem.observe(
         ruq.Measurement("u[0]", value=values, std=stds), ruq.Inequality(_unless_impossible)

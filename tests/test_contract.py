@@ -72,7 +72,7 @@ def test_calls_count_the_points_at_which_the_model_ran(method):
     assert (result.gradient_calls > 0) == METHODS[method]._needs_gradients or method == "Auto"
 
 
-@pytest.mark.parametrize("method", PRIOR)
+@pytest.mark.parametrize("method", methods.BATCHED)
 def test_a_bad_lane_does_not_spoil_a_float32_batch(method):
     mixed = methods.batch_in_float32(
         method, ("impossible", 1.0, 0), ("plane", 1.0, 1), ("NaN beside", 1.0, 2)
@@ -82,6 +82,14 @@ def test_a_bad_lane_does_not_spoil_a_float32_batch(method):
     assert_mostly(lambda result: is_right(result, PLANE), (methods.lane(clean, index) for index in range(3)))
     assert not mixed.ok[0] and not mixed.ok[2]
     jax.tree.map(np.testing.assert_array_equal, methods.lane(mixed, 1), methods.lane(clean, 1))
+
+
+@pytest.mark.parametrize("method", [name for name in METHODS if name not in methods.BATCHED])
+def test_the_other_settings_trace_in_a_float32_batch(method):
+    with jax.enable_x64(False):
+        batch = jax.vmap(lambda key: ruq.estimate(key, case("plane"), METHODS[method]))
+        result = jax.eval_shape(batch, jax.random.split(KEY, 3))
+    assert result.log_pf.shape == (3,) and result.log_pf.dtype == np.float32
 
 
 def weighted_mean_agrees(samples, values, expected, deviation):

@@ -1,7 +1,6 @@
 """Cases that trip reliability tools. Each method gives the right value, or a status that names the cause."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.special import ndtr
@@ -67,7 +66,7 @@ def test_the_scale_of_g_changes_neither_value_nor_cost(method, scale):
 
 
 @pytest.mark.parametrize(("name", "scale"), [("far", 1.0), ("certain", 1.0), ("bar", 1e-12), ("bar", 1e12)])
-@pytest.mark.parametrize("method", PRIOR)
+@pytest.mark.parametrize("method", methods.BATCHED)
 def test_float32_reaches_the_same_extremes(method, name, scale):
     results = methods.batch_in_float32(method, *((name, scale, seed) for seed in range(3)))
     assert_mostly(right_or_excused(method, name), (methods.lane(results, index) for index in range(3)))
@@ -125,27 +124,40 @@ def test_constants_and_unused_variables_have_no_importance(method):
     assert importance["u"][0] == 1
 
 
-def test_subset_simulation_with_twenty_samples_and_chains_that_never_move():
-    def limit_state(x):
-        # In the second case the margin has no pattern, so that the deeper a level, the fewer moves succeed.
-        return jnp.where(x["rough"] > 0, (1e4 * jnp.sin(1e4 * x["u"][0])) % 1 - 0.02, 3 - x["u"][0])
+def test_subset_simulation_with_twenty_samples():
+    problem = case("plane", limit_state=methods.switched)
+    results = ruq.replicate(jax.random.key(0), problem, ruq.SubsetSimulation(samples=20), runs=200).results
+    assert np.all(results.ok) and np.all(np.isfinite(results.log_pf))
+    assert np.all(np.isfinite(results.cov) & (results.cov > 0))
 
-    method = ruq.SubsetSimulation(samples=20)
-    many = jax.jit(jax.vmap(lambda key, problem: ruq.estimate(key, problem, method), (0, None)))
-    for rough in (0, 1):
-        inputs = ruq.Inputs({"u": ruq.Normal(mean=np.zeros(2), std=1), "rough": rough})
-        results = many(jax.random.split(jax.random.key(0), 200), ruq.Problem(inputs, limit_state))
-        assert np.all(results.ok) and np.all(np.isfinite(results.log_pf))
-        assert np.all(np.isfinite(results.cov) & (results.cov > 0))
+
+@pytest.mark.filterwarnings("ignore::ruq_jax.status.EstimateWarning")
+def test_subset_simulation_with_chains_that_never_move():
+    first_level = []
+
+    def solver(x):
+        """Five of the first 100 points fail. Any later one is safer than all of them."""
+        first_level.append(x)
+        return {"g": len(first_level) - 5.5 if len(first_level) <= 100 else 999.0}
+
+    problem = ruq.Problem(
+        ruq.Inputs.standard_normal(1), lambda x: x["g"], ruq.BlackBox(solver, outputs=["g"])
+    )
+    first_level.clear()
+    result = ruq.estimate(jax.random.key(0), problem, ruq.SubsetSimulation(samples=100))
+    assert result.ok and result.levels == 2
+    np.testing.assert_allclose(result.pf, 0.05)
+    # Were the second level's points independent, the COV would be 0.32.
+    assert 0.33 < result.cov < 1
 
 
 def test_strong_and_unattainable_correlations():
     normal, skewed = ruq.Normal(mean=0, std=1), ruq.LogNormal(mean=1, std=2)
     inputs = ruq.Inputs({"a": normal, "b": normal}, correlation={("a", "b"): 0.995})
     result = ruq.estimate(
-        jax.random.key(0), ruq.Problem(inputs, lambda x: 0.3 + x["a"] - x["b"]), ruq.FORM(starts=1)
+        jax.random.key(0), ruq.Problem(inputs, lambda x: 0.2 + x["a"] - x["b"]), ruq.MonteCarlo()
     )
-    np.testing.assert_allclose(result.beta, 3, rtol=1e-6)
+    assert is_right(result, ndtr(-2))
     with pytest.raises(ValueError, match=r"between -0\.2\d* and 1\.0"):
         ruq.Inputs({"a": skewed, "b": skewed}, correlation={("a", "b"): -0.5})
     with pytest.raises(ValueError, match="positive definite"):

@@ -50,7 +50,7 @@ class Layout(NamedTuple):
         return Layout(self.integrand, np.full((1, 1, 1), -1))
 
     def read(self, u: Array, members: Array, sign: Array) -> tuple[Array, Array]:
-        """-ln L, the members' margins times ``sign`` and any violation, in one vector; and if it is invalid."""
+        """One vector of -ln L, the members' margins times ``sign`` and any violation; and invalidity."""
         values = self.integrand.at(u)
         parts = [
             jnp.zeros(1) if values.log_likelihood is None else -values.log_likelihood[None],

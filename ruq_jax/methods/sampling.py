@@ -32,7 +32,7 @@ class _Progress(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FixedSampling(Method):
-    """Settings and loop of the methods that draw ``samples`` points, or fewer if they reach ``target_cov``."""
+    """Settings and loop of the methods that draw ``samples`` points, or stop sooner at ``target_cov``."""
 
     samples: int | None = None
     target_cov: float | None = None
