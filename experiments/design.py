@@ -9,18 +9,23 @@ from scipy.special import ndtr
 
 import ruq_jax as ruq
 from experiments.common import header, parser, percent, row
-from experiments.truss_reference import MEMBERS, exact_log_pf
+from experiments.truss_reference import MEMBERS, deflection, exact_log_pf
 
 TARGET_BETA = 3.8
 START = {"A1": 2e-3, "A2": 1e-3}
 _TRUSS = ruq.catalog.get("truss_conditional").problem
 
 
+def _closed_form(x):
+    """What the catalog's stiffness solve gives, at a fraction of its time."""
+    return {"deflection": deflection(x)}
+
+
 def build(areas):
     """The truss with these mean cross-sections, each with a COV of 0.1."""
     variables = {name: _TRUSS.inputs[name] for name in _TRUSS.inputs}
     variables |= {name: ruq.LogNormal(mean=mean, cov=0.1) for name, mean in areas.items()}
-    return ruq.Problem(ruq.Inputs(variables), _TRUSS.limit_state, _TRUSS.model)
+    return ruq.Problem(ruq.Inputs(variables), _TRUSS.limit_state, _closed_form)
 
 
 def volume(areas):
@@ -52,7 +57,7 @@ def exact_optimum():
 
 
 def main(argv=None):
-    options = parser(__doc__, runs=10).parse_args(argv)
+    options = parser(__doc__, runs=5).parse_args(argv)
     method, runs, steps = (
         (ruq.MonteCarlo(samples=4000), 1, 12) if options.quick else (ruq.Auto(), options.runs, 40)
     )

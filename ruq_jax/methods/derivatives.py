@@ -22,13 +22,19 @@ from ruq_jax.methods import flux
 from ruq_jax.methods.driver import Method, Outcome
 from ruq_jax.methods.ellipses import Cover
 from ruq_jax.methods.flux import Flux, Judge, Site
+from ruq_jax.methods.form import FORM
 from ruq_jax.methods.monte_carlo import MonteCarlo
 from ruq_jax.problem.integrand import Integrand, Values
 from ruq_jax.problem.problem import Problem
 from ruq_jax.result import Proposals
 from ruq_kernels import mixture as mixtures
+from ruq_kernels.special import log_ndtr, log_normal_density
+from ruq_kernels.sqp import lengths
+from ruq_kernels.weights import log_sum
 
 _STREAM = 0xD1FF  # Sets the derivative's random numbers apart from the method's.
+_LARGEST_OVERLAP = 0.01
+_PRIOR_PARTS = 8
 _PRIOR_RANK = 50  # Beyond this, full matrices for the prior would only cost time.
 
 
@@ -119,7 +125,12 @@ class Sampler(NamedTuple):
     @classmethod
     def of(cls, key: Array, dim: int, proposals: Proposals | None) -> "Sampler":
         if proposals is None:
-            prior = mixtures.centred(min(dim, _PRIOR_RANK))
+            # The prior, in parts that lean different ways, so that they move to the surfaces of different modes.
+            leans = np.random.default_rng(0).normal(size=(_PRIOR_PARTS // 2, min(dim, _PRIOR_RANK)))
+            leans /= np.linalg.norm(leans, axis=1, keepdims=True)
+            prior = mixtures.centred(leans.shape[1], _PRIOR_PARTS)._replace(
+                means=jnp.concatenate([leans, -leans])
+            )
             proposals = Proposals(prior, prior, None if dim <= _PRIOR_RANK else jnp.eye(dim, _PRIOR_RANK))
         return cls(jax.random.fold_in(key, _STREAM), proposals)
 
@@ -131,6 +142,32 @@ class Sampler(NamedTuple):
         cover = Cover(own.failure if element is not None else own.posterior or own.failure, own.basis)
         key = jax.random.fold_in(self.key, 0 if element is None else element + 1)
         return flux.integrate(key, judge_of(reader, element), cover, continuous, count)
+
+
+class DesignPoints(NamedTuple):
+    """What FORM's derivative needs from a run: ``(limit states, modes, ...)``, padded with NaN, and ln Pf."""
+
+    points: Array
+    betas: Array
+    log_pf: Array
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> "DesignPoints":
+        assert outcome.details is not None
+        points, log_pf = outcome.details["design_standard"], outcome.log_pf.reshape(-1)
+        points = points.reshape(len(log_pf), *points.shape[-2:])
+        return cls(points, outcome.details["design_betas"].reshape(points.shape[:2]), log_pf)
+
+    def terms(self, reader: Reader, element: Array) -> flux.Terms:
+        """Each β moves by ∂g/∂θ over |∇g|. That settles Pf if the modes' half-spaces are all but disjoint."""
+        points, betas, log_pf = (part[element] for part in self)
+        present = ~jnp.isnan(betas)
+        points = jnp.where(present[:, None], points, points[:1])
+        slopes = jax.vmap(jax.grad(lambda u: judge_of(reader, element)(u).margin))(points)
+        factors = jnp.where(present, -jnp.exp(log_normal_density(betas) - log_pf) / lengths(slopes), 0)
+        excess = log_sum(jnp.where(present, log_ndtr(-betas), -jnp.inf)) - log_pf
+        factors *= jnp.where(jnp.abs(excess) < _LARGEST_OVERLAP, 1, jnp.nan)
+        return flux.Terms(points.T[..., None], factors[:, None], jnp.zeros((len(betas), 1)))
 
 
 def _hoisted(function: Callable[..., Any], *example: Any) -> tuple[Callable[..., Any], list[Array]]:
@@ -182,7 +219,8 @@ def _shifted(outcome: Outcome, log_pf: Array, log_evidence: Array) -> Outcome:
 def with_derivatives(key: Array, problem: Problem, method: Method, outcome: Outcome) -> Outcome:
     """The same outcome, whose ``log_pf`` and ``log_evidence`` have their derivatives, or raise when asked for them."""
     integrand = Integrand(problem)
-    if reason := obstacle(problem, method, outcome.proposals):
+    is_form = type(method) is FORM and not _discrete(problem) and not has_tied_discrete(problem)
+    if not is_form and (reason := obstacle(problem, method, outcome.proposals)):
         _, numbers = _hoisted(*_probe(integrand))
         zero = _refusing(reason, lambda _: jnp.zeros(()))((problem, numbers))
         return _shifted(outcome, zero, zero)
@@ -191,11 +229,11 @@ def with_derivatives(key: Array, problem: Problem, method: Method, outcome: Outc
     count = ellipse_count(method)
 
     @jax.custom_jvp
-    def zeros(numbers: list[Array], log_peak: Array, sampler: Sampler) -> tuple[Array, Array]:
+    def zeros(numbers: list[Array], log_peak: Array, source: Any) -> tuple[Array, Array]:
         return jnp.zeros(shape), jnp.zeros(())
 
     def rule(primals: Any, tangents: Any) -> Any:
-        numbers, _, sampler = _only_once(primals)
+        numbers, _, source = _only_once(primals)
         moving = {i: dot for i, dot in enumerate(tangents[0]) if not isinstance(dot, SymbolicZero)}
         frozen = functools.partial(reader, numbers)
 
@@ -207,18 +245,20 @@ def with_derivatives(key: Array, problem: Problem, method: Method, outcome: Outc
             return jax.jvp(function, ({i: numbers[i] for i in moving},), (moving,))[1]
 
         def sample(element: Array) -> flux.Terms:
-            return sampler.sample(frozen, continuous, count, element).pooled()
+            if is_form:
+                return source.terms(frozen, element)
+            return source.sample(frozen, continuous, count, element).pooled()
 
         elements = jnp.arange(int(np.prod(shape)))
         terms = jax.lax.map(sample, elements)
         log_pf = slope(lambda live: jax.vmap(functools.partial(totals, live))(terms, elements)).reshape(shape)
         log_evidence = jnp.zeros(())
         if has_data:
-            data_terms = sampler.sample(frozen, continuous, count, None).pooled()
+            data_terms = source.sample(frozen, continuous, count, None).pooled()
             log_evidence = slope(lambda live: totals(live, data_terms, None))
         log_peak = 0 if isinstance(tangents[1], SymbolicZero) else tangents[1]
         return (jnp.zeros(shape), jnp.zeros(())), (log_pf - log_evidence, log_evidence + log_peak)
 
     zeros.defjvp(rule, symbolic_zeros=True)
-    sampler = Sampler.of(key, integrand.dim, outcome.proposals)
-    return _shifted(outcome, *zeros(numbers, integrand.log_peak, jax.lax.stop_gradient(sampler)))
+    source = DesignPoints.of(outcome) if is_form else Sampler.of(key, integrand.dim, outcome.proposals)
+    return _shifted(outcome, *zeros(numbers, integrand.log_peak, jax.lax.stop_gradient(source)))

@@ -27,6 +27,7 @@ from ruq_jax.tree import Node, as_leaf, require_count
 
 # Lengths are in units of each parameter's own size.
 _LONGEST_STEP = 0.25
+_REACH = 0.1  # A constraint that lies this far downhill counts as active.
 _PROBE = 0.02
 _SETTLED = 0.1  # The share of the cost's gradient that the constraints may leave unbalanced at an optimum.
 
@@ -93,15 +94,15 @@ def _estimate(key: Array, build: Callable[[Any], Problem], parameters: Any, meth
 
 @dataclasses.dataclass(frozen=True)
 class _Region:
-    """The steps that keep every linearised β at its target, within a box."""
+    """The steps within a box that keep every linearised β at its target or above, or exactly there if ``held``."""
 
     slopes: np.ndarray
     shortfall: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    held: np.ndarray | bool = False
 
-    def nearest(self, step: np.ndarray) -> np.ndarray:
-        """The nearest step in the region; if that is empty, the one that comes closest to the targets."""
+    def _project(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         from scipy.optimize import minimize
 
         lengths = np.maximum(np.linalg.norm(self.slopes, axis=1), 1e-12)
@@ -114,8 +115,17 @@ class _Region:
             excess = normals @ place(multipliers) - needed
             return multipliers @ excess - np.sum((place(multipliers) - step) ** 2) / 2, excess
 
-        bounds = [(0, 10)] * len(needed)
-        return place(minimize(dual, np.zeros(len(needed)), jac=True, bounds=bounds, tol=1e-12).x)
+        bounds = [(-10 * held, 10) for held in np.broadcast_to(self.held, len(needed)).tolist()]
+        multipliers = minimize(dual, np.zeros(len(needed)), jac=True, bounds=bounds, tol=1e-12).x
+        return place(multipliers), multipliers
+
+    def nearest(self, step: np.ndarray) -> np.ndarray:
+        """The nearest step in the region; if that is empty, the one that comes closest to the targets."""
+        return self._project(step)[0]
+
+    def holding(self, step: np.ndarray) -> "_Region":
+        """With the constraints held that this step runs into. Noise in β would otherwise push one way only."""
+        return dataclasses.replace(self, held=self._project(step)[1] > 0)
 
 
 @dataclasses.dataclass
@@ -154,6 +164,46 @@ class _Search:
         if np.all(np.isfinite(slopes)):
             return beta, slopes, ""
         return beta, slopes, REASONS.get(Doubt(int(found.doubt)), "The model's own derivative is NaN.")
+
+
+@dataclasses.dataclass
+class _Descent:
+    """Steps of an Optax optimizer, projected on the linearised constraints, and what each step has seen."""
+
+    search: _Search
+    cost: Callable[[np.ndarray], tuple[Any, Any]]
+    target: np.ndarray
+    bounds: tuple[np.ndarray, np.ndarray]
+    trail: list[tuple[np.ndarray, Any, np.ndarray]] = dataclasses.field(default_factory=list)
+    pulls: list[np.ndarray] = dataclasses.field(default_factory=list)
+
+    def run(self, keys: Array, flat: np.ndarray, optimizer: Any) -> np.ndarray:
+        state, update = optimizer.init(jnp.zeros(len(flat))), jax.jit(optimizer.update)
+        least, last_good = np.where(flat == 0, 1, np.abs(flat) / 20), None
+        for key in keys:
+            beta, slopes, reason = self.search.linearise(key, flat)
+            value, cost_slope = jax.device_get(self.cost(flat))
+            self.trail.append((flat, value, beta))
+            if not np.all(np.isfinite(cost_slope)):
+                reason = "The cost's derivative is not finite."
+            if reason and last_good is None:
+                raise ValueError(f"The start has no derivative to follow. {reason}")
+            if reason:
+                flat = (flat + last_good) / 2
+                continue
+            size = np.minimum(np.maximum(np.abs(flat), least), self.bounds[1] - self.bounds[0])
+            low, high = (np.clip((end - flat) / size, -_LONGEST_STEP, _LONGEST_STEP) for end in self.bounds)
+            downhill = -cost_slope * size / max(np.linalg.norm(cost_slope * size), 1e-300)
+            region = _Region(slopes * size, self.target - beta, low, high).holding(_REACH * downhill)
+            restored = region.nearest(np.zeros(len(flat)))
+            self.pulls.append((restored - region.nearest(restored + _PROBE * downhill)) / _PROBE)
+            change, state = update(jnp.asarray(self.pulls[-1]), state, jnp.asarray(flat / size))
+            last_good, flat = flat, flat + size * region.nearest(restored + np.asarray(change))
+        return flat
+
+    def converged(self, tail: int) -> bool:
+        enough = len(self.pulls) > len(self.trail) / 2
+        return enough and bool(np.linalg.norm(np.mean(self.pulls[-tail:], axis=0)) < _SETTLED)
 
 
 def _flat_bound(bound: Any, start: Any, default: float) -> np.ndarray:
@@ -215,40 +265,21 @@ def design(
     start = jax.tree.map(lambda leaf: as_leaf(leaf, "A design parameter"), start)
     target = as_leaf(target_beta, "target_beta")
     _check(key, build, cost, start, method, target)
-    flat, unflatten = ravel_pytree(start)
-    flat = np.asarray(flat, np.float64)
-    lowest, highest = _flat_bound(low, start, -np.inf), _flat_bound(high, start, np.inf)
-    if not np.all(lowest < highest) or np.any(
-        _flat_bound(start, start, 0).clip(lowest, highest) != _flat_bound(start, start, 0)
-    ):
-        raise ValueError("design needs low < high, and a start between them.")
-    optimizer = optimizer or optax.adam(
-        optax.cosine_decay_schedule(0.15, steps, 0.03), b1=0.5, b2=0.9, eps=0.03
+    unflatten, flat = (
+        ravel_pytree(start)[1],
+        np.concatenate([leaf.ravel() for leaf in jax.tree.leaves(start)]),
     )
-    state, update = optimizer.init(jnp.zeros(len(flat))), jax.jit(optimizer.update)
+    lowest, highest = _flat_bound(low, start, -np.inf), _flat_bound(high, start, np.inf)
+    if not np.all((lowest < highest) & (lowest <= flat) & (flat <= highest)):
+        raise ValueError("design needs low < high, and a start between them.")
+    if optimizer is None:
+        optimizer = optax.adam(optax.cosine_decay_schedule(0.15, steps, 0.03), b1=0.5, b2=0.9, eps=0.03)
     cost_and_slope = jax.jit(jax.value_and_grad(lambda flat: jnp.asarray(cost(unflatten(flat)), float)))
-    search, least = _Search(build, method, unflatten), np.where(flat == 0, 1, np.abs(flat) / 20)
-    keys, trail, pulls, last_good = jax.random.split(key, steps + 1), [], [], None
-    for step_key in keys[1:]:
-        beta, slopes, reason = search.linearise(step_key, flat)
-        value, cost_slope = jax.device_get(cost_and_slope(flat))
-        trail.append((flat, value, beta))
-        if reason and last_good is None:
-            raise ValueError(f"The start has no derivative of beta to follow. {reason}")
-        if reason:
-            flat = (flat + last_good) / 2
-            continue
-        size = np.minimum(np.maximum(np.abs(flat), least), highest - lowest)
-        box = (np.clip((end - flat) / size, -_LONGEST_STEP, _LONGEST_STEP) for end in (lowest, highest))
-        region = _Region(slopes * size, target - beta, *box)
-        downhill = -cost_slope * size / max(np.linalg.norm(cost_slope * size), 1e-300)
-        restored = region.nearest(np.zeros(len(flat)))
-        pulls.append((restored - region.nearest(restored + _PROBE * downhill)) / _PROBE)
-        change, state = update(jnp.asarray(pulls[-1]), state, jnp.asarray(flat / size))
-        last_good, flat = flat, flat + size * region.nearest(restored + np.asarray(change))
-    tail = max(steps // 4, 2)
-    points, values, betas = map(np.array, zip(*trail, strict=True))
-    best = np.clip(np.mean([*points[1 - tail :], flat], axis=0), lowest, highest)
+    search, keys = _Search(build, method, unflatten), jax.random.split(key, steps + 1)
+    descent, tail = _Descent(search, cost_and_slope, target, (lowest, highest)), max(steps // 4, 2)
+    last = descent.run(keys[1:], flat, optimizer)
+    points, values, betas = map(np.array, zip(*descent.trail, strict=True))
+    best = np.clip(np.mean([*points[1 - tail :], last], axis=0), lowest, highest)
     result = search.estimate(keys[0], best)
     found = Design(
         parameters=jax.device_get(unflatten(best)),
@@ -256,9 +287,7 @@ def design(
         result=result,
         target_beta=target,
         meets_target=np.all(np.asarray(result.ok) & (np.asarray(result.bounds[0]) <= ndtr(-target))),
-        converged=np.asarray(
-            len(pulls) > steps / 2 and np.linalg.norm(np.mean(pulls[-tail:], axis=0)) < _SETTLED
-        ),
+        converged=np.asarray(descent.converged(tail)),
         history={
             "parameters": jax.device_get(jax.vmap(unflatten)(points)),
             "cost": values,

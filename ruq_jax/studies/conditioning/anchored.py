@@ -32,10 +32,10 @@ _DISAGREEMENT = 5.0  # standard errors
 class Anchored(Strategy):
     """Solve ``anchors`` draws in full with ``method``, and give every other a short run to ``target_cov``.
 
-    A short run samples the mixtures of the three anchors whose problems are most like its own, as judged by the
-    model's values at six failure points. It shifts them to its own failure surface and then only samples, so its
-    validity does not rest on them, and it runs in parallel with the others. A draw whose short run is not ``ok`` is solved in full. Each anchor is also estimated from the
-    other anchors, and while any such estimate is confidently wrong their number doubles.
+    A short run takes the mixtures of the three anchors whose problems are most like its own, as judged by the
+    model's values at six failure points. It shifts them to its own failure surface and then only samples, so it
+    runs in parallel with the others. A draw whose short run is not ``ok`` is solved in full. Each anchor is also
+    estimated from the other anchors, and while any such estimate is confidently wrong their number doubles.
 
     ``anchors`` defaults to a third of the square root of the number of draws, and at least 8.
     """

@@ -85,7 +85,11 @@ class _LastStage(Method):
         assert request.warm_start is not None
         budget = _BLOCK * max(math.ceil(_BUDGET / self.target_cov**2 / _BLOCK), 8)
         components = len(request.warm_start.failure.means)
-        sizes = dataclasses.replace(Sizes.of(integrand, budget, False), block=_BLOCK, components=components)
+        sizes = dataclasses.replace(
+            Sizes.of(integrand, budget, use_gradients=False, keep_samples=False),
+            block=_BLOCK,
+            components=components,
+        )
         density = fitting.as_density(
             fitting.from_proposals(request.warm_start, sizes), fitting.ESTIMATING, sizes.dim
         )
