@@ -91,7 +91,7 @@ class Transformed(Marginal):
         return np.broadcast_shapes(self.base.shape, *map(jnp.shape, jax.tree.leaves(self.transforms)))
 
     def _prepared(self) -> Self:
-        return self._with(base=self.base._prepared(), transforms=jax.tree.map(jnp.asarray, self.transforms))
+        return self._with(base=self.base._prepared(), transforms=_in_working_precision(self.transforms))
 
     def _direction(self) -> Array:
         """-1 where the transforms fall, so that the value always rises with u."""
@@ -132,10 +132,14 @@ class MultivariateNormal(Variable):
         return jnp.shape(self.mean)
 
     def _prepared(self) -> Self:
-        return jax.tree.map(jnp.asarray, self)
+        return _in_working_precision(self)
 
     def to_physical(self, u: Array) -> Array:
-        return self.mean + matmul(jnp.asarray(self.factor), u[..., None])[..., 0]
+        return self.mean + matmul(jnp.asarray(self.factor, float), u[..., None])[..., 0]
 
     def to_standard(self, x: Array) -> Array:
         return jax.scipy.linalg.solve_triangular(self.factor, (x - self.mean)[..., None], lower=True)[..., 0]
+
+
+def _in_working_precision(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), tree)

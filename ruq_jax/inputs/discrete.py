@@ -40,7 +40,7 @@ class Discrete(Marginal):
     def _steps(self) -> tuple[Array, Array, Array]:
         """The values in rising order, their probabilities, and the standard normals between them."""
         values, probabilities = jnp.broadcast_arrays(
-            jnp.asarray(self.values), jnp.asarray(self.probabilities)
+            jnp.asarray(self.values, float), jnp.asarray(self.probabilities, float)
         )
         order = jnp.argsort(jax.lax.stop_gradient(values), axis=-1)
         values, probabilities = (

@@ -169,7 +169,7 @@ class Inputs(Node):
         values, parts = Point(), []
         for name in self.names:
             variable = _given(name, self._variables[name], values)
-            values[name] = jnp.asarray(variable.value) if isinstance(variable, Constant) else x[name]
+            values[name] = jnp.asarray(variable.value, float) if isinstance(variable, Constant) else x[name]
             parts.append(variable.to_standard(values[name]).ravel())
         u = jnp.concatenate(parts)
         if self._factor is None:

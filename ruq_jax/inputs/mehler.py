@@ -47,14 +47,14 @@ def _hermite_sums(nodes: Array, weights: Array, terms: int) -> Array:
 
 def _smooth_coefficients(values: Array, terms: int) -> Array:
     """From values ``(elements, grid)``: ``(terms, elements)``, NaN where the variance does not converge."""
-    weights = jnp.asarray(_WEIGHTS)[None]
+    weights = jnp.asarray(_WEIGHTS, float)[None]
     saturated = jnp.max(jnp.abs(values), axis=1) > 1e-12 * jnp.finfo(values.dtype).max
     values = values - values[:, len(_GRID) // 2, None]  # First the median, so that the mean keeps its digits.
     rooted = (values - jnp.sum(values * weights, axis=1, keepdims=True)) * jnp.sqrt(weights)
     rooted = rooted / jax.lax.stop_gradient(jnp.max(jnp.abs(rooted), axis=1, keepdims=True))
     rooted = rooted / jnp.linalg.norm(rooted, axis=1, keepdims=True)
     at_edges = jnp.sum(jnp.where(np.abs(_GRID)[None] > 11, rooted**2, 0), axis=1)
-    sums = _hermite_sums(jnp.asarray(_GRID)[None], rooted * jnp.sqrt(weights), _SMOOTH_TERMS + 1)[1:]
+    sums = _hermite_sums(jnp.asarray(_GRID, float)[None], rooted * jnp.sqrt(weights), _SMOOTH_TERMS + 1)[1:]
     sums = jnp.where((saturated | (at_edges > 1e-4))[None], jnp.nan, sums)
     return jnp.pad(sums, ((0, terms - _SMOOTH_TERMS), (0, 0)))
 
@@ -69,7 +69,7 @@ def _step_coefficients(marginal: Discrete, terms: int) -> Array:
 
 
 def _on_grid(marginal: Marginal) -> Array:
-    prepared, grid = marginal._prepared(), jnp.asarray(_GRID)
+    prepared, grid = marginal._prepared(), jnp.asarray(_GRID, float)
     return jax.vmap(lambda u: prepared.to_physical(jnp.full(marginal.shape, u)).ravel(), out_axes=1)(grid)
 
 

@@ -66,7 +66,7 @@ class Correlation(Node):
     def _edges(self, variables: Mapping[str, Variable]) -> tuple[np.ndarray, np.ndarray, Array]:
         wanted = []
         for pair, first, _ in self._pairs:
-            value = jnp.asarray(self.values[pair])
+            value = jnp.asarray(self.values[pair], float)
             upper = value[np.triu_indices(len(value), 1)] if value.ndim else value
             wanted.append(jnp.broadcast_to(upper, (len(first),)))
         firsts, seconds = (np.concatenate([entry[side] for entry in self._pairs]) for side in (1, 2))

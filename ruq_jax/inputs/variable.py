@@ -58,7 +58,7 @@ class Constant(Variable):
         return (0,)
 
     def to_physical(self, u: Array) -> Array:
-        return jnp.asarray(self.value)
+        return jnp.asarray(self.value, float)
 
     def to_standard(self, x: Array) -> Array:
         return jnp.zeros(0)
