@@ -28,7 +28,17 @@ def assert_stays_on_the_device(text):
     assert not re.search(r"stablehlo\.(send|recv|infeed|outfeed)", text)
 
 
-@pytest.mark.parametrize("name", METHODS)
+# A name with a hyphen is a method's variant, which is lowered in float32 only.
+@pytest.mark.parametrize(
+    ("name", "precision"),
+    [
+        (name, kind)
+        for name in METHODS
+        for kind in ("float64", "float32")
+        if "-" not in name or kind == "float32"
+    ],
+    indirect=["precision"],
+)
 def test_a_method_lowers_for_cuda(name, precision):
     # Each precision takes one of the two paths that a method has, which halves the time.
     with_data = name in POSTERIOR and precision == "float32"
@@ -55,7 +65,7 @@ def test_a_wide_chunk_of_a_study_lowers_for_cuda():
 def test_the_check_notices_a_black_box():
     model = ruq.BlackBox(lambda x: {"y": 1.0}, outputs=["y"])
     problem = ruq.Problem(ruq.Inputs.standard_normal(2), lambda x: x["y"], model)
-    with pytest.raises(NotImplementedError, match="host_callbacks"):
+    with pytest.raises((NotImplementedError, ValueError), match="callbacks|lowering platform cuda"):
         jax.export.export(_estimate(ruq.MonteCarlo()), platforms=["cuda"])(KEY, problem)
     with pytest.raises(AssertionError, match="callback"):
         assert_stays_on_the_device(_estimate(ruq.MonteCarlo()).lower(KEY, problem).as_text())

@@ -1,5 +1,6 @@
 """``replicate`` and the machinery under it, in one process."""
 
+import dataclasses
 import re
 import threading
 import types
@@ -15,9 +16,12 @@ from studied import METHOD, REFERENCE, RUNS, assert_same, compilations, plain, p
 import ruq_jax as ruq
 from ruq_jax import memory
 from ruq_jax.compiling import Signature
+from ruq_jax.methods.driver import Method, Outcome
 from ruq_jax.methods.estimate import run
+from ruq_jax.result import Proposals
 from ruq_jax.studies import programs
 from ruq_jax.studies.batches import map_runs
+from ruq_kernels import mixture
 
 KEY = jax.random.key(0)
 
@@ -89,18 +93,30 @@ def test_a_black_box_is_called_only_for_the_runs_asked_for():
     np.testing.assert_allclose(found.results.log_pf, plain().results.log_pf[:3])
 
 
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Relay(Method):
+    """Leaves a random proposal, and reports the mean of the one that it was given."""
+
+    _takes_warm_start = True
+
+    def _run(self, key, integrand, request):
+        given = 0.0 if request.warm_start is None else request.warm_start.failure.means[0, 0]
+        left = mixture.centred(1)._replace(means=jax.random.normal(key, (1, 1)))
+        ledger = integrand.new_ledger()
+        return Outcome(-1.0, 0.1, ledger, proposals=Proposals(left), details={"given": jnp.asarray(given)})
+
+
 def test_a_study_or_one_of_its_runs_is_a_warm_start():
-    method, far = ruq.RUSAIS(components=2, samples=200), problem(capacity=4.0)
-    cold = study(6, of=far, method=method, keep_proposals=True, batch_size=1)
-    each = study(5, 1, far, method, warm_start=cold, batch_size=1)
-    shared = study(5, 1, far, method, warm_start=cold[3], batch_size=1)
-    assert each.summary().calls < cold.summary().calls
-    assert each[3].log_pf == pytest.approx(shared[3].log_pf, rel=1e-6)
-    assert each[2].log_pf != pytest.approx(shared[2].log_pf, rel=1e-6)
+    method = _Relay()
+    cold = study(6, method=method, keep_proposals=True)
+    each, shared = (study(5, method=method, warm_start=start) for start in (cold, cold[3]))
+    left = cold.results._proposals.failure.means.ravel()
+    np.testing.assert_array_equal(each.results.details["given"], left[:5])
+    np.testing.assert_array_equal(shared.results.details["given"], np.full(5, left[3]))
     with pytest.raises(ValueError, match="6 runs, too few to start 7"):
-        study(7, 1, far, method, warm_start=cold)
+        study(7, method=method, warm_start=cold)
     with pytest.raises(ValueError, match="keep_proposals=True"):
-        study(5, 1, far, method, warm_start=each)
+        study(5, method=method, warm_start=each)
 
 
 def _shifted(shared, own):

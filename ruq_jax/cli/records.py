@@ -46,6 +46,7 @@ def result_record(result: Result) -> dict[str, Any]:
         "interval": result.interval(),
         **{name: getattr(result, name) for name in names},
         **invalid,
+        "details": result.details,
         "observations": result._observations,
         "method": result.method,
     }

@@ -8,16 +8,18 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import ruq_kernels
 from ruq_jax.compiling import Signature, options_for
 from ruq_jax.methods.driver import Method
 from ruq_jax.methods.estimate import estimate
+from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.problem import Problem
 from ruq_jax.result import Result
 from ruq_jax.studies import archive
-from ruq_jax.studies.fingerprints import digest, functions_digest, without_addresses
+from ruq_jax.studies.fingerprints import digest, program_digest, without_addresses
 
 _TRACES_KEPT = 200
 
@@ -39,6 +41,12 @@ def code_stamp() -> str:
     return digest(["\n".join(stamps)])
 
 
+def _functions_digest(problem: Problem) -> str:
+    """A hash of the code between a standard normal point and the integrand, without the problem's leaves."""
+    point = jax.ShapeDtypeStruct((problem.inputs.dim,), jnp.result_type(float))
+    return program_digest(jax.make_jaxpr(lambda problem, u: Integrand(problem).at(u))(problem, point))
+
+
 def cached_estimate(
     stamp: str, key: jax.Array, problem: Problem, method: Method, start: Result | None, kept: bool
 ) -> Result:
@@ -52,7 +60,7 @@ def cached_estimate(
     shapes = without_addresses(repr(Signature.of(key, problem, start)))
     switches = sorted(item for item in os.environ.items() if item[0].startswith("JAX_"))
     name = digest(
-        [stamp, shapes, repr((method, kept, switches, jax.default_backend())), functions_digest(problem)]
+        [stamp, shapes, repr((method, kept, switches, jax.default_backend())), _functions_digest(problem)]
     )
     path = pathlib.Path(folder) / "ruq-traces" / f"{name}.npz"
     try:

@@ -42,8 +42,8 @@ def save_csv(path: str | os.PathLike[str], results: Any) -> None:
 def to_pandas(results: Any) -> Any:
     """A ``DataFrame`` with a row for each run and limit state, each conditional draw, or each sample.
 
-    It takes a ``Result``, a ``Study``, the result of ``conditional`` or ``sensitivity``, a result's ``failure_samples`` or
-    ``posterior_samples``, or a dict of these, whose keys fill the column ``label``.
+    It takes a ``Result``, a ``Study``, the result of ``conditional`` or ``sensitivity``, a result's
+    ``failure_samples`` or ``posterior_samples``, or a dict of these, whose keys fill the column ``label``.
     """
     try:
         import pandas
@@ -73,8 +73,8 @@ def columns(results: Any) -> Columns:
         return _labelled_columns(results)
     hint = " Samples are kept only with keep_samples=True." if results is None else ""
     raise TypeError(
-        "A table is made from a Result, a Study, the result of conditional or sensitivity, samples, or a dict of these, "
-        f"not from a {type(results).__name__}.{hint}"
+        "A table is made from a Result, a Study, the result of conditional or sensitivity, samples, "
+        f"or a dict of these, not from a {type(results).__name__}.{hint}"
     )
 
 

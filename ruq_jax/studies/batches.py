@@ -63,7 +63,7 @@ def map_runs(
         hosts.require_agreement(digest([program_digest(run.program), *jax.tree.leaves((shared, own))]))
     results = jax.tree.map(lambda leaf: np.zeros((count, *leaf.shape), leaf.dtype), run.results)
     mine = hosts.share(count)
-    missing = [mine] if checkpoint is None else checkpoint.restore(results, mine)
+    missing = [mine] if checkpoint is None else checkpoint.restore(run.program, results, mine)
     if any(missing):
         do_chunk = programs.chunk_worker(run, layout, shared, own)
 

@@ -11,10 +11,11 @@ import jax
 import numpy as np
 
 from ruq_jax.studies import archive
-from ruq_jax.studies.fingerprints import FUNCTIONS, digest
+from ruq_jax.studies.fingerprints import digest, program_digest
 
 _INDEX = "ruq-study.json"
 _DIFFERENCES_SHOWN = 4
+_PROGRAM = "the code of the model, an observation, an input or the method"
 
 
 class Checkpoint:
@@ -27,7 +28,6 @@ class Checkpoint:
         if not isinstance(directory, str | os.PathLike):
             raise TypeError(f"checkpoint must name a directory, not {directory!r}.")
         self.directory, self.facts = pathlib.Path(directory).expanduser(), facts
-        self.study = digest([json.dumps(facts, sort_keys=True)])
 
     def _claim(self) -> None:
         if self.directory.is_file():
@@ -53,8 +53,9 @@ class Checkpoint:
             "Repeat the original call, or give this study a directory of its own."
         )
 
-    def restore(self, results: Any, wanted: range) -> list[range]:
-        """Fill ``results`` with those ``wanted`` rows that are stored, and return the others."""
+    def restore(self, program: Any, results: Any, wanted: range) -> list[range]:
+        """Fill ``results`` with those ``wanted`` rows that this jaxpr has stored, and return the others."""
+        self.facts = {**self.facts, _PROGRAM: program_digest(program)}
         self._claim()
         missing, position = [], wanted.start
         for stored, path in sorted(self._chunks(), key=lambda chunk: (chunk[0].start, -chunk[0].stop)):
@@ -86,7 +87,11 @@ class Checkpoint:
         return True
 
     def _notes(self, rows: range) -> dict[str, Any]:
-        return {"study": self.study, "first_run": rows[0], "last_run": rows[-1]}
+        return {
+            "study": digest([json.dumps(self.facts, sort_keys=True)]),
+            "first_run": rows[0],
+            "last_run": rows[-1],
+        }
 
     def store(self, chunk: Any, rows: range) -> None:
         archive.write(self.directory / f"runs-{rows[0]:09d}-{rows[-1]:09d}.npz", chunk, self._notes(rows))
@@ -97,9 +102,9 @@ def _differences(stored: dict[str, str], asked: dict[str, str]) -> str:
     if "the method" in changed:
         changed = [name for name in changed if not name.startswith("the setting")]
     # Most changes also alter the hash of all the code, which then says nothing new.
-    texts = [f"{name} was {stored[name]} and is now {asked[name]}" for name in changed if name != FUNCTIONS]
+    texts = [f"{name} was {stored[name]} and is now {asked[name]}" for name in changed if name != _PROGRAM]
     more = (
         f"; and {len(texts) - _DIFFERENCES_SHOWN} more differences" if len(texts) > _DIFFERENCES_SHOWN else ""
     )
-    fallback = f"{FUNCTIONS} has changed" if changed else "it is of another kind"
+    fallback = f"{_PROGRAM} has changed" if changed else "it is of another kind"
     return "; ".join(texts[:_DIFFERENCES_SHOWN]) + more if texts else fallback

@@ -11,16 +11,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from ruq_jax import memory
 from ruq_jax.problem.black_box import BlackBox
-from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.problem import Problem
 from ruq_jax.version import __version__
 
 _NUMBERS_SHOWN = 6
-FUNCTIONS = "the code of the model, of an observation or of an input"
 
 
 def _as_array(value: Any) -> np.ndarray:
@@ -41,19 +38,42 @@ def without_addresses(text: str) -> str:
     return re.sub(r"0x[0-9a-fA-F]{6,}", "", text)
 
 
-def _constants(closed: ClosedJaxpr) -> Iterator[Any]:
-    yield from closed.consts
-    for program in memory.programs(closed.jaxpr):
+def program_digest(traced: Any) -> str:
+    """A hash of what a jaxpr computes, with the numbers that it closes over; comments and names don't count."""
+    known: dict[int, str] = {}
+
+    def steps(program: Any) -> Iterator[str]:
+        places: dict[Any, int] = {}
+
+        def operands(variables: Iterable[Any]) -> list[str]:
+            return [
+                digest([v.val]) if isinstance(v, Literal) else f"{places.setdefault(v, len(places))} {v.aval}"
+                for v in variables
+            ]
+
+        yield from operands([*program.constvars, *program.invars])
         for equation in program.eqns:
-            yield from (operand.val for operand in equation.invars if isinstance(operand, Literal))
-            for parameter in equation.params.values():
-                for inner in parameter if isinstance(parameter, tuple) else (parameter,):
-                    yield from inner.consts if isinstance(inner, ClosedJaxpr) else ()
+            yield equation.primitive.name
+            yield from operands([*equation.invars, *equation.outvars])
+            yield from (
+                f"{name}={text(one)}" for name, one in sorted(equation.params.items()) if name != "name"
+            )
+        yield from operands(program.outvars)
 
+    def text(value: Any) -> str:
+        if isinstance(value, ClosedJaxpr | Jaxpr):
+            if id(value) not in known:
+                lines = "\n".join(steps(getattr(value, "jaxpr", value)))
+                known[id(value)] = digest([lines.encode(), *getattr(value, "consts", ())])
+            return known[id(value)]
+        if isinstance(value, tuple | list):
+            return f"({', '.join(map(text, value))})"
+        if isinstance(value, np.ndarray | jax.Array):
+            return digest([value])
+        is_code = (callable(value) and not isinstance(value, type)) or hasattr(value, "call_wrapped")
+        return "a function" if is_code else without_addresses(repr(value))
 
-def program_digest(closed: ClosedJaxpr) -> str:
-    """A hash of what a function computes, with the numbers that it closes over; comments and names don't count."""
-    return digest([without_addresses(str(closed)), *_constants(closed)])
+    return text(traced)
 
 
 def numbers_text(tree: Any) -> str:
@@ -99,17 +119,10 @@ def _problem_facts(problem: Problem) -> Iterator[tuple[str, str]]:
     yield "the limit state", f"code with the hash {program_digest(limit_state)}"
     if isinstance(problem.model, BlackBox):
         yield "the black box", _setting_text(problem.model._fn)
-    yield FUNCTIONS, functions_digest(problem)
-
-
-def functions_digest(problem: Problem) -> str:
-    """A hash of all the code between a standard normal point and the integrand, without the problem's leaves."""
-    point = jax.ShapeDtypeStruct((problem.inputs.dim,), jnp.result_type(float))
-    return program_digest(jax.make_jaxpr(lambda problem, u: Integrand(problem).at(u))(problem, point))
 
 
 def fingerprint(key: Any, problem: Problem, method: Any, **others: Any) -> dict[str, str]:
-    """Everything that decides the results of a study, by the name that a message would give it."""
+    """What decides the results of a study, by the name that a message would give it."""
     settings = {
         f"the setting {f.name}": _setting_text(getattr(method, f.name)) for f in dataclasses.fields(method)
     }

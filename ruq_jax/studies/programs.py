@@ -111,7 +111,7 @@ def choose_layout(run: Run, count: int, devices: Sequence[Any], lanes: int | Non
         room, limit = room // len(devices), limit // len(devices)
     if lanes is None and on_cpu:
         lanes = _power_of_two_below(min(_CPU_CACHE // run.working_set, _CPU_LANES, room))
-        lanes = lanes if lanes >= 4 else 1
+        lanes = lanes if lanes >= 8 else 1  # A narrow batch gains nothing, and compiles more slowly.
     elif lanes is None:
         lanes = _power_of_two_below(min(room, _ACCELERATOR_LANES, 2 * -(-count // len(devices)) - 1))
     elif lanes > 1 and lanes * run.working_set > limit:
