@@ -4,7 +4,7 @@ import functools
 import re
 from collections.abc import Callable
 
-from ruq_jax.catalog import analytic, conditional, spatial, truss, updating
+from ruq_jax.catalog import analytic, conditional, spatial, truss, updating, vibration
 from ruq_jax.catalog.entry import Entry
 from ruq_jax.inputs.variable import unknown_name_message
 
@@ -32,6 +32,9 @@ _BUILDERS: dict[str, Callable[[], Entry]] = {
         analytic.two_sided_300,
         analytic.cantilever_bar,
         analytic.parallel_planes,
+        vibration.vibration,
+        vibration.vibration_instantaneous,
+        vibration.vibration_linear,
     )
 }
 
