@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 from jax import Array
 
 from ruq_kernels import resampling
@@ -73,12 +72,8 @@ def require_family(value: Any, label: str) -> None:
 
 
 def condensed(key: Array, points: Array, log_weights: Array, count: int) -> tuple[Array, Array]:
-    """At most ``count`` distinct weighted points that stand for the sample, so that a fit costs less.
-
-    Copies are merged, because they would pass for more evidence, or for neighbours.
-    """
+    """At most ``count`` distinct weighted points that stand for the sample, so that a fit costs less."""
     if count >= log_weights.size:
         return points, log_weights
     index, thinned = resampling.thin(key, log_weights, count)
-    is_first = jnp.diff(index, prepend=-1) > 0
-    return points[:, index], jnp.where(is_first, jnp.maximum(thinned, log_weights[index]), -jnp.inf)
+    return points[:, index], thinned

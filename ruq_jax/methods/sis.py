@@ -24,6 +24,8 @@ from ruq_kernels.linalg import matmul, squared_norm
 from ruq_kernels.weights import effective_size, log_sum, normalised
 
 _MIXTURE_DIMENSIONS = 10
+# With fewer points a close fit to the seeds themselves biases the chains more than it speeds them up.
+_SHAPED_SAMPLES = 2000
 # Beyond this a few lines of descent carry the estimate, and the COV no longer shows how far off it is.
 _TRUSTED_COV = 0.7
 
@@ -260,7 +262,7 @@ class Sampler:
         fit_key, draw_key, test_key = jax.random.split(key, 3)
         # A candidate from a safeguard is mostly refused, and a chain bears a thin tail better than a weight
         # does.
-        purpose = Purpose(size, twin_share=0.1, scout_share=0.03, follows_shape=True)
+        purpose = Purpose(size, twin_share=0.1, scout_share=0.03, follows_shape=size >= _SHAPED_SAMPLES)
         fitted = family._fit(fit_key, new.proposal, new.states.points, new.log_weights, purpose)
         proposal = select(new.started, fitted, new.proposal)
         points = jnp.concatenate([family._sample(draw_key, proposal, size), seeds.points], axis=1)
