@@ -1,6 +1,7 @@
 """Problems unlike the catalog's, with references from closed forms and SciPy quadrature alone.
 
-``DEVELOPMENT`` served while ``Auto`` was written. ``HELD_OUT`` was fixed at the same time, and not run until then.
+Results on ``DEVELOPMENT`` have shaped ``Auto``; those on ``HELD_OUT`` have not. A problem that leads to a change
+moves from the second to the first.
 """
 
 import math
@@ -251,19 +252,73 @@ def surprising_data():
     return problem, _linear_update(weights, limit, rows, values, 0.05)
 
 
+def pentagon():
+    """Five modes of unequal size."""
+    angles, betas = np.arange(5) * 2 * np.pi / 5 + 1, np.array([3.3, 3.9, 3.5, 4.1, 3.7])
+    normals = np.stack([np.cos(angles), np.sin(angles)], axis=1) / betas[:, None]
+    reference = _polar(lambda t: 1 / np.max(normals @ np.array([np.cos(t), np.sin(t)]), axis=0))
+    return _standard(2, lambda u: 1 - jnp.max(normals @ u)), reference
+
+
+def hidden_ball():
+    """A ball with 17 % of Pf, of which g gives no warning, beside a plane."""
+    centre = np.array([0.0, -4.6, 2.0])
+    problem = _standard(3, lambda u: jnp.where(jnp.sum((u - centre) ** 2) < 1.6**2, -1.0, 3.2 - u[0]))
+    return problem, ndtr(-3.2) + stats.ncx2.cdf(1.6**2, 3, centre @ centre)
+
+
+def thin_arch():
+    """A parabolic band of width 0.15, with two modes."""
+    problem = _standard(2, lambda u: (u[1] - 4.5 + 0.4 * (u[0] - 0.2) ** 2) ** 2 - 0.075**2)
+
+    def across(t):
+        middle = 4.5 - 0.4 * (t - 0.2) ** 2
+        return ndtr(0.075 - middle) - ndtr(-0.075 - middle)
+
+    return problem, _expect(across)
+
+
+def kinked_4():
+    """A wedge with a sharp tip, in four dimensions."""
+    problem = _standard(4, lambda u: 3 - u[3] + 2 * jnp.abs(u[0]))
+    return problem, _expect(lambda t: ndtr(-3 - 2 * abs(t)), [0])
+
+
+def against_the_slope():
+    """g rises towards the nearer failure, where it jumps, and falls towards the farther."""
+    (axis,) = _axes(3, 1)
+    return _standard(3, lambda u: jnp.where(axis @ u > 3.8, -0.1, 4.3 + axis @ u)), ndtr(-3.8) + ndtr(-4.3)
+
+
+def either_sign():
+    """A measured magnitude leaves two posterior modes, and failure is likelier in one."""
+    problem = _standard(3, lambda u: 4.5 - u[0] - u[2])
+    measured = ruq.Measurement(lambda x: x["u"][0] ** 2, value=0.5, std=0.05)
+    return problem.observe(measured), _given_square(4.5, 0.5, 0.05)
+
+
+def lognormal_chain_6():
+    """A product of six lognormal factors with a correlation of 0.9, at Pf near 1e-10."""
+    inputs = ruq.Inputs({"x": ruq.LogNormal.from_log(log_mean=np.zeros(6), log_std=1.0)}, {("x", "x"): 0.9})
+    gaussian = math.log1p(0.9 * math.expm1(1))
+    problem = ruq.Problem(inputs, lambda x: 37 - jnp.sum(jnp.log(x["x"])))
+    return problem, ndtr(-37 / math.sqrt(6 + 30 * gaussian))
+
+
+def two_bands_10():
+    """Four modes in ten dimensions."""
+    axes, betas = _axes(10, 2), np.array([3.8, 4.0])
+    return _standard(10, lambda u: jnp.min(betas - jnp.abs(axes @ u))), 1 - np.prod(1 - 2 * ndtr(-betas))
+
+
 DEVELOPMENT = (
     *(hexagon, small_far_mode, thin_ring, misleading_slope, very_rare, likely, heavy_sum, staircase),
     *(sphere_50, three_planes_200, rippled_40, sharp_twin_peaks, proof_load, measured_60),
+    *(flower, cube_5, far_corner, thin_wave, rising_then_falling, pass_or_fail, correlated_lognormals),
+    rare_tail_1,
 )
 HELD_OUT = (
-    *(flower, cube_5, far_corner, thin_wave, rising_then_falling, pass_or_fail, correlated_lognormals),
-    *(
-        rare_tail_1,
-        exponential_sum_12,
-        saddle_1000,
-        terraces_30,
-        coin_toss_20,
-        ring_likelihood,
-        surprising_data,
-    ),
+    *(pentagon, hidden_ball, thin_arch, kinked_4, against_the_slope, either_sign, exponential_sum_12),
+    *(ring_likelihood, surprising_data, coin_toss_20, terraces_30, saddle_1000),
+    *(lognormal_chain_6, two_bands_10),
 )

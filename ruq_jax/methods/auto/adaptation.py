@@ -26,15 +26,21 @@ from ruq_kernels.weights import effective_size, normalised
 MAX_LEVELS = 60
 _PATIENCE = 8  # Levels spent at the end of the path before a poor fit is taken as it is.
 _WARM_STEP_COV = 3.0
+_WORST_COVER = 0.15  # A good density has a relative variance near one, from all points together.
 _FEWEST_LEVELS = 3  # Exploring takes this many batches, however early the weights look good.
 
 
 class Adapted(NamedTuple):
-    """The fit, whether it reached the exact target and learnt it well, and whether failure has too many directions."""
+    """The fit, and how it stands.
+
+    It has ``arrived`` at the exact target, ``learnt`` it from enough points, and ``covered`` every failed point
+    that is known. It is ``crowded`` if failure has more directions than the subspace holds.
+    """
 
     fit: Fit
     arrived: Array
     learnt: Array
+    covered: Array
     crowded: Array
 
 
@@ -159,7 +165,12 @@ class _Adapter:
 
         arrived = jnp.all(weighed.at_end)
         crowded = state.adapted.crowded | (sizes.reduced & (confirmed >= sizes.rank - 2))
-        adapted = Adapted(fit, arrived, arrived & jnp.all(weighed.exact_size >= sizes.final_size), crowded)
+        learnt = arrived & jnp.all(weighed.exact_size >= sizes.final_size)
+        final = fitting.as_density(fit, fitting.ESTIMATING, sizes.dim)
+        covered = jax.lax.cond(
+            arrived, lambda: pools.worst_cover(pool, final) <= _WORST_COVER, lambda: arrived
+        )
+        adapted = Adapted(fit, arrived, learnt, covered, crowded)
         slot = pools.least_useful(pool, jnp.sum(weighed.for_fit, axis=0))
         counts = state.levels + 1, state.levels_at_end + arrived
         state = _State(adapted, pool, slot, weighed.temperature, sketch, *counts)
@@ -172,7 +183,11 @@ class _Adapter:
     def is_done(self, state: _State) -> Array:
         explored = state.levels >= _FEWEST_LEVELS
         affordable = (state.levels + 1) * (self.sizes.batch + self.sizes.gradients) <= self.call_limit
-        return state.adapted.learnt & explored | (state.levels_at_end >= _PATIENCE) | ~affordable
+        return (
+            state.adapted.learnt & state.adapted.covered & explored
+            | (state.levels_at_end >= _PATIENCE)
+            | ~affordable
+        )
 
 
 def adapt(
@@ -192,7 +207,7 @@ def adapt(
     temperatures = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, sizes.targets), Temperature.start())
     pool = pools.empty(integrand, density, sizes.slots, sizes.batch)
     sketch = jnp.zeros((sizes.dim, sizes.rank if sizes.gradients else 0))
-    state = _State(Adapted(start, no, no, no), pool, zero, temperatures, sketch, zero, zero)
+    state = _State(Adapted(start, no, no, no, no), pool, zero, temperatures, sketch, zero, zero)
     state, ledger, history = drive(
         key, adapter.step, adapter.is_done, state, ledger, MAX_LEVELS, keep_history
     )

@@ -81,7 +81,7 @@ def _stratified_error(contributions: Array) -> tuple[Array, Array]:
     return jnp.sqrt(jnp.sum(variances)), (_REPLICATES - 1) / jnp.maximum(concentration, 1 / _STRATA)
 
 
-def _verdict(totals: Totals, has_data: bool, crowded: Array) -> Verdict:
+def _verdict(totals: Totals, has_data: bool, crowded: Array, target_cov: float) -> Verdict:
     log_failed, log_whole = log_sum(totals.failed), log_sum(totals.whole)
     log_count = jnp.log(totals.count.astype(float))
     # Where most points fail, dividing by the weights' own sum cancels most of the noise.
@@ -94,7 +94,7 @@ def _verdict(totals: Totals, has_data: bool, crowded: Array) -> Verdict:
     size = jnp.where(log_failed > -jnp.inf, jnp.exp(2 * log_failed - totals.squares), 0)
     tail = jax.lax.top_k(totals.largest, min(_TAIL_POINTS, len(totals.largest) // 2))[0]
     tail_index = jnp.where(tail[-1] > -jnp.inf, jnp.mean(tail[:-1] - tail[-1]), jnp.inf)  # Hill's estimator
-    one_point_matters = jnp.exp(tail[0] - log_failed) > cov / 2
+    one_point_matters = jnp.exp(tail[0] - log_failed) > jnp.maximum(cov, target_cov) / 2
     trusted = (size >= _FEWEST_EFFECTIVE) & ~((tail_index > _HEAVY_TAIL) & one_point_matters)
     # With more modes than the mixture can hold, only the exploring layers can reach the ones left out.
     trusted &= ~crowded | (totals.explorer_hits >= _FEWEST_EFFECTIVE)
@@ -164,7 +164,7 @@ class _Estimator:
             ledger,
             self.sizes.max_calls // block,
         )
-        verdict = _verdict(totals, self.integrand.has_data, self.crowded)
+        verdict = _verdict(totals, self.integrand.has_data, self.crowded, self.target_cov)
         # Sobol' points beat the square-root law in few dimensions; half of the theoretical gain is counted on.
         growth = (verdict.cov / self.target_cov) ** (2 / (1 + 0.5 / self.sizes.rank))
         is_last = growth <= 16

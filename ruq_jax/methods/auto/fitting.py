@@ -19,6 +19,7 @@ from ruq_kernels.weights import effective_size, safe_divide
 
 _EM_STEPS = 5
 _SOFTENING = 0.6
+_SCOUTING = 0.5
 _INFLATION = 0.35
 _FAILURE_SHARE = 0.65  # Its integrand has a jump, so it needs more of the points than the evidence.
 
@@ -52,8 +53,8 @@ class Shares(NamedTuple):
     exploring: Array | float
 
 
-ADAPTING = Shares(0.5, 0.3, 0.2)
-ESTIMATING = Shares(0.75, 0.1, 0.04)
+ADAPTING = Shares(0.3, 0.3, 0.3)
+ESTIMATING = Shares(0.75, 0.1, 0.05)
 
 
 def _principal(masses: Array, means: Array, covariances: Array) -> Components:
@@ -70,7 +71,11 @@ def fit_components(key: Array, points: Array, log_weights: Array, count: int, sp
 
     def maximise(shares: Array) -> Mixture:
         found = em.shrunk(em.moments(points, shares), dim)
-        covariances = jnp.where(both_active, found.covariances + blur, padding)
+        # A component on a lone point stands for a mode of unknown extent, so it looks around.
+        scouting = (_SCOUTING * jnp.exp(1 - jnp.maximum(found.counts, 1)))[:, None, None] * jnp.eye(
+            len(points)
+        )[None]
+        covariances = jnp.where(both_active, found.covariances + blur + scouting, padding)
         return mixtures.from_moments(jnp.log(found.masses), found.means, covariances)
 
     # Where points are few for the parameters, softer responsibilities let the components of one mode merge

@@ -21,7 +21,7 @@ from ruq_jax.tree import require_count, require_fraction
 from ruq_kernels.linalg import matmul
 
 _ADAPTATION_SHARE = 0.6
-_CROWDED_EXPLORING = 0.4
+_DOUBTFUL_EXPLORING = 0.3
 
 
 class _Solution(NamedTuple):
@@ -93,7 +93,7 @@ class Auto(Method):
         calls_before = ledger.calls
         adapted, ledger, history = _adapt(adapt_key, integrand, sizes, start, ledger, keep_history)
         fit, doubtful = adapted.fit, adapted.crowded | ~adapted.arrived
-        exploring = jnp.where(doubtful, _CROWDED_EXPLORING, fitting.ESTIMATING.exploring)
+        exploring = jnp.where(doubtful | ~adapted.covered, _DOUBTFUL_EXPLORING, fitting.ESTIMATING.exploring)
         density = fitting.as_density(fit, fitting.ESTIMATING._replace(exploring=exploring), sizes.dim)
         verdict, shares, kept, reached, ledger = estimate_from(
             estimate_key,

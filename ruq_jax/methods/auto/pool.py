@@ -14,6 +14,7 @@ from ruq_jax.families.layered import Layered
 from ruq_jax.problem.integrand import Integrand, Ledger, Values
 from ruq_kernels.linalg import squared_norm
 from ruq_kernels.mixture import log_sum_components
+from ruq_kernels.weights import log_sum
 
 
 class Pool(NamedTuple):
@@ -88,6 +89,18 @@ def insert(
         values,
         ledger,
     )
+
+
+def worst_cover(pool: Pool, density: Layered) -> Array:
+    """The most that one failed point of the pool would add to the relative variance of sampling from ``density``.
+
+    It is large when a fit has dropped a mode that the pool knows of.
+    """
+    log_weights = pool.values.log_failure + pool.log_ratio
+    log_total = log_sum(log_weights)
+    log_mean = log_total - jnp.log(jnp.mean(pool.filled, dtype=float) * len(log_weights))
+    relative = pool.values.log_failure - _log_excess(density, pool.points, pool.squared_radii) - log_mean
+    return jnp.exp(jnp.max(jnp.where(log_weights > -jnp.inf, log_weights - log_total + relative, -jnp.inf)))
 
 
 def least_useful(pool: Pool, weights: Array) -> Array:
