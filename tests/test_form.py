@@ -118,3 +118,9 @@ def test_sorm_refuses_components_in_parallel():
 def test_bad_settings_are_refused(settings):
     with pytest.raises((TypeError, ValueError), match=next(iter(settings))):
         ruq.FORM(**settings)
+
+
+def test_a_discrete_input_is_refused():
+    inputs = ruq.Inputs({"R": ruq.Normal(mean=5, std=1), "lanes": ruq.Discrete(values=[1, 2, 4])})
+    with pytest.raises(ValueError, match="discrete input 'lanes'"):
+        ruq.estimate(KEY, ruq.Problem(inputs, lambda x: x["R"] - x["lanes"]), ruq.FORM())

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruq_jax.inputs.discrete import Discrete
 from ruq_jax.inputs.joint import Inputs
 from ruq_jax.intervals import IntervalKind
 from ruq_jax.methods import design_points
@@ -70,6 +71,7 @@ class FORM(Method):
         return "none"
 
     def _run(self, key: Array, integrand: Integrand, request: Request) -> Outcome:
+        self._refuse_discrete(integrand.problem.inputs)
         layout = Layout.of(integrand)
         origin, ledger = layout.integrand.evaluate(jnp.zeros((integrand.dim, 1)), integrand.new_ledger())
         is_single = np.sum(layout.members >= 0, axis=-1) == 1
@@ -96,6 +98,15 @@ class FORM(Method):
         return Outcome(
             jnp.where(trusted, log_pf, jnp.nan), jnp.asarray(jnp.inf), ledger, status, details=details
         )
+
+    def _refuse_discrete(self, inputs: Inputs) -> None:
+        """A discrete input has no slope, so the search would take its median for a constant."""
+        for name, variable in inputs._variables.items():
+            if isinstance(variable, Discrete) or getattr(variable, "_is_discrete", False):
+                raise ValueError(
+                    f"{type(self).__name__} cannot take the discrete input {name!r}. "
+                    "Use a sampling method such as Auto, or solve for each of its values as a constant."
+                )
 
     def _approximate(
         self, layout: Layout, modes: Modes, tangents: _Tangents, ledger: Ledger
