@@ -261,7 +261,7 @@ def pentagon():
 
 
 def hidden_ball():
-    """A ball with 17 % of Pf, of which g gives no warning, beside a plane."""
+    """A ball with 11 % of Pf, of which g gives no warning, beside a plane."""
     centre = np.array([0.0, -4.6, 2.0])
     problem = _standard(3, lambda u: jnp.where(jnp.sum((u - centre) ** 2) < 1.6**2, -1.0, 3.2 - u[0]))
     return problem, ndtr(-3.2) + stats.ncx2.cdf(1.6**2, 3, centre @ centre)
