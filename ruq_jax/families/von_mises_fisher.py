@@ -12,9 +12,10 @@ from jax.scipy.special import gammaln
 from ruq_jax.families.family import Family, Purpose, condensed
 from ruq_jax.tree import require_count
 from ruq_kernels import em, kmeans, resampling, spherical
+from ruq_kernels.bisection import bisect
 from ruq_kernels.linalg import matmul, squared_norm
 from ruq_kernels.mixture import log_sum_components
-from ruq_kernels.weights import normalised, safe_divide
+from ruq_kernels.weights import effective_size, normalised, safe_divide
 
 _FIXED_RADIUS_DIMENSIONS = 100
 _SEEDED_DIMENSIONS = 10
@@ -46,8 +47,8 @@ class VonMisesFisherMixture(Family):
     or ``"fixed"`` at √d. The last estimates the failed share of one sphere, which only approaches Pf as d
     grows (11 % low for β = 3.5 and d = 300), so its result has no interval.
 
-    ``safeguarded`` takes the noise of each axis out of its concentration, adds wide twins, and draws a tenth
-    of the directions uniformly.
+    ``safeguarded`` takes the noise of each axis out of its concentration, evens out weights that rest on few
+    points, adds wide twins, and draws a tenth of the directions uniformly.
     """
 
     components: int = 4
@@ -107,6 +108,8 @@ class VonMisesFisherMixture(Family):
         thin_key, seed_key = jax.random.split(key)
         points, log_weights = condensed(thin_key, points, log_weights, 2 * purpose.support)
         squares = _squares(points)
+        if self.safeguarded:
+            log_weights = _flattened(log_weights, 2 * self.components * points.shape[0])
         fitted = em.iterate(
             log_weights,
             self._first_memberships(seed_key, previous, points, squares, log_weights),
@@ -173,6 +176,20 @@ class VonMisesFisherMixture(Family):
         narrow = fitted._replace(log_weights=(1 - purpose.twin_share) * (1 - purpose.scout_share) * weights)
         both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), narrow, wide)
         return both._replace(log_weights=jnp.log(both.log_weights))
+
+
+def _flattened(log_weights: Array, wanted: int) -> Array:
+    """The highest power of the weights that leaves ``wanted`` effective points, or half of those present.
+
+    Noise in the axes scatters the weights, which makes the next axes noisier still; this ends the spiral.
+    """
+    present = log_weights > -jnp.inf
+    enough = jnp.minimum(jnp.sum(present, dtype=log_weights.dtype) / 2, wanted)
+
+    def powered(loss: Array) -> Array:
+        return jnp.where(present, (1 - loss) * log_weights, -jnp.inf)
+
+    return powered(bisect(lambda loss: effective_size(powered(loss)) < enough, 0.0, 1.0, 5)[0])
 
 
 def _squares(points: Array) -> Array:
