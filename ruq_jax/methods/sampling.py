@@ -141,6 +141,10 @@ def _estimate(sums: WeightSums, integrand: Integrand, is_weighted: bool) -> tupl
     if not is_weighted:
         return sums.ratio()
     log_pf, cov = sums.ratio() if integrand.has_data else sums.mean()
+    if integrand.has_data:
+        # If only a few points stand for the posterior, light failures say little: it is a few trials.
+        of_trials = jnp.sqrt(jnp.expm1(jnp.minimum(-log_pf, 80)) / sums.effective_size)
+        cov = jnp.where(sums.effective_size < _FEWEST_IN_POSTERIOR, jnp.maximum(cov, of_trials), cov)
     # Where every point failed the scatter is nil, yet a safe share of one point's size may have been missed.
     return log_pf, jnp.maximum(cov, 1.5 / sums.effective_size)
 
