@@ -18,8 +18,6 @@ from ruq_jax.compiling import Signature, options_for
 # On a CPU a batch should stay in a core's cache. Beyond 16 lanes, waiting for the slowest costs what is gained.
 _CPU_CACHE, _CPU_LANES = 2**21, 16
 _ACCELERATOR_LANES = 2**14
-# The compiler may need a few times the working set, so plans use only this share of the memory.
-_MEMORY_SHARE = 0.25
 # A chunk is long enough to hide the cost of starting it, and its results are small enough to copy at no cost.
 _CHUNK_RUNS, _CHUNK_BYTES = 1024, 2**20
 
@@ -105,7 +103,13 @@ def choose_layout(run: Run, count: int, devices: Sequence[Any], lanes: int | Non
         # A black box pays for every lane, and its own executor is what runs it in parallel.
         return Layout(tuple(devices[:1]), 1, 1, 1)
     on_cpu, limit = devices[0].platform == "cpu", memory.device_memory(devices[0])
-    room = max(int(_MEMORY_SHARE * limit / run.working_set), 1)
+    if run.working_set > memory.MOST_OVERSTATED * limit:
+        raise MemoryError(
+            f"One run needs about {memory.size_text(run.working_set)}, but the device has "
+            f"{memory.size_text(limit)}. It would fit with "
+            f"{memory.MOST_UNDERSTATED * run.working_set / limit:,.0f} times fewer samples."
+        )
+    room = max(limit // (memory.MOST_UNDERSTATED * run.working_set), 1)
     if on_cpu:
         devices = devices[:room]  # They share one memory.
         room, limit = room // len(devices), limit // len(devices)
@@ -122,7 +126,23 @@ def choose_layout(run: Run, count: int, devices: Sequence[Any], lanes: int | Non
     row_bytes = run.result_bytes + sum(map(memory.array_bytes, jax.tree.leaves(run.arguments[1])))
     batches = max(min(_CHUNK_RUNS, _CHUNK_BYTES // row_bytes) // lanes, 1)
     threads = max(min(cores() // len(devices), room // lanes), 1) if on_cpu else 1
+    if threads > 1 and _splits_linear_algebra(run, lanes):
+        threads -= 1
     return Layout(tuple(devices), lanes, batches, threads)
+
+
+def _splits_linear_algebra(run: Run, lanes: int) -> bool:
+    """Whether jaxlib may spread a stack of matrices over XLA's threads.
+
+    It then blocks one of those threads until the others are done, so a chunk on every core can hang for ever.
+    """
+    names = {"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "svd", "triangular_solve"}
+    steps = [
+        e for program in memory.programs(run.program.jaxpr) for e in program.eqns if e.primitive.name in names
+    ]
+    stacks = [operand.aval for step in steps for operand in step.invars if operand.aval.ndim >= 2]
+    stacks = [stack for stack in stacks if lanes > 1 or stack.size > stack.shape[-1] * stack.shape[-2]]
+    return any(10 * lanes * stack.size * min(stack.shape[-2:]) >= 200_000 for stack in stacks)
 
 
 def _power_of_two_below(number: int) -> int:
