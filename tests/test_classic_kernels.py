@@ -92,6 +92,6 @@ def test_float32_sums_keep_counting_over_a_billion_points():
 
     with jax.enable_x64(False):
         sums = jax.lax.fori_loop(0, 125_000, add, WeightSums.empty())
-    assert sums.count == 1_024_000_000
+    assert sums.drawn == 1_024_000_000
     np.testing.assert_allclose(np.exp(sums.logs[0]), 375_000, rtol=1e-5)
     np.testing.assert_allclose(np.exp(sums.logs[2]), 1_023_625_000, rtol=1e-5)

@@ -28,7 +28,7 @@ def _lattice(dim: int) -> np.ndarray:
 def _inside(normals: Array, offsets: Array, log_uniforms: Array, free: Array) -> tuple[Array, Array]:
     """Points of one polyhedron, face by face from the tightest, and their log weights (Genz 1992)."""
 
-    def cross(carry: tuple[Array, Array, Array], face: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+    def cross(carry: tuple[Array, ...], face: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
         (unused, fixed, log_weights), (normal, offset, log_uniform) = carry, face
         rest = matmul(unused, normal[:, None])
         length = jnp.maximum(jnp.linalg.norm(rest), _DEPENDENT)
@@ -42,10 +42,10 @@ def _inside(normals: Array, offsets: Array, log_uniforms: Array, free: Array) ->
         ), None
 
     order = jnp.argsort(-offsets)
-    start = (jnp.eye(len(free)), jnp.zeros_like(free), jnp.zeros(_POINTS))
+    start: tuple[Array, ...] = (jnp.eye(len(free)), jnp.zeros_like(free), jnp.zeros(_POINTS))
     (unused, fixed, log_weights), _ = jax.lax.scan(
         cross, start, (normals[order], offsets[order], log_uniforms)
-    )  # type: ignore[arg-type]
+    )
     return fixed + matmul(unused, free), log_weights
 
 

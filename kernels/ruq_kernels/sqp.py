@@ -83,7 +83,7 @@ def _multipliers(matrix: Array, right: Array) -> Array:
         return jnp.where(right > 0, right / diagonal, 0)
     matrix = matrix + jnp.diag(64 * jnp.finfo(right.dtype).eps * diagonal)
 
-    def pivot(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def pivot(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         turn, active, _, _ = carry
         system = jnp.where(active[:, None] & active[None], matrix, jnp.eye(size))
         solved = jnp.linalg.solve(system, jnp.where(active, right, 0))

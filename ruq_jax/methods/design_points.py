@@ -107,7 +107,7 @@ def search(
     def step(_: Array, lanes: Search, ledger: Ledger) -> tuple[Search, Ledger, None]:
         active = ~(lanes.converged | lanes.stuck)
         trials = jnp.where(active[:, None], jax.vmap(lambda lane: lane.trial)(lanes), lanes.point)
-        found, invalid = jax.vmap(reading)(trials, members, lane_signs)
+        found, invalid = jax.vmap(reading)(trials, jnp.asarray(members), lane_signs)
         ledger = integrand.charge(ledger, trials.T, invalid, active, gradients=1)
         return jax.vmap(advance)(lanes, found), ledger, None
 

@@ -189,7 +189,7 @@ def _probabilities(layout: Layout, modes: Modes, tangents: _Tangents) -> tuple[A
     return jax.lax.map(lambda own: combine(*own), (tangents, modes.cut_set))
 
 
-def _design_details(modes: Modes, tangents: _Tangents) -> dict[str, Array]:
+def _design_details(modes: Modes, tangents: _Tangents) -> dict[str, Any]:
     """α points from the safe side into failure, so that a design point is β α."""
     multipliers = modes.searches.multipliers
     tightest = jax.nn.one_hot(jnp.argmax(tangents.offsets, axis=1), multipliers.shape[1], dtype=float)

@@ -74,7 +74,7 @@ class FixedSampling(Method):
         is_weighted = has_likelihood or jax.eval_shape(lambda key: draw(key, size), key)[1] is not None
 
         def step(key: Array, state: _Progress, ledger: Ledger) -> tuple[_Progress, Ledger, None]:
-            count = jnp.minimum(budget - state.sums.count, size)
+            count = jnp.minimum(budget - state.sums.drawn, size)
             active = None if batches * size == budget else jnp.arange(size) < count
             points, log_ratio = draw(key, size)
             values, ledger = integrand.evaluate(points, ledger, active=active)
@@ -101,7 +101,7 @@ class FixedSampling(Method):
         start = _start(integrand, budget, request.keep_samples)
         state, ledger, _ = drive(key, step, lambda state: jnp.all(reached(state)), start, ledger, batches)
         sums = state.sums
-        log_evidence = jnp.max(sums.log_total) - jnp.log(sums.count.astype(float))
+        log_evidence = jnp.max(sums.log_total) - jnp.log(sums.drawn.astype(float))
         return Outcome(
             *_estimate(sums, integrand, is_weighted),
             ledger,
@@ -160,7 +160,7 @@ def _degrees_of_freedom(sums: WeightSums) -> Array:
 
 
 def _details(state: _Progress, integrand: Integrand) -> dict[str, Array]:
-    details = {"samples": state.sums.count, "effective_failures": state.sums.effective_failures}
+    details = {"samples": state.sums.drawn, "effective_failures": state.sums.effective_failures}
     if integrand.has_data:
         details["effective_samples"] = jnp.max(state.sums.effective_size)
     if integrand.parts[0]:

@@ -18,7 +18,7 @@ class WeightSums(NamedTuple):
 
     logs: Array
     rounding: Array
-    count: Array
+    drawn: Array
 
     @classmethod
     def empty(cls, shape: tuple[int, ...] = ()) -> "WeightSums":
@@ -46,7 +46,7 @@ class WeightSums(NamedTuple):
         is_small = added < self.logs
         growth = jnp.log1p(jnp.exp(added - self.logs)) + self.rounding
         logs = jnp.where(is_small, self.logs + growth, jnp.logaddexp(self.logs, added))
-        return WeightSums(logs, jnp.where(is_small, growth - (logs - self.logs), 0), self.count + count)
+        return WeightSums(logs, jnp.where(is_small, growth - (logs - self.logs), 0), self.drawn + count)
 
     @property
     def log_total(self) -> Array:
@@ -64,7 +64,7 @@ class WeightSums(NamedTuple):
 
     def mean(self) -> tuple[Array, Array]:
         """ln of the mean failed weight, and its COV: the estimate where the weights' scale is known."""
-        count = self.count.astype(float)
+        count = self.drawn.astype(float)
         variance = (1 / self.effective_failures - 1 / count) * count / jnp.maximum(count - 1, 1)
         return self.logs[0] - jnp.log(count), jnp.sqrt(jnp.maximum(variance, 0))
 

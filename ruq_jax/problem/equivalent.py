@@ -75,7 +75,9 @@ def _log_constant(
                 'details["log_c"] of a run of MonteCarlo or BUS.'
             )
         return None
-    if (c is not None and log_c is not None) or np.ndim(c) or np.ndim(log_c):
+    if (c is not None and log_c is not None) or any(
+        np.ndim(given) for given in (c, log_c) if given is not None
+    ):
         raise TypeError("Give one number, as either c= or log_c=.")
     if c is None:
         return as_leaf(log_c, "log_c")
