@@ -1,20 +1,115 @@
-"""Rare failure probabilities, updated with measurements, thousands at once."""
+"""Rare failure probabilities, updated with measurements, thousands at once.
 
-import importlib
-import pathlib
-import re
-from typing import Any
+The names in ``__all__`` are the public interface. The modules behind them may change.
+"""
 
-from ruq_jax.version import __version__ as __version__
+from ruq_jax import catalog, plots
+from ruq_jax.families.fixed import CustomProposal, OutsideSphere
+from ruq_jax.families.gaussian import Gaussian, GaussianMixture
+from ruq_jax.families.von_mises_fisher import VonMisesFisherMixture
+from ruq_jax.inputs.closed_form import Exponential, Gumbel, GumbelMin, LogNormal, Normal, Uniform
+from ruq_jax.inputs.discrete import Discrete
+from ruq_jax.inputs.extreme_value import GEV, Frechet, Weibull
+from ruq_jax.inputs.fields import RandomField
+from ruq_jax.inputs.iterative import Beta, Gamma, StudentT, TruncatedNormal
+from ruq_jax.inputs.joint import Inputs
+from ruq_jax.io.files import load, save
+from ruq_jax.io.measurements import read_measurements, read_stages
+from ruq_jax.io.tables import save_csv, to_pandas
+from ruq_jax.methods.auto.method import Auto
+from ruq_jax.methods.cross_entropy import CrossEntropy, ImprovedCrossEntropy
+from ruq_jax.methods.estimate import estimate
+from ruq_jax.methods.form import FORM, SORM
+from ruq_jax.methods.importance_sampling import ImportanceSampling
+from ruq_jax.methods.monte_carlo import MonteCarlo
+from ruq_jax.methods.ru_sais import RUSAIS
+from ruq_jax.methods.sis import SIS, ConditionalSampling
+from ruq_jax.methods.subset import BUS, SubsetSimulation
+from ruq_jax.problem.black_box import BlackBox
+from ruq_jax.problem.equivalent import as_inequality
+from ruq_jax.problem.numpyro_model import from_numpyro
+from ruq_jax.problem.observations import Bound, Inequality, LogLikelihood, Measurement
+from ruq_jax.problem.problem import Problem
+from ruq_jax.problem.systems import cut_sets, parallel, series
+from ruq_jax.result import Result, Samples
+from ruq_jax.status import EstimateWarning, Status
+from ruq_jax.studies.conditional import conditional
+from ruq_jax.studies.conditioning.anchored import Anchored
+from ruq_jax.studies.conditioning.initialized_sis import InitializedSIS
+from ruq_jax.studies.conditioning.result import Conditional
+from ruq_jax.studies.design import Design, design
+from ruq_jax.studies.replicate import replicate
+from ruq_jax.studies.sensitivity import Sensitivity, sensitivity
+from ruq_jax.studies.study import Study
+from ruq_jax.version import __version__
 
-
-def __getattr__(name: str) -> Any:
-    """Scaffolding until the list of exports is settled: find a public name wherever it is defined."""
-    root = pathlib.Path(__file__).parent
-    if (root / name / "__init__.py").exists() or (root / f"{name}.py").exists():
-        return importlib.import_module(f"ruq_jax.{name}")
-    for path in sorted(root.rglob("*.py")):
-        if name[0] != "_" and re.search(rf"^(class|def) {name}\b", path.read_text(), re.MULTILINE):
-            module = ".".join(path.relative_to(root.parent).with_suffix("").parts).removesuffix(".__init__")
-            return getattr(importlib.import_module(module), name)
-    raise AttributeError(name)
+__all__ = [
+    "Anchored",
+    "Auto",
+    "BUS",
+    "Beta",
+    "BlackBox",
+    "Bound",
+    "Conditional",
+    "ConditionalSampling",
+    "CrossEntropy",
+    "CustomProposal",
+    "Design",
+    "Discrete",
+    "EstimateWarning",
+    "Exponential",
+    "FORM",
+    "Frechet",
+    "GEV",
+    "Gamma",
+    "Gaussian",
+    "GaussianMixture",
+    "Gumbel",
+    "GumbelMin",
+    "ImportanceSampling",
+    "ImprovedCrossEntropy",
+    "Inequality",
+    "InitializedSIS",
+    "Inputs",
+    "LogLikelihood",
+    "LogNormal",
+    "Measurement",
+    "MonteCarlo",
+    "Normal",
+    "OutsideSphere",
+    "Problem",
+    "RUSAIS",
+    "RandomField",
+    "Result",
+    "SIS",
+    "SORM",
+    "Samples",
+    "Sensitivity",
+    "Status",
+    "StudentT",
+    "Study",
+    "SubsetSimulation",
+    "TruncatedNormal",
+    "Uniform",
+    "VonMisesFisherMixture",
+    "Weibull",
+    "__version__",
+    "as_inequality",
+    "catalog",
+    "conditional",
+    "cut_sets",
+    "design",
+    "estimate",
+    "from_numpyro",
+    "load",
+    "parallel",
+    "plots",
+    "read_measurements",
+    "read_stages",
+    "replicate",
+    "save",
+    "save_csv",
+    "sensitivity",
+    "series",
+    "to_pandas",
+]

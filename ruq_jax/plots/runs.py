@@ -1,0 +1,227 @@
+"""Plots of single estimates."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtri
+
+from ruq_jax.inputs.variable import unknown_name_message
+from ruq_jax.plots import canvas
+from ruq_jax.problem.integrand import Integrand
+from ruq_jax.problem.problem import Problem
+from ruq_jax.report import status_name
+from ruq_jax.result import Level, Result, Samples
+
+_MOST_PANELS = 8
+_POINTS_SHOWN = 600
+_PRIOR_DRAWS = 20_000
+
+
+def _require_one_run(result: Result) -> None:
+    if not isinstance(result, Result) or np.ndim(result.calls):
+        raise TypeError("This plot takes the Result of one estimate. For many runs use plots.study.")
+
+
+def levels(
+    result: Result, problem: Problem, plane: Sequence[str] | None = None, *, figure: Any = None
+) -> Any:
+    """Each level's points and proposal in standard normal space, from a result made with ``keep_history=True``.
+
+    ``plane`` names two of ``problem.inputs.labels``; by default they are the two along which the points moved
+    most. With two variables and a JAX model the limit state is drawn too. With one, g is the second axis.
+    """
+    _require_one_run(result)
+    if result.history is None or not np.any(result.history.used):
+        raise ValueError("This result has no levels to draw. Use an adaptive method with keep_history=True.")
+    history, labels = jax.device_get(result.history), problem.inputs.labels
+    used = np.flatnonzero(history.used)
+    shown = used[np.unique(np.linspace(0, len(used) - 1, _MOST_PANELS).round().astype(int))]
+    pair = _plane(history.points[used[-1]], labels, plane)
+    reach = 1 + np.quantile(np.abs(history.points[shown][:, pair]), 0.98)
+    surface = _limit_state_on_grid(problem, reach)
+    figure = figure or canvas.new_figure(*canvas.grid_size(len(shown), 4, 2.6))
+    for ax, index in zip(canvas.panels(figure, len(shown), 4), shown, strict=True):
+        _draw_level(ax, jax.tree.map(lambda leaf, i=index: leaf[i], history), pair, reach)
+        if surface is not None:
+            ax.contour(*surface[0][pair], surface[1], [0], colors="black", linewidths=1)
+        names = [f"{canvas.plain(labels[axis])}, standardised" for axis in pair] + ["g"]
+        ax.set(title=f"Level {index + 1}", xlabel=names[0], ylabel=names[1])
+    canvas.legend_below(figure, ax)
+    return figure
+
+
+def _plane(points: np.ndarray, labels: list[str], plane: Sequence[str] | None) -> list[int]:
+    if plane is None:
+        squares = np.mean(points**2, axis=1)
+        return sorted(np.argsort(np.log(squares) - squares)[:2].tolist())
+    for name in plane:
+        if name not in labels:
+            raise ValueError(unknown_name_message(name, labels))
+    if len(set(plane)) != 2:
+        raise ValueError(f"plane must name two different variables, not {plane!r}.")
+    return [labels.index(name) for name in plane]
+
+
+def _limit_state_on_grid(problem: Problem, reach: float) -> tuple[np.ndarray, np.ndarray] | None:
+    integrand = Integrand(problem)
+    if integrand.dim != 2 or integrand.shape or not integrand.differentiable:
+        return None
+    grid = np.array(np.meshgrid(*[np.linspace(-reach, reach, 150)] * 2))
+    g = jax.jit(jax.vmap(lambda u: integrand.at(u).g))(grid.reshape(2, -1).T)
+    return grid, np.reshape(g, grid.shape[1:])
+
+
+def _draw_level(ax: Any, level: Level, pair: list[int], reach: float) -> None:
+    step = max(len(level.g) // _POINTS_SHOWN, 1)
+    g = np.asarray(level.g[::step])
+    x, y = np.vstack([np.asarray(level.points)[pair, ::step], g])[:2]
+    ax.scatter(x[g > 0], y[g > 0], s=4, color=canvas.SAFE, linewidths=0, label="safe")
+    ax.scatter(x[g <= 0], y[g <= 0], s=4, color=canvas.FAILED, linewidths=0, label="failed")
+    ax.set_xlim(-reach, reach)
+    if len(pair) == 1:
+        return
+    ax.set(ylim=(-reach, reach), aspect="equal")
+    if (mixture := level.proposal) is not None:
+        angles = np.linspace(0, 2 * np.pi, 60)
+        for k, component in enumerate(np.flatnonzero(np.exp(mixture.log_weights) > 0.005)):
+            rows = np.asarray(mixture.factors)[component, pair]
+            variances, directions = np.linalg.eigh(rows @ rows.T)
+            ring = 2 * directions * np.sqrt(np.abs(variances)) @ [np.cos(angles), np.sin(angles)]
+            ring += np.asarray(mixture.means)[component, pair, None]
+            ax.plot(*ring, color=canvas.MAIN, linewidth=0.8, label=None if k else "proposal, at 2 std")
+
+
+def _columns(values: Mapping[str, Any], count: int) -> dict[str, np.ndarray]:
+    """One column for each scalar, and for each element of a vector."""
+    return {
+        f"{name}[{index}]" if np.ndim(value) > 1 else name: column
+        for name, value in values.items()
+        for index, column in enumerate(np.reshape(np.asarray(value), (count, -1)).T)
+    }
+
+
+def _distance(prior: np.ndarray, posterior: np.ndarray, weights: np.ndarray) -> float:
+    """Kolmogorov's distance between the two samples."""
+    order = np.argsort(posterior)
+    below = np.searchsorted(np.sort(prior), posterior[order], side="right") / len(prior)
+    last_of_value = np.append(np.diff(posterior[order]) > 0, True)
+    return float(np.max(np.abs(np.cumsum(weights[order]) - below)[last_of_value]))
+
+
+def prior_and_posterior(
+    result: Result, problem: Problem, names: Sequence[str] | None = None, *, figure: Any = None
+) -> Any:
+    """Each variable before and after the data, from a result made with ``keep_samples=True``.
+
+    By default it shows the four variables that the data changed most.
+    """
+    _require_one_run(result)
+    samples: Samples | None = result.posterior_samples
+    if samples is None:
+        raise ValueError(
+            "This result has no posterior samples. Estimate with observations and keep_samples=True."
+        )
+    weights = np.exp(np.asarray(samples.log_weights, float))
+    after = {name: column[weights > 0] for name, column in _columns(samples.values, len(weights)).items()}
+    weights, count = weights[weights > 0], max(_PRIOR_DRAWS // problem.inputs.dim, 2000) * 4
+    strata = np.tile(ndtri((np.arange(count) + 0.5) / count), (problem.inputs.dim, 1))
+    before = _columns(
+        jax.jit(problem.inputs.to_physical)(np.random.default_rng(0).permuted(strata, axis=1).T), count
+    )
+    for name in names or ():
+        if name not in after:
+            raise ValueError(unknown_name_message(name, after))
+    names = names or sorted(after, key=lambda name: -_distance(before[name], after[name], weights))[:4]
+    figure = figure or canvas.new_figure(*canvas.grid_size(len(names), 4, 2.6))
+    for ax, name in zip(canvas.panels(figure, len(names), 4), names, strict=True):
+        ends = np.quantile(after[name], [0.001, 0.999], weights=weights, method="inverted_cdf")
+        bins = np.histogram_bin_edges([*np.quantile(before[name], [0.005, 0.995]), *ends], 36)
+        ax.hist(before[name], bins, density=True, color=canvas.SAFE, label="prior")
+        ax.hist(
+            after[name], bins, weights=weights, density=True, color=canvas.MAIN, alpha=0.6, label="posterior"
+        )
+        ax.set(xlabel=canvas.plain(name), yticks=[])
+        ax.ticklabel_format(axis="x", scilimits=(-2, 4))
+    canvas.legend_below(figure, ax)
+    return figure
+
+
+def stages(results: Mapping[str, Result], *, ax: Any = None) -> Any:
+    """Pf with its 95 % interval over the stages of updating, from results by label."""
+    ax = canvas.axes(ax)
+    for result in results.values():
+        _require_one_run(result)
+        if np.ndim(result.log_pf):
+            raise ValueError(
+                "These results hold a vector of limit states; draw them with plots.beta_profile."
+            )
+    pf = np.array([float(result.pf) for result in results.values()])
+    ax.plot(np.where(pf > 0, pf, np.nan), color=canvas.SAFE, zorder=0)
+    labels = []
+    for place, (label, result) in enumerate(results.items()):
+        colour = canvas.MAIN if result.ok else canvas.FAILED
+        if pf[place] > 0:
+            ax.plot(place, pf[place], "o", color=colour)
+            ax.vlines(
+                place, *map(float, result.interval() if np.isfinite(result.cov) else [pf[place]] * 2), colour
+            )
+        labels.append(canvas.plain(label) + ("" if result.ok else f"\n({status_name(result.status)})"))
+    ax.set_xticks(range(len(pf)), labels)
+    wide = np.all(pf > 0) and pf.max() > 5 * pf.min()
+    ax.set(xlim=(-0.5, len(pf) - 0.5), yscale="log" if wide else "linear", ylabel="Pf and 95 % interval")
+    if not wide:
+        ax.set_ylim(bottom=0)
+    return ax.figure
+
+
+def beta_profile(
+    result: Result, places: ArrayLike | None = None, *, label: str | None = None, ax: Any = None
+) -> Any:
+    """β with its 95 % interval along a vector of limit states. Crosses mark places whose status is not ok."""
+    _require_one_run(result)
+    beta, trouble = np.asarray(result.beta), ~np.asarray(result.ok)
+    along = np.arange(beta.size) if places is None else np.asarray(places)
+    if beta.ndim != 1 or along.shape != beta.shape:
+        raise ValueError(
+            f"This plot needs a vector of limit states and a place for each, not {beta.shape} and {along.shape}."
+        )
+    ax = canvas.axes(ax)
+    (line,) = ax.plot(along, beta, label=label and canvas.plain(label))
+    ax.fill_between(
+        along,
+        *(-ndtri(np.asarray(end)) for end in result.interval()),
+        color=line.get_color(),
+        alpha=0.3,
+        linewidth=0,
+    )
+    ax.plot(along[trouble], beta[trouble], "x", color=canvas.FAILED)
+    ax.set(xlabel="place", ylabel="reliability index β")
+    if label:
+        ax.legend(frameon=False)
+    return ax.figure
+
+
+def overview(results: Mapping[str, Result], problem: Problem) -> Any:
+    """The stages, and for the last one the posterior and the levels, as far as the result has kept them."""
+    last = list(results.values())[-1]
+    has_levels = last.history is not None and bool(np.any(last.history.used))
+    has_posterior = last.posterior_samples is not None and bool(np.isfinite(last.log_evidence))
+    heights = [2.6] + [2.6] * has_posterior
+    if last.history is not None and has_levels:
+        heights.append(canvas.grid_size(min(int(np.sum(last.history.used)), _MOST_PANELS), 4, 2.6)[1])
+    figure = canvas.new_figure(10.5, sum(heights))
+    parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).ravel()
+    ax = parts[0].subplots()
+    if np.ndim(last.log_pf):
+        for label, result in results.items():
+            beta_profile(result, label=label, ax=ax)
+    else:
+        stages(results, ax=ax)
+    if has_posterior:
+        prior_and_posterior(last, problem, figure=parts[1])
+    if has_levels:
+        levels(last, problem, figure=parts[-1])
+    return figure
