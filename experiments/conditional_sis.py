@@ -37,7 +37,6 @@ def methods(sis):
         "SIS-I, nearest, bridged": ruq.InitializedSIS(method=sis, bridge=True),
         "SIS-I, single point": ruq.InitializedSIS(method=sis, search="single_point"),
         "SIS-I, single point, bridged": ruq.InitializedSIS(method=sis, search="single_point", bridge=True),
-        "Anchored": ruq.Anchored(),
     }
 
 
@@ -57,14 +56,14 @@ def plot(studies, path):
             )
         densities.set(title=case, xlabel="ln P", ylabel="density")
         calls.set(xlabel="draws solved", ylabel="model calls so far, millions")
-    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+    figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=90)
     plt.close(figure)
 
 
 def main(argv=None):
-    options = parser(__doc__, runs=1000).parse_args(argv)
+    options = parser(__doc__, runs=500).parse_args(argv)
     cases, ways, draws = problems(), methods(ruq.SIS()), options.runs
     if options.quick:
         quick = ruq.InitializedSIS(method=ruq.SIS(samples=500, move=ruq.ConditionalSampling()), bridge=True)

@@ -57,7 +57,7 @@ def exact_optimum():
 
 
 def main(argv=None):
-    options = parser(__doc__, runs=5).parse_args(argv)
+    options = parser(__doc__, runs=3).parse_args(argv)
     method, runs, steps = (
         (ruq.MonteCarlo(samples=4000), 1, 12) if options.quick else (ruq.Auto(), options.runs, 40)
     )

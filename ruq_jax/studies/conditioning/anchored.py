@@ -22,6 +22,7 @@ from ruq_jax.tree import require_count, require_fraction
 _SCOUTS = 4
 _LANDMARKS = 6
 _NEIGHBOURS = 3
+_SHELF = 64
 _PLACE_WEIGHT = (
     0.3  # How much the values of Θ_B count in a distance, beside the model's values at the landmarks.
 )
@@ -163,7 +164,11 @@ class _Search:
         library, anchors = self.library(), np.array(self.anchors)
         gauges, calls = self.job.map(gauge, anchors, library, np.arange(len(anchors), dtype=np.int32))
         self.solved.calls[anchors] += calls
-        return self.job.map(Borrow(self.settings.target_cov), rows, (library, gauges), own)
+        # Padded to a round size, the library lets studies with different numbers of anchors share one program.
+        padded = np.arange(_SHELF * math.ceil(len(anchors) / _SHELF)) % len(anchors)
+        failure, posterior, gauges = jax.tree.map(lambda leaf: leaf[padded], (*library[:2], gauges))
+        shared = library._replace(failure=failure, posterior=posterior), gauges
+        return self.job.map(Borrow(self.settings.target_cov), rows, shared, own)
 
     def disagree(self) -> bool:
         """Whether borrowing misleads at some anchor without noticing."""

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,6 +18,7 @@ from ruq_jax.result import Proposals, Result
 from ruq_jax.studies.batches import map_runs
 from ruq_jax.studies.checkpoints import Checkpoint
 from ruq_jax.studies.conditioning.condition import Condition
+from ruq_jax.studies.fingerprints import digest
 from ruq_kernels.draws import fast_key
 
 
@@ -35,7 +37,7 @@ class Solved(NamedTuple):
 
     @classmethod
     def blank(cls, count: int) -> "Solved":
-        unknown, nothing = np.full(count, np.nan, jax.numpy.result_type(float)), np.zeros(count, np.int64)
+        unknown, nothing = np.full(count, np.nan, jnp.result_type(float)), np.zeros(count, np.int64)
         return cls(unknown, unknown.copy(), np.full(count, -1, np.int32), nothing, nothing.copy())
 
     def record(self, rows: Any, found: "Solved") -> None:
@@ -67,7 +69,8 @@ class Stages:
         """``function((key, shared), own[i])`` for each i."""
         key, store = self.next_key(), None
         if self.directory is not None:
-            store = Checkpoint(self.directory / f"stage-{self.done}", self.facts or {})
+            facts = {**(self.facts or {}), "the list of this stage's draws": digest(jax.tree.leaves(own)[:1])}
+            store = Checkpoint(self.directory / f"stage-{self.done}", facts)
         return map_runs(function, (key, shared), own, checkpoint=store, unit="draws", **self.options)
 
 
