@@ -211,6 +211,9 @@ def _mean_and_cov(curves, reference, axis, published, path):
     left.axhline(1, color="gray", linestyle="--", linewidth=1)
     left.set(xlabel=axis, ylabel="mean estimate / reference")
     right.set(xlabel=axis, ylabel="COV")
+    for panel in (left, right):
+        panel.set_xticks(list(curve), map(str, curve))
+        panel.tick_params(axis="x", which="minor", bottom=False, labelbottom=False)
     _save(figure, path)
 
 

@@ -53,7 +53,10 @@ def _shake(x: Point) -> dict[str, Array]:
             for drift, rate, z in zip(drifts, rates, hysteretic, strict=True)
         ]
         # The absolute accelerations of the ground and the floors.
-        floors = [ground, *(above - below for below, above in zip(shears, [*shears[1:], 0], strict=True))]
+        floors = [
+            ground,
+            *(above - below for below, above in zip(shears, [*shears[1:], jnp.zeros(())], strict=True)),
+        ]
         rates = [rate + _STEP * (floors[storey + 1] - floors[storey]) for storey, rate in enumerate(rates)]
         drifts = [drift + _STEP * rate for drift, rate in zip(drifts, rates, strict=True)]
         hysteretic = [_bouc_wen(z, _STEP * rate) for z, rate in zip(hysteretic, rates, strict=True)]

@@ -80,7 +80,8 @@ class Gaussian(_Gaussians):
     """One Gaussian with the weighted sample's mean and full covariance.
 
     It spreads over several failure modes at a low cost, and suits up to about 20 variables. ``safeguarded``
-    draws 30 % of the points with no variance below the prior's; without that it stalls on a plane.
+    draws about a quarter of the points from a twin with no variance below the prior's, without which it
+    stalls on a plane, and a tenth from a wide normal at the origin.
     """
 
     def _prior(self, dim: int) -> Mixture:
@@ -103,8 +104,8 @@ class GaussianMixture(_Gaussians):
     Song: clusters are sought at the first level only, and each level takes one EM step from the mixture
     before it.
 
-    ``safeguarded`` adds wide twins as ``Gaussian`` does, favours light components, and draws a tenth of the
-    points from a wide normal at the origin. Without that the mixture tends to lose its smaller modes.
+    ``safeguarded`` adds the wide densities of ``Gaussian``, and favours light components. Without that the
+    mixture tends to lose its smaller modes.
     """
 
     components: int | None = None

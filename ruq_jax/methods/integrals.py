@@ -24,11 +24,11 @@ _WIDENED_DIMENSIONS = 20
 
 
 class Integral(NamedTuple):
-    """One integral's estimate. ``count`` is the degrees of freedom behind its COV."""
+    """One integral's estimate, and the degrees of freedom behind its COV."""
 
     log_value: Array
     cov: Array
-    count: Array
+    degrees_of_freedom: Array
     status: Array
     mixture: Mixture | None
     samples: Weighted | None
@@ -68,6 +68,8 @@ class _Widened(Integrand):
     Tempering then flattens prior and likelihood alike. Otherwise a mode that owes its weight to the data,
     against the prior, has almost none at a low power, and dies out before its turn comes.
     """
+
+    scale: float
 
     def __init__(self, integrand: Integrand, scale: float) -> None:
         vars(self).update(vars(integrand), scale=scale)
@@ -131,7 +133,7 @@ def solve_ratio(key: Array, integrand: Integrand, solve: Solver, safeguarded: bo
         cov=jnp.hypot(failure.cov, evidence.cov),
         status=jnp.where(failure.status == Status.OK.value, evidence.status, failure.status),
         log_evidence=evidence.log_value,
-        count=jnp.minimum(failure.count, evidence.count),
+        count=jnp.minimum(failure.degrees_of_freedom, evidence.degrees_of_freedom),
         evidence_cov=evidence.cov,
         proposals=outcome.proposals and Proposals(failure.mixture, evidence.mixture),
         posterior_samples=evidence.samples,
@@ -144,7 +146,7 @@ def _outcome(failure: Integral, ledger: Ledger) -> Outcome:
         cov=failure.cov,
         ledger=ledger,
         status=failure.status,
-        count=failure.count,
+        count=failure.degrees_of_freedom,
         numerator_cov=failure.cov,
         proposals=failure.mixture and Proposals(failure.mixture),
         failure_samples=failure.samples,

@@ -180,7 +180,7 @@ class Sampler:
             started=jnp.asarray(True),
             disturbed=old.disturbed | (old.started & _has_drifted(old, log_density)),
         )
-        mixture = self.family and self.family._mixture(new.proposal)
+        mixture = None if self.family is None else self.family._mixture(new.proposal)
         level = Level(states.points, g, 1 / old.temperature.sharpness, old.temperature.power, mixture)
         return self.reweigh(new), ledger, level
 
@@ -212,7 +212,7 @@ class Sampler:
         details = {"acceptance": population.acceptance}
         if family is not None:
             details["components"] = family._components(population.proposal)
-        mixture = family and family._mixture(population.proposal)
+        mixture = None if family is None else family._mixture(population.proposal)
         samples = Weighted(states.points, log_weights)
         return Integral(log_value, cov, count, status, mixture, samples, history, details)
 
