@@ -10,6 +10,9 @@ from typing import Any
 
 from jax.extend.core import Jaxpr, JaxprEqn, Var, jaxprs_in_params
 
+# ``working_set`` is taken to be within these factors of what the compiled program needs.
+MOST_UNDERSTATED, MOST_OVERSTATED = 4, 8
+
 
 def _control_group_limits() -> Iterator[int]:
     """The limits that a container or a batch scheduler has set on Linux, at any level above this process."""

@@ -1,6 +1,8 @@
 """The ``ruq`` command, run in this process."""
 
 import json
+import pathlib
+import shutil
 import sys
 
 import jax
@@ -113,15 +115,15 @@ def test_the_stamp_follows_any_loaded_module(tmp_path, monkeypatch):
     assert traces.code_stamp() != before
 
 
-def test_measurements_update_stage_by_stage_and_a_saved_result_goes_on(ruq_command, tmp_path):
-    table, method = tmp_path / "seen.csv", ("--method", "rusais(components=2, samples=200)")
-    table.write_text("stage;quantity;value;std\n2019;load;0,5;1\n")
-    ruq_command("run", "model.py", *method, "--save", "last.npz")
+def test_a_saved_result_goes_on_when_the_next_inspection_comes(ruq_command, tmp_path):
+    shutil.copy(pathlib.Path(__file__).parent / "fixtures" / "version-1" / "result.npz", "last.npz")
+    (tmp_path / "seen.csv").write_text("stage;quantity;value;std\n2019;load;1,0;1\n2024;wind;0,5;1\n")
+    method = ("--method", "rusais(components=2, samples=200)", "--no-cache")
     words = ("run", "model.py", *method, "--measurements", "seen.csv", "--warm-start", "last.npz")
     status, out, _ = ruq_command(*words, "--save", "last.npz", "--json")
     (stage,) = strict(out)["stages"]
-    assert (status, stage["stage"], strict(out)["reference"]) == (0, "stage 2019", None)
-    assert stage["pf"] == pytest.approx(norm.sf(1.75 / np.sqrt(1.5)), rel=4 * stage["cov"])
+    assert (status, stage["stage"], strict(out)["reference"]) == (0, "stage 2024", None)
+    assert stage["pf"] == pytest.approx(norm.sf(1.25), rel=4 * stage["cov"])
     assert ruq.load("last.npz").log_evidence == stage["log_evidence"]
 
 
@@ -157,6 +159,22 @@ def test_a_black_box_runs(ruq_command, tmp_path):
         strict(ruq_command("run", name, *CHEAP, "--json")[1]) for name in ("model.py", "model.py:boxed")
     )
     assert boxed["pf"] == plain["pf"] and boxed["reference"] is None
+
+
+def test_a_plot_is_written(ruq_command, tmp_path, monkeypatch):
+    from matplotlib.figure import Figure
+
+    drawn, plots = [], type(sys)("plots")
+    plots.overview = plots.study = lambda *arguments: drawn.append(arguments) or Figure()
+    monkeypatch.setitem(sys.modules, "ruq_jax.plots", plots)
+    assert ruq_command("run", "model.py", *CHEAP, "--plot", "run.PNG")[0] == 0
+    assert ruq_command("study", "model.py", *CHEAP, "--plot", "study.svg")[0] == 0
+    (results, problem), (study, reference) = drawn
+    assert results["prior"].failure_samples is not None and isinstance(problem, ruq.Problem)
+    assert (len(study), reference) == (100, 0.0786496)
+    assert (tmp_path / "run.PNG").read_bytes().startswith(b"\x89PNG") and "<svg" in (
+        tmp_path / "study.svg"
+    ).read_text()
 
 
 def test_list_names_what_run_accepts(ruq_command):

@@ -182,6 +182,7 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
 def test_bad_calls_of_save_are_named(path):
     for arguments, message in [
         ((plain(), path), "takes the path first"),
+        ((path, {2019: plain()}), "must be strings"),
         ((path, problem()), "not a Problem"),
         ((path, plain().summary()), "not a Summary"),
         ((path.parent, plain()), "is a directory"),

@@ -212,6 +212,8 @@ def test_too_many_runs_or_too_wide_a_batch_are_refused(monkeypatch):
         study(10**9)
     with pytest.raises(MemoryError, match="Leave it out, or use batch_size="):
         study(batch_size=10**8)
+    with pytest.raises(MemoryError, match="times fewer samples"):
+        programs.choose_layout(_run_of(10**10), 1, jax.devices())
 
 
 @pytest.mark.parametrize(

@@ -93,7 +93,7 @@ def _seconds(kernel: Kernel, dim: int, runs: int, cpu_time: bool) -> float:
         return jax.lax.fori_loop(0, len(keys), step, start)
 
     jax.block_until_ready(repeat(keys, points))
-    return timing.median_seconds(lambda: jax.block_until_ready(repeat(keys, points)), cpu_time) / keys.size
+    return timing.typical_seconds(lambda: jax.block_until_ready(repeat(keys, points)), cpu_time) / keys.size
 
 
 def measure(names: list[str], float64: bool, runs: int, cpu_time: bool) -> dict[str, Any]:

@@ -30,7 +30,9 @@ def floor_seconds(problem: Any, cpu_time: bool) -> float:
     find_failures = jax.jit(lambda keys: jax.lax.scan(batch, jnp.zeros((dim, size)), keys)[1])
     keys = jax.random.split(draws.fast_key(jax.random.key(0)), batches)
     find_failures(keys).block_until_ready()
-    return timing.median_seconds(lambda: find_failures(keys).block_until_ready(), cpu_time) / (size * batches)
+    return timing.typical_seconds(lambda: find_failures(keys).block_until_ready(), cpu_time) / (
+        size * batches
+    )
 
 
 def measure(
@@ -42,7 +44,7 @@ def measure(
     budget: float,
     cpu_time: bool,
 ) -> dict[str, Any]:
-    """The median over five studies, which have up to ``runs`` runs in all and take about ``budget`` seconds."""
+    """The typical time of five studies, which have up to ``runs`` runs in all and take about ``budget`` seconds."""
     with jax.enable_x64(float64):
         entry = ruq.catalog.get(problem)
         study = functools.partial(
@@ -54,7 +56,8 @@ def measure(
 
         pilot = min(16, runs)
         first, again = timed(0, pilot)[0], timed(0, pilot)[0]
-        count = int(np.clip(budget / again * pilot, _BLOCKS, runs)) // _BLOCKS
+        larger = int(np.clip(budget / 10 / again * pilot, 1, runs))  # The pilot is mostly the cost of a call.
+        count = max(min(int(budget / timed(0, larger)[0] * larger), runs) // _BLOCKS, 1)
         if jax.default_backend() != "cpu":  # There the batch grows with the number of runs, and recompiles.
             count = runs // _BLOCKS
             timed(0, count)
@@ -62,7 +65,7 @@ def measure(
         summary = jax.tree.map(lambda *parts: np.concatenate(parts), *studies).summary(entry.reference)
         on_device = (jax.local_devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0)
         return {
-            "seconds": float(np.median(times)) / count,
+            "seconds": timing.typical(times, cpu_time) / count,
             "compile": first - again,
             "runs": summary.runs,
             "rmse": float(summary.rmse),

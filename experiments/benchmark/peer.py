@@ -86,7 +86,9 @@ def measure(
         estimates.append(estimate)
     errors = np.nan_to_num(estimates, posinf=0) / reference - 1
     return {
-        "seconds": float(np.median([part.mean() for part in np.array_split(times, min(len(times), 5))])),
+        "seconds": timing.typical(
+            [part.mean() for part in np.array_split(times, min(len(times), 5))], cpu_time
+        ),
         "runs": len(times),
         "rmse": float(np.sqrt(np.mean(errors**2))),
         "bias": float(errors.mean()),

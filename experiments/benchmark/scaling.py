@@ -23,7 +23,7 @@ def study(
             )
             work(runs=1 if jax.default_backend() == "cpu" else runs)
             timed = [timing.seconds(functools.partial(work, runs=runs), cpu_time) for _ in range(repeats)]
-            times.append(sorted(taken for taken, _ in timed)[repeats // 2])
+            times.append(timing.typical([taken for taken, _ in timed], cpu_time))
         return {"seconds": times, "bias": float(timed[-1][1].summary(entry.reference).bias)}
 
 
@@ -36,7 +36,7 @@ def conditional_draws(counts: list[int], cpu_time: bool) -> dict[str, Any]:
                 ruq.conditional, jax.random.key(0), prior, ruq.SubsetSimulation(), on=["x1"], draws=count
             )
             work()
-            times.append(timing.median_seconds(work, cpu_time, 3))
+            times.append(timing.typical_seconds(work, cpu_time, 3))
     return {"seconds": times}
 
 

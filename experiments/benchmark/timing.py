@@ -37,8 +37,13 @@ def seconds(work: Callable[[], Any], cpu_time: bool) -> tuple[float, Any]:
     return clock() - start, found
 
 
-def median_seconds(work: Callable[[], Any], cpu_time: bool, repeats: int = 5) -> float:
-    return statistics.median(seconds(work, cpu_time)[0] for _ in range(repeats))
+def typical(times: Sequence[float], cpu_time: bool) -> float:
+    """The median; on a busy machine the least, as neighbours that share the caches inflate CPU time too."""
+    return float(min(times) if cpu_time else statistics.median(times))
+
+
+def typical_seconds(work: Callable[[], Any], cpu_time: bool, repeats: int = 5) -> float:
+    return typical([seconds(work, cpu_time)[0] for _ in range(repeats)], cpu_time)
 
 
 def peak_megabytes() -> float:

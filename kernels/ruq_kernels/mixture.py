@@ -70,7 +70,7 @@ def log_sum_components(joint: Array) -> Array:
     if joint.shape[0] == 1:
         return joint[0]
     if joint.shape[0] <= UNROLL_LIMIT:
-        top = functools.reduce(jnp.maximum, joint, jnp.finfo(joint.dtype).min)
+        top = jnp.maximum(functools.reduce(jnp.maximum, joint), jnp.finfo(joint.dtype).min)
         return top + jnp.log(functools.reduce(jnp.add, [jnp.exp(row - top) for row in joint]))
     top = jnp.maximum(jnp.max(joint, axis=0), jnp.finfo(joint.dtype).min)
     return top + jnp.log(jnp.sum(jnp.exp(joint - top[None]), axis=0))

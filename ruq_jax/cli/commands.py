@@ -35,6 +35,11 @@ def note(text: str) -> None:
     print(f"ruq: {text}", file=sys.stderr, flush=True)
 
 
+def _is_first_host() -> bool:
+    # Asking for the index starts the devices, which `ruq list` has no use for.
+    return not jax.distributed.is_initialized() or jax.process_index() == 0
+
+
 @dataclasses.dataclass(frozen=True)
 class Output:
     """Standard output, which takes either text as it comes or one JSON document, from the first host only."""
@@ -51,7 +56,7 @@ class Output:
             self._print(json.dumps(plain({"version": __version__, **record}), indent=2, allow_nan=False))
 
     def _print(self, text: str) -> None:
-        if jax.process_index() == 0:
+        if _is_first_host():
             encoding = self.stream.encoding or "utf-8"
             print(text.encode(encoding, "replace").decode(encoding), file=self.stream, flush=True)
 
@@ -126,7 +131,7 @@ def _check_destinations(options: Namespace) -> None:
 
 
 def _write_files(options: Namespace, saved: Any, tabled: Any, plot: str, *plotted: Any) -> None:
-    if jax.process_index():
+    if not _is_first_host():
         return
     if options.save is not None:
         save(options.save, saved)
@@ -156,7 +161,7 @@ def _estimates(job: _Job, options: Namespace) -> Iterator[tuple[str, Result]]:
 
 def _key(seed: int, stage: int = 0) -> jax.Array:
     """The first stage has ``jax.random.key(seed)``, so that Python gives the same numbers."""
-    return jax.random.wrap_key_data(np.array([stage, seed], np.uint32), impl="threefry2x32")
+    return jax.random.wrap_key_data(jax.device_put(np.array([stage, seed], np.uint32)), impl="threefry2x32")
 
 
 def _reference_text(reference: Any) -> str:
@@ -164,7 +169,8 @@ def _reference_text(reference: Any) -> str:
 
 
 def run(options: Namespace, output: Output) -> bool:
-    job, results = _Job.of(options), {}
+    job = _Job.of(options)
+    results: dict[str, Result] = {}
     for label, result in _estimates(job, options):
         stage = f", {label}" if len(job.stages) > 1 else _reference_text(job.reference)
         failure = failure_note(job.problem.model, result.invalid_calls)

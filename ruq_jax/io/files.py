@@ -23,6 +23,8 @@ def save(path: str | os.PathLike[str], results: Any) -> None:
     only once the new one is complete.
     """
     target = as_path(path, "save")
+    if isinstance(results, dict) and not all(isinstance(name, str) for name in results):
+        raise TypeError(f"The keys of a saved dict must be strings, not {list(results)}.")
     for item in results.values() if isinstance(results, dict) else [results]:
         if stable_name(item) is None:
             raise TypeError(

@@ -88,7 +88,7 @@ def _result_columns(result: Result) -> Columns:
     def for_each_element(value: Any) -> np.ndarray:
         return np.broadcast_to(np.reshape(value, run_shape + (1,) * (len(shape) - len(run_shape))), shape)
 
-    table = {}
+    table: dict[str, Any] = {}
     if run_shape:
         table["run"] = for_each_element(np.arange(np.prod(run_shape)))
     if len(shape) > len(run_shape):

@@ -13,8 +13,6 @@ from ruq_jax.methods.driver import Method
 
 # Larger requests are traced at this size and scaled up, as tracing them as they are could itself fail.
 _PROBE_SAMPLES, _PROBE_NUMBERS = 4_000_000, 2**28
-# The working set of the trace is within these factors of what the compiler needs.
-_MOST_UNDERSTATED, _MOST_OVERSTATED = 4, 8
 
 
 def require_room(run: Any, key: Any, problem: Any, method: Method, warm_start: Any, *flags: bool) -> None:
@@ -47,9 +45,9 @@ def _check(run: Any, signature: Signature, method: Method, flags: tuple[bool, ..
         # Methods that work through their samples in batches do not grow at all.
         growth = 2 * (at_probe - memory.working_set(trace(probed // 2).jaxpr.jaxpr))
         needed += max(growth, 0) * (asked / probed - 1)
-    if needed * _MOST_UNDERSTATED < limit:
+    if needed * memory.MOST_UNDERSTATED < limit:
         return
-    if needed < limit * _MOST_OVERSTATED:
+    if needed < limit * memory.MOST_OVERSTATED:
         plan = traced.lower().compile().memory_analysis()
         needed *= (plan.temp_size_in_bytes + plan.output_size_in_bytes) / at_probe
         if needed < limit:
@@ -58,7 +56,7 @@ def _check(run: Any, signature: Signature, method: Method, flags: tuple[bool, ..
 
 
 def _message(method: str, sizes: dict[str, int], keeps: bool, needed: float, limit: int) -> str:
-    share = limit / needed / _MOST_UNDERSTATED
+    share = limit / needed / memory.MOST_UNDERSTATED
     fitting = ", ".join(f"{name}={memory.round_down(size * share):_}" for name, size in sizes.items())
     advice = (
         f"{fitting} would fit; for more precision, average several runs with replicate."

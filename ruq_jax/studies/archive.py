@@ -106,7 +106,7 @@ def read(path: pathlib.Path) -> tuple[Any, dict[str, Any]]:
             raise ValueError(f"{path} was not written by ruq-jax.")
         with _expecting_damage(path):
             bundle = zipfile.ZipFile(file)
-            manifest = json.loads(bundle.read(_MANIFEST)) if _MANIFEST in bundle.namelist() else None
+            manifest = json.loads(bundle.read(_MANIFEST)) if _MANIFEST in bundle.namelist() else {}
         check_header(manifest, path)
 
         def read_array(name: str) -> np.ndarray:
