@@ -228,8 +228,10 @@ def integrate(key: Array, judge: Judge, proposal: Cover, continuous: np.ndarray,
     site = jax.vmap(judge, -1)(points)
     log_weights = cover.log_ratio(own) + _or_zero(site.log_likelihood) - jnp.log(nodes)
     if has_surface:
-        log_weights = jnp.where(site.margin <= 0, log_weights, -jnp.inf)
-    inside = _volume(pick_key, judge, *(_by_ellipse(x, count) for x in (points, log_weights)), has_likelihood)
+        log_weights = jnp.where(_valid(site.margin) <= 0, log_weights, -jnp.inf)
+    inside = _volume(
+        pick_key, judge, _by_ellipse(points, count), _by_ellipse(log_weights, count), has_likelihood
+    )
     volume, top = scaled(inside.log_weights.ravel())
     volume = _by_ellipse(volume, count)
     masses = jnp.sum(volume, axis=0)

@@ -57,15 +57,15 @@ def conditional(
     names = _check(key, problem, method, on, draws)
     check_request(key, problem, posterior_method)
     condition, remaining = Condition.of(problem, names)
-    given = sampling.checked(problem, draws) if isinstance(draws, Mapping) else None
+    given = sampling.checked(problem, draws) if isinstance(draws, Mapping) else {}
     _check_solvable(key, remaining, condition, method, checkpoint is not None)
     stages = Stages(key, {"progress": progress, "batch_size": batch_size, "devices": devices})
     if checkpoint is not None:
         stages.directory = pathlib.Path(checkpoint)
-        stages.facts = fingerprint(key, problem, method, draws=draws if given is None else given)
+        stages.facts = fingerprint(key, problem, method, draws=given or draws)
         stages.facts |= {"on": ", ".join(names), "posterior_method": repr(posterior_method)}
     with interruptible(problem.model):
-        drawing_calls, calls, gradient_calls = 0, 0, 0
+        drawing_calls, calls, gradient_calls = np.zeros((), int), 0, 0
         if isinstance(draws, Mapping):
             values = given
         elif problem.observations:

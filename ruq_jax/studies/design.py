@@ -263,7 +263,7 @@ def design(
 
     require_count(steps, "steps", 4)
     start = jax.tree.map(lambda leaf: as_leaf(leaf, "A design parameter"), start)
-    target = as_leaf(target_beta, "target_beta")
+    target = np.asarray(as_leaf(target_beta, "target_beta"))
     _check(key, build, cost, start, method, target)
     unflatten, flat = (
         ravel_pytree(start)[1],
@@ -282,7 +282,7 @@ def design(
     best = np.clip(np.mean([*points[1 - tail :], last], axis=0), lowest, highest)
     result = search.estimate(keys[0], best)
     found = Design(
-        parameters=jax.device_get(unflatten(best)),
+        parameters=jax.device_get(search.unflatten(best)),
         cost=np.asarray(cost_and_slope(best)[0]),
         result=result,
         target_beta=target,

@@ -135,6 +135,8 @@ def importance(key: Array, problem: Problem, result: Result, cost_ratio: float |
     if not problem.observations:
         exact = all(_is_marginal(inputs, name) for name in inputs.names if _varies(inputs, name))
         whole = None if exact else _prior_samples(key, failed)
+    failed_values: dict[str, np.ndarray]
+    whole_values: dict[str, np.ndarray]
     (failed_values, failed_weights), (whole_values, whole_weights) = (
         (jax.device_get(_features(inputs, s.standard)), fold_weights(s.log_weights, _FOLDS))
         if s

@@ -140,7 +140,8 @@ def _splits_linear_algebra(run: Run, lanes: int) -> bool:
     steps = [
         e for program in memory.programs(run.program.jaxpr) for e in program.eqns if e.primitive.name in names
     ]
-    stacks = [operand.aval for step in steps for operand in step.invars if operand.aval.ndim >= 2]
+    operands: list[Any] = [operand.aval for step in steps for operand in step.invars]
+    stacks = [operand for operand in operands if operand.ndim >= 2]
     stacks = [stack for stack in stacks if lanes > 1 or stack.size > stack.shape[-1] * stack.shape[-2]]
     return any(10 * lanes * stack.size * min(stack.shape[-2:]) >= 200_000 for stack in stacks)
 

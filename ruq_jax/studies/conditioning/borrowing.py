@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +46,7 @@ def in_one_basis(proposals: Proposals) -> Proposals:
     if proposals.basis is None:
         return proposals
 
-    def excess(mixture: Mixture) -> np.ndarray:
+    def excess(mixture: Mixture) -> Any:
         return mixture.factors @ np.swapaxes(mixture.factors, -1, -2) - np.eye(mixture.means.shape[-1])
 
     parts = [part for part in (proposals.failure, proposals.posterior) if part is not None]
@@ -62,7 +62,7 @@ def in_one_basis(proposals: Proposals) -> Proposals:
     columns = np.concatenate(
         list(proposals.basis @ (axes * np.sqrt(np.maximum(strengths, 0))[:, None])), axis=1
     )
-    basis = np.linalg.svd(columns, full_matrices=False)[0][:, : proposals.basis.shape[-1]]
+    basis: Any = np.linalg.svd(columns, full_matrices=False)[0][:, : proposals.basis.shape[-1]]
     turn = (basis.T @ proposals.basis)[:, None]
 
     def projected(mixture: Mixture) -> Mixture:

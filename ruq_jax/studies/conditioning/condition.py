@@ -14,7 +14,7 @@ from ruq_jax.inputs.density import log_density
 from ruq_jax.inputs.discrete import Discrete
 from ruq_jax.inputs.joint import Dependent, Inputs, _given
 from ruq_jax.inputs.marginal import Marginal
-from ruq_jax.inputs.variable import Constant, Point, unknown_name_message
+from ruq_jax.inputs.variable import Constant, Point, Variable, unknown_name_message
 from ruq_jax.problem.observations import LogLikelihood, read_quantity
 from ruq_jax.problem.problem import Problem
 
@@ -55,7 +55,7 @@ def _inputs_given(inputs: Inputs, values: Mapping[str, Array]) -> Inputs:
     return given
 
 
-def _log_link_density(name: str, link: Dependent, x: Point) -> Array:
+def _log_link_density(name: str, link: Variable, x: Point) -> Array:
     marginal = _given(name, link, x)
     if not isinstance(marginal, Marginal):
         raise ValueError(

@@ -93,7 +93,7 @@ class Conditional(Node):
         """The value that P stays at or below with this probability."""
         levels, (pf, weights) = np.asarray(level, float), self._weighted()
         if not np.all((levels >= 0) & (levels <= 1)):
-            raise ValueError(f"A quantile's level must lie between 0 and 1, but is {level}.")
+            raise ValueError(f"A quantile's level must lie between 0 and 1, but is {levels}.")
         found = np.quantile(pf, levels, weights=weights, method="inverted_cdf")
         return found + (np.nan if np.isnan(pf).any() else 0)
 
