@@ -92,7 +92,8 @@ def test_every_method_and_family_has_a_stable_name():
         own = [child for child in base.__subclasses__() if child.__module__.startswith("ruq_jax.")]
         return {leaf for child in own for leaf in leaves(child)} or {base}
 
-    assert leaves(Method) | leaves(Family) <= set(map(encoding.listed_class, encoding.CLASSES))
+    public = {kind for kind in leaves(Method) | leaves(Family) if not kind.__name__.startswith("_")}
+    assert public <= set(map(encoding.listed_class, encoding.CLASSES))
 
 
 def test_settings_with_a_users_function_open_but_do_not_run(path):

@@ -57,7 +57,7 @@ def measure(
         pilot = min(16, runs)
         first, again = timed(0, pilot)[0], timed(0, pilot)[0]
         larger = int(np.clip(budget / 10 / again * pilot, 1, runs))  # The pilot is mostly the cost of a call.
-        count = max(min(int(budget / timed(0, larger)[0] * larger), runs) // _BLOCKS, 1)
+        count = max(min(int(budget / timed(0, larger)[0] * larger), runs) // _BLOCKS, 2)
         if jax.default_backend() != "cpu":  # There the batch grows with the number of runs, and recompiles.
             count = runs // _BLOCKS
             timed(0, count)

@@ -59,9 +59,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     alone = measure("parabola", "CrossEntropy", [(base, usual), (10 * base, usual), (base, larger)], one)[
         "seconds"
     ]
-    together = measure("parabola", "CrossEntropy", [(10 * base, usual)], two)["seconds"]
     header("Cross entropy on parabola, one core unless stated", "First, s", "Second, s", "Ratio")
-    compare(f"{10 * base:,} runs on two cores, and on one", together[0], alone[1])
+    if not options.cpu_time:  # A second core saves no CPU time.
+        together = measure("parabola", "CrossEntropy", [(10 * base, usual)], two)["seconds"]
+        compare(f"{10 * base:,} runs on two cores, and on one", together[0], alone[1])
     compare(f"{base:,} runs, and {10 * base:,}", alone[0], alone[1])
     compare(f"{samples:,} samples a level, and {larger['samples']:,}", alone[0], alone[2])
     studies = [("parabola", "CrossEntropy", longest, usual)]
