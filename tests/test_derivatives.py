@@ -85,7 +85,7 @@ def _plain(limit):
 
 
 def _linked_discrete(limit):
-    inputs = ruq.Inputs({"a": NORMAL, "d": lambda x: ruq.Discrete(values=[0.0, 1.0] + x["a"] * np.ones(2))})
+    inputs = ruq.Inputs({"a": NORMAL, "d": lambda x: ruq.Discrete(values=jnp.arange(2.0) + x["a"])})
     return ruq.Problem(inputs, lambda x: limit - x["d"])
 
 

@@ -196,8 +196,13 @@ class _Descent:
             downhill = -cost_slope * size / max(np.linalg.norm(cost_slope * size), 1e-300)
             region = _Region(slopes * size, self.target - beta, low, high).holding(_REACH * downhill)
             restored = region.nearest(np.zeros(len(flat)))
-            self.pulls.append((restored - region.nearest(restored + _PROBE * downhill)) / _PROBE)
-            change, state = update(jnp.asarray(self.pulls[-1]), state, jnp.asarray(flat / size))
+            # The longer probe judges convergence, so that a design a hair's breadth from a bound counts as on it.
+            pull, far_pull = (
+                (restored - region.nearest(restored + length * downhill)) / length
+                for length in (_PROBE, _REACH)
+            )
+            self.pulls.append(far_pull)
+            change, state = update(jnp.asarray(pull), state, jnp.asarray(flat / size))
             last_good, flat = flat, flat + size * region.nearest(restored + np.asarray(change))
         return flat
 
