@@ -52,4 +52,5 @@ def normal(key: Array, shape: tuple[int, ...]) -> Array:
 def uniform(key: Array, shape: tuple[int, ...] = ()) -> Array:
     """Uniform draws strictly between zero and one."""
     count = (jax.random.bits(key, shape, jnp.uint32) >> 9).astype(jnp.int32)
-    return (count.astype(float) + 0.5) * 2.0**-23
+    # A true division, as in normal_from_bits. Fused into an index search, the generator hangs XLA's optimiser.
+    return (count.astype(float) + 0.5) / jnp.where(count >= 0, 2.0**23, 1.0)
