@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/python experiments/demo.py
 
 test: lint
-	$(BIN)/pytest -q -n auto --dist loadfile
+	$(BIN)/pytest -q -n auto --dist loadgroup
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

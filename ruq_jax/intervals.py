@@ -20,7 +20,7 @@ class Scatter(NamedTuple):
     failed can weigh, as a share of the evidence.
     """
 
-    count: Array
+    count: Array  # type: ignore[assignment]
     numerator_cov: Array
     evidence_cov: Array
     log_invalid_share: Array

@@ -1,9 +1,14 @@
 """Tests run in float64 unless they ask for float32, and trade run-time speed for compile time."""
 
+import gc
 import os
 from importlib.metadata import version
 
-flags = ["--xla_backend_optimization_level=0", os.environ.get("XLA_FLAGS", "")]
+flags = [
+    "--xla_backend_optimization_level=0",
+    "--xla_llvm_disable_expensive_passes=true",
+    os.environ.get("XLA_FLAGS", ""),
+]
 if version("jaxlib").startswith("0.10."):  # See ruq_jax.compiling; later versions refuse the flag.
     flags.insert(0, "--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join(flags)
@@ -14,10 +19,22 @@ import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+gc.set_threshold(
+    100_000, 20, 100
+)  # Tracing makes millions of long-lived objects, which each collection visits.
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share compiled programs go to one worker: those of a file, and the two files over all methods."""
+    for item in items:
+        name = item.path.stem.replace("test_hard_cases", "test_contract")
+        if name not in ("test_docs", "test_notebooks"):
+            item.add_marker(pytest.mark.xdist_group(name))
 
 
 @pytest.fixture(params=["float64", "float32"])

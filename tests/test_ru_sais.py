@@ -1,3 +1,4 @@
+import chex
 import jax
 import numpy as np
 import pytest
@@ -31,6 +32,17 @@ def test_calls_follow_the_papers_count(safeguarded):
     details = safeguarded.results.details
     levels, refinements = details["integral_levels"].sum(1), details["integral_refinements"].sum(1)
     np.testing.assert_array_equal(safeguarded.results.calls, 500 * (1 + levels + 2) + 1000 * refinements)
+
+
+def test_other_measured_values_compile_nothing(safeguarded, caplog):
+    again = ruq.replicate(KEY, BIMODAL.problem, ruq.RUSAIS(), runs=3)
+    chex.assert_trees_all_close(again.results.log_pf, safeguarded.results.log_pf[:3])
+    prior = ruq.Problem(BIMODAL.problem.inputs, BIMODAL.problem.limit_state, BIMODAL.problem.model)
+    other = prior.observe(ruq.Measurement("s1", value=1.2, std=0.7), ruq.Measurement("s2", value=2, std=1))
+    with jax.log_compiles():
+        changed = ruq.replicate(KEY, other, ruq.RUSAIS(), runs=3)
+    assert "Compiling" not in caplog.text
+    assert np.all(changed.results.log_pf != again.results.log_pf)
 
 
 def test_as_published_loses_a_mode_without_noticing():

@@ -60,7 +60,7 @@ def displacements(
     elongation[np.arange(len(bars)), start] = -spans / lengths[:, None]
     free = np.setdiff1d(np.arange(nodes.size), [2 * node + direction for node, direction in supports])
     compatibility = elongation.reshape(len(bars), -1)[:, free]
-    width = 1 + max(np.ptp(np.flatnonzero(row)) for row in compatibility if row.any())
+    width = 1 + max(int(np.ptp(np.flatnonzero(row))) for row in compatibility if row.any())
     neighbours = np.lib.stride_tricks.sliding_window_view(
         np.pad(compatibility, ((0, 0), (0, width - 1))), width, 1
     )

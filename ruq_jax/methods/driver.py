@@ -45,7 +45,7 @@ class Outcome(NamedTuple):
     ledger: Ledger
     status: Array | int = Status.OK.value
     log_evidence: Array | float = 0.0
-    count: Array | float = jnp.inf
+    count: Array | float = jnp.inf  # type: ignore[assignment]
     numerator_cov: Array | float = 0.0
     evidence_cov: Array | float = 0.0
     proposals: Proposals | None = None

@@ -294,7 +294,7 @@ def design(
         meets_target=np.all(np.asarray(result.ok) & (np.asarray(result.bounds[0]) <= ndtr(-target))),
         converged=np.asarray(descent.converged(tail)),
         history={
-            "parameters": jax.device_get(jax.vmap(unflatten)(points)),
+            "parameters": jax.device_get(jax.vmap(unflatten)(jnp.asarray(points))),
             "cost": values,
             "beta": betas.reshape(steps, *np.shape(result.log_pf)),
         },

@@ -140,7 +140,7 @@ def importance(key: Array, problem: Problem, result: Result, cost_ratio: float |
     (failed_values, failed_weights), (whole_values, whole_weights) = (
         (jax.device_get(_features(inputs, s.standard)), fold_weights(s.log_weights, _FOLDS))
         if s
-        else ({}, None)
+        else (dict[str, np.ndarray](), None)
         for s in (failed, whole)
     )
     assert failed_weights is not None

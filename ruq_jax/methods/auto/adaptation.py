@@ -25,7 +25,6 @@ from ruq_kernels.weights import effective_size, normalised
 
 MAX_LEVELS = 60
 _PATIENCE = 8  # Levels spent at the end of the path before a poor fit is taken as it is.
-_WARM_STEP_COV = 3.0
 _WORST_COVER = 0.15  # A good density has a relative variance near one, from all points together.
 _FEWEST_LEVELS = 3  # Exploring takes this many batches, however early the weights look good.
 
@@ -76,7 +75,6 @@ class _Adapter:
     integrand: Integrand
     sizes: Sizes
     call_limit: Array
-    is_warm: bool
 
     def advanced(self, values: Values, temperature: Temperature, log_ratio: Array) -> Temperature:
         """Go as far along the path as the effective sample size allows."""
@@ -87,17 +85,7 @@ class _Adapter:
             absorbed = Temperature.end()._replace(sharpness=temperature.sharpness)
             temperature = select(known & (temperature.sharpness == 0), absorbed, temperature)
         further = tempering.advance(values, temperature, log_ratio, math.sqrt(len(log_ratio) / wanted - 1))
-        further = select(effective_size(values.log_failure + log_ratio) >= wanted, Temperature.end(), further)
-        if not self.is_warm:
-            return further
-        # Borrowed components would allow a jump to the end, in a failure mode that new data may have made the
-        # lesser one. Only small steps of the smooth indicator lead from the new posterior to the others.
-        here = tempering.log_target(values, temperature)
-        cautious = tempering.advance(values, temperature, -here, _WARM_STEP_COV, here + log_ratio).sharpness
-        ceiling = jnp.where(effective_size(here + log_ratio) >= wanted, cautious, temperature.sharpness)
-        return further._replace(
-            sharpness=jnp.minimum(further.sharpness, jnp.where(jnp.all(values.g <= 0), jnp.inf, ceiling))
-        )
+        return select(effective_size(values.log_failure + log_ratio) >= wanted, Temperature.end(), further)
 
     def weigh(self, values: Values, temperature: Temperature, log_ratio: Array) -> _Weighed:
         """The next place on the path, and the pool's weights there."""
@@ -194,14 +182,13 @@ def adapt(
     key: Array,
     integrand: Integrand,
     sizes: Sizes,
-    start: Fit | None,
+    start: Fit,
     ledger: Ledger,
     call_limit: Array,
     keep_history: bool,
 ) -> tuple[Adapted, Ledger, Level | None]:
-    """Run levels from a warm ``start``, or none, until the exact target is learnt, within ``call_limit`` calls."""
-    adapter = _Adapter(integrand, sizes, call_limit, is_warm=start is not None)
-    start = start or fitting.unfitted(sizes)
+    """Run levels from ``start`` until the exact target is learnt, within ``call_limit`` calls."""
+    adapter = _Adapter(integrand, sizes, call_limit)
     no, zero = jnp.asarray(False), jnp.zeros((), jnp.int32)
     density = fitting.as_density(start, fitting.ADAPTING, sizes.dim)
     temperatures = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, sizes.targets), Temperature.start())

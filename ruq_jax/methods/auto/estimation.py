@@ -45,7 +45,7 @@ class Totals(NamedTuple):
     largest: Array
     by_component: Array
     explorer_hits: Array
-    count: Array
+    drawn: Array
 
 
 class Kept(NamedTuple):
@@ -83,14 +83,14 @@ def _stratified_error(contributions: Array) -> tuple[Array, Array]:
 
 def _verdict(totals: Totals, has_data: bool, crowded: Array, target_cov: float) -> Verdict:
     log_failed, log_whole = log_sum(totals.failed), log_sum(totals.whole)
-    log_count = jnp.log(totals.count.astype(float))
+    log_count = jnp.log(totals.drawn.astype(float))
     # Where most points fail, dividing by the weights' own sum cancels most of the noise.
     as_ratio = has_data | (log_failed - log_count > math.log(0.9))
     cov, freedom = _stratified_error(
         normalised(totals.failed) - jnp.where(as_ratio, normalised(totals.whole), 0)
     )
     # If every point failed, a safe region of about one point's weight may still exist.
-    cov = jnp.where(log_failed >= log_whole, 1 / totals.count.astype(float), cov)
+    cov = jnp.where(log_failed >= log_whole, 1 / totals.drawn.astype(float), cov)
     size = jnp.where(log_failed > -jnp.inf, jnp.exp(2 * log_failed - totals.squares), 0)
     tail = jax.lax.top_k(totals.largest, min(_TAIL_POINTS, len(totals.largest) // 2))[0]
     tail_index = jnp.where(tail[-1] > -jnp.inf, jnp.mean(tail[:-1] - tail[-1]), jnp.inf)  # Hill's estimator
@@ -120,7 +120,7 @@ class _Estimator:
     ) -> tuple[tuple[Totals, Kept], Ledger, None]:
         """The next few points of every scrambling."""
         (totals, kept), size = carry, self.sizes.block
-        bits = sobol.scrambled(self.seeds, totals.count // _NETS + jnp.arange(size // _NETS))
+        bits = sobol.scrambled(self.seeds, totals.drawn // _NETS + jnp.arange(size // _NETS))
         strata = jnp.arange(_NETS, dtype=jnp.uint32)[:, None] // _REPLICATES
         bits = bits.at[0].set(strata << (32 - _STRATUM_BITS) | bits[0] >> _STRATUM_BITS)
         points = layered.place(key, self.density, bits.reshape(-1, size))
@@ -139,11 +139,11 @@ class _Estimator:
             jnp.maximum(totals.largest, log_weights[0]),
             jnp.logaddexp(totals.by_component, by_component),
             totals.explorer_hits + jnp.sum(jnp.where(log_weights[0] > -jnp.inf, responsibilities[-1], 0)),
-            totals.count + size,
+            totals.drawn + size,
         )
         # Blocks beyond the kept ones all land on a spare place at the end.
         kept = jax.tree.map(
-            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, totals.count - size, axis=1),
+            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, totals.drawn - size, axis=1),
             kept,
             Kept(points, log_weights),
         )
@@ -159,7 +159,7 @@ class _Estimator:
         (totals, kept), ledger, _ = drive(
             key,
             self.block,
-            lambda carry: carry[0].count >= stage.planned,
+            lambda carry: carry[0].drawn >= stage.planned,
             (stage.totals, stage.kept),
             ledger,
             self.sizes.max_calls // block,
@@ -174,11 +174,11 @@ class _Estimator:
             jnp.clip(growth / 8, 4, 16),
         )
         planned = jnp.minimum(
-            jnp.ceil(growth * (totals.count // block).astype(float)), self.affordable // block
+            jnp.ceil(growth * (totals.drawn // block).astype(float)), self.affordable // block
         )
         reached = stage.is_last & (verdict.cov <= _TOLERANCE * self.target_cov) & verdict.trusted
-        hopeless = (verdict.effective_size == 0) & (totals.count >= 16 * block)
-        done = reached | hopeless | (totals.count + block > self.affordable)
+        hopeless = (verdict.effective_size == 0) & (totals.drawn >= 16 * block)
+        done = reached | hopeless | (totals.drawn + block > self.affordable)
         return _Stage(totals, kept, verdict, planned.astype(jnp.int32) * block, is_last, done), ledger, None
 
 

@@ -134,6 +134,17 @@ def unfitted(sizes: Sizes) -> Fit:
     )
 
 
+def posterior_only(fit: Fit, sizes: Sizes) -> Fit:
+    """What a search may safely start from: the posterior's components, for failure too.
+
+    New data or parameters can make another failure mode the larger one. Components at the old mode would give
+    the weights a good effective size at once, and the search would end before it had met the new one.
+    """
+    if sizes.targets == 1:
+        return unfitted(sizes)
+    return fit._replace(components=jax.tree.map(lambda leaf: leaf.at[0].set(leaf[1]), fit.components))
+
+
 def as_mixture(components: Components) -> Mixture:
     masses, means, axes, variances = components
     covariances = matmul(jnp.swapaxes(axes, -1, -2), variances[..., None] * axes)

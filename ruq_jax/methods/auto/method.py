@@ -62,22 +62,20 @@ class Auto(Method):
             integrand, self.max_calls, self.gradients and integrand.differentiable, request.keep_samples
         )
         warm = request.warm_start
-        start = None if warm is None else fitting.from_proposals(warm, sizes)
+        start = fitting.unfitted(sizes) if warm is None else fitting.from_proposals(warm, sizes)
         ledger = integrand.new_ledger()
         if not integrand.shape:
             ledger, solution = self._solve(key, integrand, sizes, start, ledger, request.keep_history)
             return _outcome(solution, solution, ledger, integrand)
 
         def solve(carry: tuple[Fit, Ledger], index: Array) -> tuple[tuple[Fit, Ledger], _Solution]:
-            """Each limit state starts from the posterior, and the failure region, of the one before."""
+            """Each limit state starts from the posterior of the one before."""
             part = integrand.element(index)
             keep_history = request.keep_history
             ledger, solution = self._solve(jax.random.fold_in(key, index), part, sizes, *carry, keep_history)
             return (solution.fit, ledger), solution
 
-        (_, ledger), solutions = jax.lax.scan(
-            solve, (start or fitting.unfitted(sizes), ledger), jnp.arange(integrand.shape[0])
-        )
+        (_, ledger), solutions = jax.lax.scan(solve, (start, ledger), jnp.arange(integrand.shape[0]))
         return _outcome(solutions, jax.tree.map(lambda leaf: leaf[0], solutions), ledger, integrand)
 
     def _solve(
@@ -85,12 +83,12 @@ class Auto(Method):
         key: Array,
         integrand: Integrand,
         sizes: Sizes,
-        start: Fit | None,
+        start: Fit,
         ledger: Ledger,
         keep_history: bool,
     ) -> tuple[Ledger, _Solution]:
         adapt_key, estimate_key = jax.random.split(key)
-        calls_before = ledger.calls
+        calls_before, start = ledger.calls, fitting.posterior_only(start, sizes)
         adapted, ledger, history = _adapt(adapt_key, integrand, sizes, start, ledger, keep_history)
         fit, doubtful = adapted.fit, adapted.crowded | ~adapted.arrived
         exploring = jnp.where(doubtful | ~adapted.covered, _DOUBTFUL_EXPLORING, fitting.ESTIMATING.exploring)
@@ -114,7 +112,7 @@ class Auto(Method):
 
 
 def _adapt(
-    key: Array, integrand: Integrand, sizes: Sizes, start: Fit | None, ledger: Ledger, keep_history: bool
+    key: Array, integrand: Integrand, sizes: Sizes, start: Fit, ledger: Ledger, keep_history: bool
 ) -> tuple[Adapted, Ledger, Level | None]:
     """Adapt; and if small batches with gradients were not enough, again with large batches without them."""
     limit, larger = int(_ADAPTATION_SHARE * sizes.max_calls), sizes.without_gradients()
@@ -131,7 +129,8 @@ def _adapt(
         second, after, _ = adapt(second_key, integrand, larger, adapted.fit, needed, remaining, False)
         return second, after._replace(live=spent.live)
 
-    return *jax.lax.cond(adapted.learnt, lambda: (adapted, spent), again), history
+    best, total = jax.lax.cond(adapted.learnt, lambda: (adapted, spent), again)
+    return best, total, history
 
 
 def _outcome(solution: _Solution, first: _Solution, ledger: Ledger, integrand: Integrand) -> Outcome:
