@@ -13,7 +13,7 @@ STAGES = {
 }
 
 
-def main(runs=32):
+def main(runs=16):
     print(f"A 23-bar truss fails if it deflects by 0.14 m. RU-SAIS, {runs} independent runs of each stage.")
     print("Each stage compiles once, and goes on from the stage before.\n")
     print(f"{'':24}{'first run':-^42}  {f'all {runs} runs':-^20}")
