@@ -122,7 +122,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if importlib.util.find_spec("openturns"):
         print(f"OpenTURNS {version('openturns')}")
     else:
-        print('OpenTURNS is not installed, so only our side is timed: pip install "ruq-jax[benchmark]".')
+        print('OpenTURNS is not installed, so only our side is timed: pip install ".[benchmark]".')
         listed = [case for case in listed if case.side != PEER]
     jobs = [job(case, options) for case in listed]
     measured = (
