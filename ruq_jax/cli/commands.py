@@ -125,7 +125,7 @@ def _check_destinations(options: Namespace) -> None:
             raise ValueError(f"--{name} would overwrite {path}, which has another use. Choose another name.")
     if (plot := getattr(options, "plot", None)) is not None:
         if importlib.util.find_spec("matplotlib") is None:
-            raise ImportError('--plot needs Matplotlib: pip install matplotlib.')
+            raise ImportError("--plot needs Matplotlib: pip install matplotlib.")
         if plot.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps"):
             raise ValueError(f"--plot needs a name that ends in .png, .pdf or .svg, not {plot}.")
 

@@ -48,7 +48,7 @@ def to_pandas(results: Any) -> Any:
     try:
         import pandas
     except ImportError:
-        raise ImportError('to_pandas needs pandas: pip install pandas.') from None
+        raise ImportError("to_pandas needs pandas: pip install pandas.") from None
     return pandas.DataFrame(columns(results))
 
 
