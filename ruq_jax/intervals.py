@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ruq_kernels.special import ndtr, student_factor
+from ruq_kernels.special import student_factor
 
 IntervalKind = Literal["lognormal", "ratio", "binomial", "none"]
 
@@ -36,13 +36,11 @@ def ratio_cov(numerator_cov: Array, denominator_cov: Array) -> Array:
     return jnp.sqrt(a2 * (1 + 3 * b2 + 15 * b2**2) + b2 * (1 + 8 * b2 + 69 * b2**2)) / mean
 
 
-def ratio_cdf(t: Array, numerator_cov: Array, denominator_cov: Array) -> Array:
-    """P(T ≤ t) while the denominator stays positive: then T ≤ t means a U₁ - t b U₂ ≤ t - 1."""
-    return ndtr((t - 1) / jnp.hypot(numerator_cov, denominator_cov * t))
-
-
 def _ratio(pf: Array, z: Array, a: Array, b: Array) -> tuple[Array, Array]:
-    """Solve ``ratio_cdf`` = Φ(±z) for t. The estimated COVs refer to the estimates, so Pf lies at pf · t."""
+    """While its denominator stays positive, P(T ≤ t) = Φ((t - 1) / √(a² + b² t²)). Solve that for Φ(±z).
+
+    The estimated COVs refer to the estimates, so Pf lies at pf · t.
+    """
     curvature = 1 - (z * b) ** 2
     root = z * jnp.sqrt(jnp.maximum(a**2 + b**2 - (z * a * b) ** 2, 0))
     bounded = curvature > 0
