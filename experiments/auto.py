@@ -11,14 +11,14 @@ from experiments import common, invented
 WITHOUT_GRADIENTS = "linear_100_no_gradients"
 GROUPS = {
     "catalog": [*ruq.catalog.names(), WITHOUT_GRADIENTS],
-    "development": [build.__name__ for build in invented.DEVELOPMENT],
-    "held_out": [build.__name__ for build in invented.HELD_OUT],
+    "development": list(invented.DEVELOPMENT),
+    "held_out": list(invented.HELD_OUT),
 }
 
 
 def problem_and_reference(name):
-    if name in GROUPS["development"] + GROUPS["held_out"]:
-        return getattr(invented, name)()
+    if build := (invented.DEVELOPMENT | invented.HELD_OUT).get(name):
+        return build()
     entry = ruq.catalog.get("linear_100" if name == WITHOUT_GRADIENTS else name)
     return entry.problem, entry.reference
 

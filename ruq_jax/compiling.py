@@ -10,7 +10,11 @@ import jax.numpy as jnp
 from ruq_jax.tree import is_traced
 
 # JAX 0.10 still has its older CPU code generator, which compiles our programs twice as fast.
-_CPU_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_CPU_OPTIONS = (
+    {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
+    if jax.__version_info__ < (0, 11)
+    else {}
+)
 
 
 def options_for(platform: str) -> dict[str, Any] | None:

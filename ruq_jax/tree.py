@@ -89,5 +89,17 @@ def require_fraction(value: Any, label: str) -> None:
 
 
 def select(condition: Array, if_true: Any, if_false: Any) -> Any:
-    """``jnp.where`` over two pytrees of one structure, for a scalar condition."""
+    """``jnp.where`` over two pytrees of one structure, for a scalar condition or one along their last axis."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def seldom(condition: Array, compute: Callable[[Array], Any], otherwise: Any) -> Any:
+    """``lax.cond`` that under ``vmap`` still skips the work, unless some lane needs it. It has no derivative.
+
+    It is a loop of one turn at most. ``compute`` gets the condition, and should use it so as to stay in the loop.
+    """
+
+    def turn(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        return jnp.asarray(False), compute(carry[0])
+
+    return jax.lax.while_loop(lambda carry: carry[0], turn, (condition, otherwise))[1]

@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 import ruq_jax as ruq
-from experiments import auto, invented
+from experiments import auto
+from experiments.invented import development
 from ruq_jax.families import layered
 from ruq_jax.methods.auto.fitting import Components
 from ruq_jax.methods.auto.modes import failure_modes
@@ -15,8 +16,8 @@ from tests.assertions import assert_covers, assert_unbiased
 KEY = jax.random.key(0)
 PLANAR = {
     "four_branch": (ruq.catalog.get("four_branch").problem, ruq.catalog.get("four_branch").reference),
-    "misleading_slope": invented.misleading_slope(),
-    "thin_ring": invented.thin_ring(),
+    "misleading_slope": development.misleading_slope(),
+    "thin_ring": development.thin_ring(),
 }
 CALL_LIMIT = 12_000
 
@@ -81,7 +82,7 @@ def test_a_warm_start_finds_the_mode_that_new_data_made_the_larger():
 
 
 def test_a_warm_start_saves_calls_on_a_posterior():
-    problem, reference = invented.sharp_twin_peaks()
+    problem, reference = development.sharp_twin_peaks()
     cold = ruq.replicate(KEY, problem, runs=12, keep_proposals=True)
     warm = ruq.replicate(jax.random.key(1), problem, runs=12, warm_start=cold)
     assert_unbiased(warm, reference)
@@ -104,10 +105,10 @@ def test_a_layered_density_is_the_one_that_its_points_follow(dim):
 
     @jax.jit
     def draw(density):
-        bits = sobol.scrambled(sobol.scrambles(KEY, 3, 1), jnp.arange(count))[:, 0]
+        bits = sobol.scrambled(sobol.scrambles(KEY, 3, 1), np.arange(count))
         points = layered.place(jax.random.key(1), density, bits)
         return points, jnp.exp(
-            -layered.total(layered.layer_log_ratios(density, points, jnp.sum(points**2, 0)))
+            -layered.weigh(density, layered.coordinates(density, points), jnp.sum(points**2, 0))[1]
         )
 
     points, ratios = map(np.asarray, draw(density))

@@ -199,7 +199,11 @@ def test_sobol_points_are_scipys():
     )
 
 
-scrambled = jax.jit(lambda key: sobol.scrambled(sobol.scrambles(key, 2, 2000), jnp.arange(64)))
+scrambled = jax.jit(
+    lambda key: sobol.scrambled(
+        jnp.repeat(sobol.scrambles(key, 2, 2000), 64, -1), np.tile(np.arange(64), 2000)
+    ).reshape(2, 2000, 64)
+)
 
 
 @given(seeds, st.integers(0, 6))

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from experiments.benchmark import timing
 from experiments.common import header, row
@@ -48,7 +49,7 @@ def _cholesky(_: jax.Array, x: jax.Array) -> Any:
 
 
 def _sobol(key: jax.Array, x: jax.Array) -> Any:
-    return sobol.scrambled(sobol.scrambles(key, len(x), 8), jnp.arange(POINTS // 8, dtype=jnp.uint32))
+    return sobol.scrambled(sobol.scrambles(key, len(x), 1), np.arange(POINTS))
 
 
 # Each takes a key and standard normal points (dim, POINTS), and is timed in these dimensions.

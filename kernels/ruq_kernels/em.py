@@ -1,7 +1,7 @@
 """Expectation-maximisation of Gaussian mixtures on weighted points (Geyer et al. 2019, Eqs. 33 to 41)."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,10 +24,19 @@ class Moments(NamedTuple):
     counts: Array
 
 
+class _Progress(NamedTuple):
+    model: Any
+    shares: Array
+    fit: Array
+    left: Array
+
+
 def responsibilities(joint: Array) -> tuple[Array, Array]:
     """The E-step for any mixture: from ``(K, n)`` weighted log densities, γ and the mixture's log density."""
-    log_density = mixtures.log_sum_components(joint)
-    return jnp.exp(joint - log_density[None]), log_density
+    top = jnp.maximum(jnp.max(joint, axis=0), jnp.finfo(joint.dtype).min)
+    relative = jnp.exp(joint - top[None])
+    total = jnp.sum(relative, axis=0)
+    return safe_divide(relative, total[None]), top + jnp.log(total)
 
 
 def moments(points: Array, shares: Array) -> Moments:
@@ -66,33 +75,36 @@ def shrunk(found: Moments, dim: Array | int | None = None) -> Moments:
 
 
 def iterate(
-    log_weights: Array,
+    weights: Array,
     memberships: Array,
     maximise: Callable[[Array], Model],
     joint_log_densities: Callable[[Model], Array],
     steps: int,
     tolerance: float = 0.0,
 ) -> Model:
-    """Weighted EM for any mixture, from a first ``(K, n)`` assignment of the points.
+    """EM for any mixture, from normalised ``weights`` and a first ``(K, n)`` assignment of the points.
 
     ``maximise`` maps weighted responsibilities to a model. There are ``steps`` M-steps, or fewer once the
     mean log likelihood changes by no more than ``tolerance``.
     """
-    weights = normalised(log_weights)
+    shares = memberships.astype(weights.dtype) * weights[None]
+    if steps == 1:
+        return maximise(shares)
 
-    def step(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        taken, assignment, previous, _ = carry
-        assignment, log_density = responsibilities(joint_log_densities(maximise(assignment * weights[None])))
-        current = jnp.sum(jnp.where(weights > 0, weights * log_density, 0))
-        return taken + 1, jnp.where(weights[None] > 0, assignment, 0), current, jnp.abs(current - previous)
+    # The M-step stands only inside the loop, so that it is compiled once.
+    def step(old: _Progress) -> _Progress:
+        model = maximise(old.shares)
+        assignment, log_density = responsibilities(joint_log_densities(model))
+        shares = jnp.where(weights[None] > 0, assignment * weights[None], 0)
+        if not tolerance:
+            return old._replace(model=model, shares=shares, left=old.left - 1)
+        fit = jnp.sum(jnp.where(weights > 0, weights * log_density, 0))
+        left = jnp.where(jnp.abs(fit - old.fit) > tolerance, old.left - 1, jnp.minimum(old.left - 1, 1))
+        return _Progress(model, shares, fit, left)
 
-    infinity = jnp.asarray(jnp.inf, weights.dtype)
-    carry = (jnp.asarray(1), memberships.astype(weights.dtype), -infinity, infinity)
-    if steps > 1 and tolerance > 0:
-        carry = jax.lax.while_loop(lambda c: (c[0] < steps) & (c[3] > tolerance), step, carry)
-    elif steps > 1:
-        carry = jax.lax.fori_loop(1, steps, lambda _, c: step(c), carry)
-    return maximise(carry[1] * weights[None])
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(maximise := jax.jit(maximise), shares))
+    start = _Progress(blank, shares, jnp.asarray(-jnp.inf, weights.dtype), jnp.int32(steps))
+    return jax.lax.while_loop(lambda progress: progress.left > 0, step, start).model
 
 
 def fit(
@@ -105,7 +117,7 @@ def fit(
 ) -> Mixture:
     """Weighted EM for a Gaussian mixture; ``to_mixture`` may regularise the M-step."""
     return iterate(
-        log_weights,
+        normalised(log_weights),
         memberships,
         lambda shares: to_mixture(moments(points, shares)),
         lambda mixture: mixtures.component_log_densities(mixture, points),

@@ -6,28 +6,51 @@ from jax import Array
 
 from ruq_kernels import draws
 from ruq_kernels.linalg import matmul, squared_norm
-from ruq_kernels.resampling import locate
 from ruq_kernels.weights import safe_divide, scaled
 
 
 def seed(key: Array, points: Array, log_weights: Array, count: int) -> Array:
     """K-means++ centres ``(count, d)``: each a point picked by weight times squared distance to the others."""
-    weights, _ = scaled(log_weights)
+    return _seeds_and_distances(key, points, log_weights, count)[0]
 
-    def pick(distances: Array, position: Array) -> tuple[Array, Array]:
+
+def seeded_memberships(key: Array, points: Array, log_weights: Array, count: int) -> Array:
+    """The ``memberships`` for the centres of ``seed``, from the distances that it has found on the way."""
+    return _nearest(_seeds_and_distances(key, points, log_weights, count)[1])
+
+
+def _seeds_and_distances(key: Array, points: Array, log_weights: Array, count: int) -> tuple[Array, Array]:
+    """The centres, and each one's squared distances.
+
+    Every point has an exponential clock that runs at its score, and the first to ring is picked. Such clocks have
+    no memory, so what is left of them serves for the next pick, and no cumulative sums are needed.
+    """
+    weights = scaled(log_weights, jnp.float32)[0].astype(points.dtype)
+    longest = jnp.finfo(points.dtype).max
+
+    def pick(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        distances, clocks = carry
         scores = weights * jnp.where(jnp.isinf(distances), 1, distances)
-        centre = points[:, locate(jnp.where(jnp.any(scores > 0), scores, weights), position[None])[0]]
-        return jnp.minimum(distances, squared_norm(points - centre[:, None])), centre
+        # Once every point of any weight is a centre, one of them is repeated.
+        times = jnp.where(scores > 0, clocks / scores, jnp.where(weights > 0, longest, jnp.inf))
+        winner = jnp.argmin(times)
+        centre, clocks = points[:, winner], jnp.maximum(clocks - scores * times[winner], 0)
+        own = squared_norm(points - centre[:, None])
+        return (jnp.minimum(distances, own), clocks), (centre, own)
 
-    return jax.lax.scan(pick, jnp.full_like(weights, jnp.inf), draws.uniform(key, (count,)))[1]
+    clocks = -jnp.log(draws.uniform(key, weights.shape).astype(jnp.float32)).astype(points.dtype)
+    return jax.lax.scan(pick, (jnp.full_like(weights, jnp.inf), clocks), length=count)[1]
 
 
 def memberships(points: Array, centres: Array) -> Array:
     """``(K, n)``: one for each point's nearest centre, shared equally where centres tie."""
-    distances = squared_norm(points[None] - centres[..., None])
+    return _nearest(squared_norm(points[None] - centres[..., None]))
+
+
+def _nearest(distances: Array) -> Array:
     # Compilers may round the distances differently in two places, so equality would miss.
     limit = jnp.min(distances, axis=0, keepdims=True) * (1 + 1e-5)
-    nearest = (distances <= limit).astype(points.dtype)
+    nearest = (distances <= limit).astype(distances.dtype)
     return safe_divide(nearest, jnp.sum(nearest, axis=0, keepdims=True))
 
 

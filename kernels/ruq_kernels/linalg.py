@@ -31,6 +31,18 @@ def _assemble(rows: list[list[Array]]) -> Array:
     return jnp.stack([jnp.stack(row + [zero] * (len(rows) - len(row)), -1) for row in rows], -2)
 
 
+def principal_axes(matrices: Array) -> tuple[Array, Array]:
+    """Ascending eigenvalues of symmetric ``(..., d, d)``, and the eigenvectors as rows."""
+    if matrices.shape[-1] != 2:
+        vectors, values = jax.lax.linalg.eigh(matrices, symmetrize_input=False)
+        return values, jnp.swapaxes(vectors, -1, -2)
+    first, second, shared = matrices[..., 0, 0], matrices[..., 1, 1], matrices[..., 1, 0]
+    angle = jnp.arctan2(2 * shared, first - second) / 2
+    cosine, sine, gap = jnp.cos(angle), jnp.sin(angle), jnp.hypot(2 * shared, first - second)
+    values = jnp.stack([first + second - gap, first + second + gap], -1) / 2
+    return values, _assemble([[-sine, cosine], [cosine, sine]])
+
+
 def cholesky_and_inverse(matrices: Array) -> tuple[Array, Array]:
     """Lower Cholesky factors of ``(..., d, d)`` and their inverses; NaN where a matrix is not definite."""
     dim = matrices.shape[-1]

@@ -15,8 +15,11 @@ def _ordered_bits(values: Array) -> Array:
     return jnp.where(bits >= sign, ~bits, bits | sign)
 
 
-def kth_smallest(values: Array, rank: ArrayLike) -> Array:
-    """The ``rank``-th smallest (from 1) of a vector. Of values equal in float32, the largest is given."""
+def kth_smallest(values: Array, rank: ArrayLike, bits: int = 32) -> Array:
+    """The ``rank``-th smallest (from 1) of a vector.
+
+    Of the values that agree with it in the first ``bits`` of a float32, the largest is given. Each bit takes one pass.
+    """
     keys = _ordered_bits(values)
     rows = jnp.pad(keys, (0, -keys.size % _ROWS), constant_values=jnp.uint32(2**32 - 1)).reshape(_ROWS, -1)
 
@@ -26,8 +29,8 @@ def kth_smallest(values: Array, rank: ArrayLike) -> Array:
         below = jnp.sum(sum((row < trial).astype(jnp.int32) for row in rows), dtype=jnp.int32)
         return jnp.where(below < rank, trial, prefix)
 
-    key = jax.lax.fori_loop(0, 32, settle_bit, jnp.uint32(0))
-    return jnp.max(jnp.where(keys <= key, values, -jnp.inf))
+    key = jax.lax.fori_loop(jnp.int32(0), jnp.int32(bits), settle_bit, jnp.uint32(0))
+    return jnp.max(jnp.where(keys <= key | jnp.uint32(2 ** (32 - bits) - 1), values, -jnp.inf))
 
 
 def spread_over(chosen: Array, offset: Array, count: int) -> tuple[Array, Array]:

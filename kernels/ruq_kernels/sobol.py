@@ -1,6 +1,7 @@
 """Sobol' points under nested uniform (Owen) scrambling."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -50,9 +51,11 @@ def _reverse_bits(words: Array) -> Array:
     return words >> 16 | words << 16
 
 
-def _reversed_points(dim: int, indices: Array) -> Array:
-    has_bit = (indices.astype(jnp.uint32)[None] >> jnp.arange(_BITS, dtype=jnp.uint32)[:, None]) & 1
-    return jnp.bitwise_xor.reduce(jnp.asarray(_directions()[:dim, :, None]) * has_bit[None], axis=1)
+def _reversed_points(dim: int, indices: Any) -> Any:
+    """In NumPy for a NumPy array, so that those points become a constant of the program."""
+    library = np if isinstance(indices, np.ndarray) else jnp
+    has_bit = (indices.astype(np.uint32)[None] >> np.arange(_BITS, dtype=np.uint32)[:, None]) & np.uint32(1)
+    return library.bitwise_xor.reduce(_directions()[:dim, :, None] * has_bit[None], axis=1)
 
 
 def plain(dim: int, indices: Array) -> Array:
@@ -61,17 +64,21 @@ def plain(dim: int, indices: Array) -> Array:
 
 
 def scrambles(key: Array, dim: int, count: int) -> Array:
-    """Seeds for ``count`` independent scramblings."""
-    return jax.random.bits(key, (2, dim, count, 1), jnp.uint32)
+    """Seeds for ``count`` independent scramblings, on a last axis."""
+    return jax.random.bits(key, (2, dim, count), jnp.uint32)
 
 
-def scrambled(seeds: Array, indices: Array) -> Array:
-    """The points ``(dim, scramblings, n)`` as 32-bit fractions, each exactly uniform.
+def scrambled(seeds: Array, indices: np.ndarray, start: Array | None = None) -> Array:
+    """The points ``start + indices`` as 32-bit fractions ``(dim, n)``, each exactly uniform.
+
+    There are seeds for each point, or one set for all. ``start`` is a multiple of a power of two above all indices.
 
     In sums and products a bit depends only on lower ones. On reversed bits they therefore flip each digit by a
     function of the digits before it, which is a nested scramble (Laine and Karras; constants by Vegdahl).
     """
-    words = _reversed_points(seeds.shape[1], indices)[:, None]
+    words = jnp.asarray(_reversed_points(seeds.shape[1], indices))
+    if start is not None:
+        words ^= _reversed_points(seeds.shape[1], start[None])
     words ^= words * jnp.uint32(0x3D20ADEA)
     words = (words + seeds[0]) * (seeds[1] | 1)
     words ^= words * jnp.uint32(0x05526C56)

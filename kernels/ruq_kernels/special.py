@@ -1,12 +1,15 @@
 """Normal-distribution functions that keep their relative accuracy in both tails."""
 
+import functools
 import math
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy import special
 from jax.typing import ArrayLike
+from scipy.special import erfcx
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -43,6 +46,21 @@ def _log_ndtr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
     far = jnp.minimum(u, -100.0)
     hazard = jnp.where(u < -100, -far - 1 / far + 2 / far**3, jnp.exp(log_normal_density(u) - value))
     return value, hazard * tangent
+
+
+@functools.cache
+def _tail_polynomial() -> np.ndarray:
+    """Coefficients of Φ(-u) exp(u² / 2) / t in t = 1 / (1 + u / 3), highest power first."""
+    series = np.polynomial.Chebyshev.interpolate(lambda t: erfcx((3 / t - 3) / 2**0.5) / (2 * t), 8, (0, 1))
+    return series.convert(kind=np.polynomial.Polynomial).coef[::-1].astype(np.float32)
+
+
+def rough_log_ndtr(u: Array) -> Array:
+    """ln Φ(u) in float32, within 1e-5 and rounding, at a third of the cost of ``log_ndtr``."""
+    u = u.astype(jnp.float32)
+    t, exponent = 3 / (3 + jnp.abs(u)), -0.5 * u * u
+    tail = t * functools.reduce(lambda total, term: total * t + term, _tail_polynomial())
+    return jnp.log(jnp.where(u > 0, 1 - tail * jnp.exp(exponent), tail)) + jnp.where(u > 0, 0, exponent)
 
 
 @jax.custom_jvp

@@ -11,7 +11,7 @@ from ruq_jax.families.family import Family, Purpose, condensed
 from ruq_jax.tree import require_count
 from ruq_kernels import dbscan, em, kmeans
 from ruq_kernels import mixture as mixtures
-from ruq_kernels.linalg import matmul, squared_norm
+from ruq_kernels.linalg import matmul, principal_axes, squared_norm
 from ruq_kernels.mixture import Mixture
 from ruq_kernels.weights import effective_size, normalised, safe_divide
 
@@ -36,7 +36,11 @@ class _Gaussians(Family):
         return mixtures.sample(key, density, count)
 
     def _log_ratio(self, density: Mixture, points: Array) -> Array:
-        return mixtures.log_standard_normal(points) - mixtures.log_density(density, points)
+        excess = (
+            mixtures.component_log_densities(density, points) - mixtures.log_standard_normal(points)[None]
+        )
+        # Weights need no more digits than float32 has, whose exponentials are four times faster.
+        return -mixtures.log_sum_components(excess.astype(jnp.float32)).astype(float)
 
     def _components(self, density: Mixture) -> Array:
         return jnp.sum(density.log_weights[: self._slots] > -jnp.inf)
@@ -68,8 +72,8 @@ def _covered(mixture: Mixture, purpose: Purpose) -> Mixture:
 
     The floor is exact. A smooth one would also widen the many directions that play no part in failure.
     """
-    variances, axes = jnp.linalg.eigh(mixture.covariances)
-    floored = matmul(axes * jnp.maximum(variances, 1)[:, None], jnp.swapaxes(axes, -1, -2))
+    variances, axes = principal_axes(mixture.covariances)
+    floored = matmul(jnp.swapaxes(axes, -1, -2), jnp.maximum(variances, 1)[..., None] * axes)
     twins = mixtures.from_moments(mixture.log_weights, mixture.means, floored)
     near = mixtures.blend((1 - purpose.twin_share, mixture), (purpose.twin_share, twins))
     return mixtures.blend((1 - purpose.scout_share, near), (purpose.scout_share, dispersed(axes.shape[-1])))
@@ -90,7 +94,7 @@ class Gaussian(_Gaussians):
     def _fit(
         self, key: Array, previous: Mixture, points: Array, log_weights: Array, purpose: Purpose
     ) -> Mixture:
-        fitted = self._maximise(em.moments(points, normalised(log_weights)[None]))
+        fitted = self._maximise(em.moments(points, normalised(log_weights, jnp.float32).astype(float)[None]))
         return _covered(fitted, purpose) if self.safeguarded else fitted
 
 
@@ -146,7 +150,7 @@ class GaussianMixture(_Gaussians):
         # Square-rooted weights give a light mode a cluster of its own.
         log_weights = log_weights / 2 if self.safeguarded else log_weights
         if self.components is not None:
-            return kmeans.memberships(points, kmeans.seed(key, points, log_weights, self.components))
+            return kmeans.seeded_memberships(key, points, log_weights, self.components)
         centres, found = _cluster_centres(*condensed(key, points, log_weights, _CLUSTER_POINTS))
         if self.safeguarded and purpose.follows_shape:
             centres = jnp.where(found[:, None], centres, kmeans.seed(key, points, log_weights, _MAX_CLUSTERS))

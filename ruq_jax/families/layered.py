@@ -11,8 +11,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruq_kernels import draws
+from ruq_kernels.em import responsibilities
 from ruq_kernels.linalg import UNROLL_LIMIT, matmul, squared_norm
-from ruq_kernels.mixture import log_sum_components
 
 
 class Layered(NamedTuple):
@@ -30,25 +30,33 @@ class Layered(NamedTuple):
     basis: Array | None
 
 
-def layer_log_ratios(density: Layered, points: Array, squared_radii: Array) -> Array:
-    """ln(weight · layer's density / φ) at each column, whose squared length is given: ``(K, V, n)``."""
-    inside = points if density.basis is None else matmul(density.basis.T, points)
+def coordinates(density: Layered, points: Array) -> Array:
+    """The columns' coordinates in the density's subspace, multiplied out in the points' own precision."""
+    return points if density.basis is None else matmul(density.basis.T.astype(points.dtype), points)
+
+
+def weigh(density: Layered, inside: Array, squared_radii: Array) -> tuple[Array, Array]:
+    """Each layer's share of the density ``(K V, n)`` in float32, and ln(q / φ).
+
+    The columns are given by their ``coordinates`` and their squared lengths in the whole space. Only differences
+    need the working precision; the many squares and exponentials after them are several times faster without it.
+    """
+    rank, axes = len(inside), density.axes.astype(inside.dtype)
     # One large product for all components is several times faster than a small one for each.
-    rotated = matmul(density.axes.reshape(-1, len(inside)), inside).reshape(*density.means.shape, -1)
-    along = rotated - matmul(density.axes, density.means[..., None])
+    rotated = matmul(axes.reshape(-1, rank), inside).reshape(*density.means.shape, -1)
+    along = (rotated - matmul(axes, density.means.astype(inside.dtype)[..., None])).astype(jnp.float32)
     constants = jnp.log(density.weights) - 0.5 * jnp.sum(jnp.log(density.variances), axis=-1)
-    radii = squared_norm(inside)[None, None]
-    ratios = constants[..., None] + 0.5 * (radii - matmul(1 / density.variances, along**2))
-    if density.basis is None:
-        return ratios
-    rest = density.rest_variances[..., None]
-    outside = squared_radii[None, None] - radii
-    return ratios + 0.5 * (outside * (1 - 1 / rest) - (len(points) - len(inside)) * jnp.log(rest))
-
-
-def total(layers: Array) -> Array:
-    """ln(q / φ) from ``layer_log_ratios``."""
-    return log_sum_components(layers.reshape(-1, layers.shape[-1]))
+    radii = squared_norm(inside).astype(float)
+    joint = constants.astype(jnp.float32)[..., None] - matmul(
+        (0.5 / density.variances).astype(jnp.float32), along**2
+    )
+    if density.basis is not None:
+        rest, outside = density.rest_variances[..., None], (squared_radii - radii)[None, None]
+        joint += (outside * (1 - 1 / rest) - (len(density.basis) - rank) * jnp.log(rest)).astype(
+            jnp.float32
+        ) / 2
+    shares, log_density = responsibilities(joint.reshape(-1, joint.shape[-1]))
+    return shares, log_density.astype(float) + radii / 2
 
 
 def _choose(weights: Array, bits: Array) -> tuple[Array, Array]:
@@ -70,19 +78,18 @@ def place(key: Array, density: Layered, bits: Array) -> Array:
     """Points ``(d, n)`` from uniform 32-bit fractions for the first axes; ``key`` draws the other coordinates."""
     (_, layers, rank), count = density.variances.shape, bits.shape[1]
     layer, first = _choose(density.weights.ravel(), bits[0])
-    normals = draws.normal_from_bits(jnp.concatenate([first[None], bits[1:]]))
-    dim = rank if density.basis is None else len(density.basis)
+    normals = draws.normal_from_bits(jnp.where(jnp.arange(len(bits))[:, None] == 0, first[None], bits))
     if density.basis is not None:
-        rest = draws.normal(key, (dim, count))
-        projected = matmul(density.basis.T, rest)
+        rest = draws.normal(key, (len(density.basis), count))
+        projected = coordinates(density, rest)
         normals = jnp.concatenate([normals, projected[len(normals) :]])
     along = jnp.sqrt(density.variances.reshape(-1, rank)).T[:, layer] * normals
     component = layer // layers
     if rank <= UNROLL_LIMIT:
         turned = jnp.sum(jnp.moveaxis(density.axes, 0, -1)[..., component] * along[:, None], axis=0)
-    else:  # One product with all components' axes, most of it with zeros, beats gathering a matrix for each point.
-        chosen = jnp.arange(len(density.axes))[:, None, None] == component[None, None]
-        turned = matmul(density.axes.reshape(-1, rank).T, (chosen * along[None]).reshape(-1, count))
+    else:  # One product with all components' axes, of which one is kept, beats gathering a matrix for each point.
+        each = matmul(jnp.swapaxes(density.axes, 1, 2).reshape(-1, rank), along).reshape(-1, rank, count)
+        turned = jnp.take_along_axis(each, component[None, None], axis=0, mode="promise_in_bounds")[0]
     inside = density.means.T[:, component] + turned
     if density.basis is None:
         return inside

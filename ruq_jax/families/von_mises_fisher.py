@@ -111,7 +111,7 @@ class VonMisesFisherMixture(Family):
         if self.safeguarded:
             log_weights = _flattened(log_weights, 2 * self.components * points.shape[0])
         fitted = em.iterate(
-            log_weights,
+            normalised(log_weights),
             self._first_memberships(seed_key, previous, points, squares, log_weights),
             lambda shares: self._maximise(points, squares, shares),
             lambda cones: self._joint(cones, points, squares),
@@ -126,7 +126,7 @@ class VonMisesFisherMixture(Family):
         """By K-means++ seeds. In many dimensions those say little, so later levels inherit."""
 
         def seeded(points: Array) -> Array:
-            return kmeans.memberships(points, kmeans.seed(key, points, log_weights / 2, self.components))
+            return kmeans.seeded_memberships(key, points, log_weights / 2, self.components)
 
         if points.shape[0] <= _SEEDED_DIMENSIONS:
             return seeded(points * jax.lax.rsqrt(squares)[None])

@@ -21,7 +21,7 @@ from ruq_jax.status import Status
 from ruq_jax.tree import require_count, require_fraction, require_positive, select
 from ruq_kernels.mixture import log_standard_normal
 from ruq_kernels.quantiles import kth_smallest
-from ruq_kernels.weights import effective_size, normalised, safe_divide, scaled
+from ruq_kernels.weights import effective_count, effective_size, normalised, scaled
 
 # A run has stalled if so many levels in a row together get less far than a stride.
 _IDLE_LEVELS = 5
@@ -166,9 +166,9 @@ class _Adaptive(Method):
 
 def _log_mean_and_size(log_weights: Array) -> tuple[Array, Array]:
     """The log of the mean weight and the effective sample size, from one pass of exponentials."""
-    weights, top = scaled(log_weights)
-    total = jnp.sum(weights)
-    return top + jnp.log(total / weights.size), safe_divide(total**2, jnp.sum(weights**2))
+    weights, top = scaled(log_weights, jnp.float32)
+    weights = weights.astype(float)
+    return top + jnp.log(jnp.mean(weights)), effective_count(weights)
 
 
 class _Thresholds(NamedTuple):

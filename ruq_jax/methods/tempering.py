@@ -12,8 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax.problem.integrand import Values
-from ruq_kernels.bisection import bisect
-from ruq_kernels.special import log_ndtr
+from ruq_kernels.special import rough_log_ndtr
 from ruq_kernels.weights import scaled
 
 _STEPS = 11
@@ -38,10 +37,10 @@ class Temperature(NamedTuple):
 def log_smoothed(margin: Array, sharpness: Array) -> Array:
     """ln Φ(-sharpness · margin): a constant at sharpness 0, and ln 1[margin ≤ 0] at infinity.
 
-    Computed in float32, which is several times faster. Any smooth function serves, as long as it is this one.
+    Computed to five digits, which is several times faster. Any smooth function serves, as long as it is this one.
     """
     product = jnp.where(sharpness > 0, -sharpness * margin, 0)
-    smooth = log_ndtr(jnp.clip(product, -1e15, 1e15).astype(jnp.float32)).astype(margin.dtype)
+    smooth = rough_log_ndtr(jnp.clip(product, -1e15, 1e15)).astype(margin.dtype)
     smooth = jnp.where(product == -jnp.inf, -jnp.inf, smooth)
     return jnp.where(jnp.isinf(sharpness), jnp.where(margin <= 0, 0, -jnp.inf), smooth)
 
@@ -122,9 +121,11 @@ def advance(
     terms = {name: factor(getattr(temperature, name)) for name, factor in factors.items()}
     ends = Temperature.end()
     moving = [getattr(temperature, name) < getattr(ends, name) for name in factors]
-    base = jnp.ones(values.invalid.shape) if log_base is None else scaled(log_base)[0]
+    base = (
+        jnp.ones(values.invalid.shape, jnp.float32) if log_base is None else scaled(log_base, jnp.float32)[0]
+    )
     log_offset = jnp.where((base > 0) & (log_offset < jnp.inf), log_offset, -jnp.inf)
-    spent = _cov(base, sum(terms.values(), log_offset))
+    spent = _cov(base, sum(terms.values(), log_offset)) if len(factors) > 1 else 0.0
     for turn, (name, factor) in enumerate(factors.items()):
         share = sum(moving[: turn + 1], 0.0) / jnp.maximum(sum(moving, 0.0), 1)
         limit = jnp.minimum(spent, cov_limit) + share * jnp.maximum(cov_limit - spent, 0)
@@ -141,10 +142,10 @@ def advance(
 
 def _cov(base: Array, log_ratios: Array) -> Array:
     """The COV of the ratios under the base weights; infinite if all ratios vanish."""
-    ratios, _ = scaled(log_ratios)
+    ratios, _ = scaled(log_ratios, base.dtype)
     first, second = jnp.sum(base * ratios), jnp.sum(base * ratios**2)
     squared = (second / first) * (jnp.sum(base) / first) - 1
-    return jnp.where(first > 0, jnp.sqrt(jnp.maximum(squared, 0)), jnp.inf)
+    return jnp.where(first > 0, jnp.sqrt(jnp.maximum(squared, 0)), jnp.inf).astype(log_ratios.dtype)
 
 
 def _furthest(
@@ -158,8 +159,18 @@ def _furthest(
 
     def at(position: Array) -> Array:
         # The square spends the few steps near the current value, where a late level's answer lies.
-        return jnp.exp(jnp.log(low) + span * position**2)
+        within = jnp.maximum(jnp.exp(jnp.log(low) + span * position**2), current)
+        return within if end is None else jnp.where(position >= 1, end, within)
 
-    position, _ = bisect(lambda position: acceptable(at(position)), 0.0, 1.0, _STEPS)
-    value = jnp.maximum(at(position), current)
-    return jax.lax.stop_gradient(value if end is None else jnp.where(acceptable(end), end, value))
+    def halve(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        position, stride = carry
+        return jnp.where(acceptable(at(position + stride)), position + stride, position), stride / 2
+
+    # A first stride of one tries the end. A parameter that is there already takes no step.
+    start = jnp.zeros_like(current) if end is None else (current >= end).astype(current.dtype)
+    position, _ = jax.lax.while_loop(
+        lambda carry: (carry[0] < 1) & (carry[1] >= 2.0**-_STEPS),
+        halve,
+        (start, jnp.full_like(current, 0.5 if end is None else 1)),
+    )
+    return jax.lax.stop_gradient(at(position))

@@ -12,7 +12,7 @@ from ruq_jax.inputs.variable import Point
 from ruq_jax.problem.black_box import BlackBox
 from ruq_jax.problem.observations import Inequality, LogLikelihood, Readings, Stack, grouped
 from ruq_jax.problem.problem import Problem
-from ruq_jax.tree import Node
+from ruq_jax.tree import Node, seldom
 from ruq_kernels.weights import log_sum
 
 
@@ -232,18 +232,26 @@ def _masked(values: Values, wanted: Array) -> Values:
 def _book(
     ledger: Ledger, points: Array, invalid: Array, wanted: Array, charged: Array, log_ratio: Array | None
 ) -> Ledger:
-    count = jnp.sum(invalid)
-    is_first = (ledger.invalid_calls == 0) & (count > 0)
-    index = jnp.max(jnp.where(invalid, jnp.arange(invalid.size, dtype=jnp.int32), 0))
-    mass = ledger.log_invalid_mass
-    if log_ratio is not None:
-        drawn = jnp.maximum(jnp.sum(wanted), 1).astype(float)
-        found = log_sum(jnp.where(invalid, log_ratio, -jnp.inf)) - jnp.log(drawn)
-        mass = jnp.maximum(mass, found)
+    # Each sum is a kernel to compile and to launch, so the three counts are one.
+    count, asked, paid = jnp.sum(
+        jnp.stack([invalid, wanted, wanted & charged]), axis=1, dtype=jnp.int32
+    ).astype(int)
+    points, log_ratio = jax.lax.stop_gradient((points, log_ratio))
+
+    def note_invalid(any_invalid: Array) -> tuple[Array, Array]:
+        marked = invalid & any_invalid
+        index = jnp.max(jnp.where(marked, jnp.arange(invalid.size, dtype=jnp.int32), 0))
+        point = jnp.where(ledger.invalid_calls == 0, points[:, index], ledger.invalid_point)
+        if log_ratio is None:
+            return point, ledger.log_invalid_mass
+        mass = log_sum(jnp.where(marked, log_ratio, -jnp.inf)) - jnp.log(asked.astype(float))
+        return point, jnp.maximum(ledger.log_invalid_mass, mass)
+
+    point, mass = seldom(count > 0, note_invalid, (ledger.invalid_point, ledger.log_invalid_mass))
     return ledger._replace(
-        calls=ledger.calls + jnp.sum(wanted),
-        reused=ledger.reused + jnp.sum(wanted & ~charged),
+        calls=ledger.calls + asked,
+        reused=ledger.reused + asked - paid,
         invalid_calls=ledger.invalid_calls + count,
-        invalid_point=jnp.where(is_first, points[:, index], ledger.invalid_point),
+        invalid_point=point,
         log_invalid_mass=mass,
     )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ruq_jax.families import layered
@@ -18,14 +19,16 @@ from ruq_jax.methods.driver import drive
 from ruq_jax.methods.tempering import Temperature
 from ruq_jax.problem.integrand import Integrand, Ledger, Values
 from ruq_jax.result import Level
-from ruq_jax.tree import select
 from ruq_kernels import resampling, sobol
 from ruq_kernels.quantiles import kth_smallest
-from ruq_kernels.weights import effective_size, normalised
+from ruq_kernels.weights import effective_count, safe_divide, scaled
 
 MAX_LEVELS = 60
-_PATIENCE = 8  # Levels spent at the end of the path before a poor fit is taken as it is.
+_PATIENCE = (
+    12  # Levels spent at the end of the path, or stalled near it, before a poor fit is taken as it is.
+)
 _WORST_COVER = 0.15  # A good density has a relative variance near one, from all points together.
+_CAP_BITS = 13  # A float32 cut to this length is within 6 %, which is close enough for a cap.
 _FEWEST_LEVELS = 3  # Exploring takes this many batches, however early the weights look good.
 
 
@@ -34,9 +37,11 @@ class Adapted(NamedTuple):
 
     It has ``arrived`` at the exact target, ``learnt`` it from enough points, and ``covered`` every failed point
     that is known. It is ``crowded`` if failure has more directions than the subspace holds.
+    ``log_integrals`` are the pool's rough estimates for failure and, with data, for the evidence.
     """
 
     fit: Fit
+    log_integrals: Array
     arrived: Array
     learnt: Array
     covered: Array
@@ -46,28 +51,27 @@ class Adapted(NamedTuple):
 class _State(NamedTuple):
     adapted: Adapted
     pool: pools.Pool
-    slot: Array
     temperatures: Temperature
     sketch: Array
     levels: Array
-    levels_at_end: Array
+    idle_levels: Array
 
 
 class _Weighed(NamedTuple):
     temperature: Temperature
     tempered: Array
     for_fit: Array
-    exact_size: Array
     at_end: Array
 
 
 def _clipped(log_weights: Array, count: int) -> Array:
-    """Normalised weights with the ``count`` largest made equal, so that no lucky point rules a fit."""
-    cap = -kth_smallest(-log_weights, count)
-    nonzero = log_weights > -jnp.inf
-    return normalised(
-        jnp.where(cap > -jnp.inf, jnp.minimum(log_weights, cap), jnp.where(nonzero, 0, -jnp.inf))
+    """Normalised float32 weights with the ``count`` largest made equal, so that no lucky point rules a fit."""
+    depths = jnp.where(log_weights > -jnp.inf, jnp.max(log_weights) - log_weights, jnp.inf).astype(
+        jnp.float32
     )
+    cap = kth_smallest(depths, count, _CAP_BITS)
+    weights = jnp.where(depths < jnp.inf, jnp.exp(jnp.minimum(cap - depths, 0)), 0)
+    return safe_divide(weights, jnp.sum(weights))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -76,20 +80,23 @@ class _Adapter:
     sizes: Sizes
     call_limit: Array
 
-    def advanced(self, values: Values, temperature: Temperature, log_ratio: Array) -> Temperature:
-        """Go as far along the path as the effective sample size allows."""
-        wanted = self.sizes.level_size
+    def shortcut(self, temperatures: Temperature, exact_sizes: Array) -> Temperature:
+        """Skip what is left of the path where the exact target has enough effective points."""
+        wanted, end = self.sizes.level_size, Temperature.end()
         if self.integrand.has_data:
             # A warm start may hold the posterior already, and then only the indicator is left to temper.
-            known = effective_size(values.log_data + log_ratio) >= 1.5 * wanted
-            absorbed = Temperature.end()._replace(sharpness=temperature.sharpness)
-            temperature = select(known & (temperature.sharpness == 0), absorbed, temperature)
-        further = tempering.advance(values, temperature, log_ratio, math.sqrt(len(log_ratio) / wanted - 1))
-        return select(effective_size(values.log_failure + log_ratio) >= wanted, Temperature.end(), further)
+            known = (exact_sizes[-1] >= 1.5 * wanted) & (temperatures.sharpness == 0)
+            absorbed = jax.tree.map(lambda last, now: jnp.where(known, last, now), end, temperatures)
+            temperatures = absorbed._replace(sharpness=temperatures.sharpness)
+        return jax.tree.map(lambda last, now: jnp.where(exact_sizes >= wanted, last, now), end, temperatures)
 
-    def weigh(self, values: Values, temperature: Temperature, log_ratio: Array) -> _Weighed:
-        """The next place on the path, and the pool's weights there."""
-        reached = self.advanced(values, temperature, log_ratio)
+    def weigh(
+        self, values: Values, temperature: Temperature, start: Temperature, log_ratio: Array
+    ) -> _Weighed:
+        """The place that the effective sample size allows from ``start`` on, and the pool's weights there."""
+        reached = tempering.advance(
+            values, start, log_ratio, math.sqrt(len(log_ratio) / self.sizes.level_size - 1)
+        )
         nearby = reached._replace(sharpness=2 * temperature.sharpness)
         targets = [
             tempering.log_target(values, reached),
@@ -104,15 +111,17 @@ class _Adapter:
         just_sharpened = (
             jnp.isinf(reached.sharpness) & jnp.isfinite(nearby.sharpness) & (nearby.sharpness > 0)
         )
-        tempered += jnp.where(just_sharpened, 0.3, 0) * (approaching - tempered)
+        tempered += jnp.where(just_sharpened, jnp.float32(0.3), 0) * (approaching - tempered)
         # Points that fail already get a say, even where the slope of g leads away from them.
-        for_fit = tempered + jnp.minimum(0.02 * jnp.sum(direct > 0).astype(float), 0.25) * (direct - tempered)
+        for_fit = tempered + jnp.minimum(0.02 * jnp.sum(direct > 0, dtype=jnp.float32), 0.25) * (
+            direct - tempered
+        )
         at_end = tempering.at_end(values, reached) & ~just_sharpened
-        return _Weighed(reached, tempered, for_fit, effective_size(log_weights[1]), at_end)
+        return _Weighed(reached, tempered, for_fit, at_end)
 
     def refit(
         self, key: Array, state: _State, pool: pools.Pool, weighed: _Weighed, ledger: Ledger
-    ) -> tuple[Fit, Array, Array, Ledger]:
+    ) -> tuple[Fit, Array, subspace.Subspace, Ledger]:
         sizes, points, sketch = self.sizes, pool.points, state.sketch
         gradient_key, space_key, *keys = jax.random.split(key, 2 + 2 * sizes.targets)
         space = subspace.whole(points)
@@ -122,7 +131,9 @@ class _Adapter:
                 gradient_key, sketch, points, log_weights, self.integrand, ledger, sizes.gradients
             )
         if sizes.reduced:
-            space = subspace.find(space_key, sketch, pool, jnp.mean(weighed.tempered, axis=0), sizes)
+            space = subspace.find(
+                space_key, sketch, pool, jnp.mean(weighed.tempered, axis=0).astype(float), sizes
+            )
 
         def fit_one(thin_key: Array, fit_key: Array, weights: Array) -> fitting.Components:
             index, log_weights = resampling.thin(thin_key, jnp.log(weights), 2 * sizes.batch)
@@ -132,37 +143,54 @@ class _Adapter:
 
         stacked = jnp.stack(keys).reshape(2, sizes.targets)
         components = jax.vmap(fit_one)(stacked[0], stacked[1], weighed.for_fit)
-        reach = jnp.sum(weighed.for_fit[0] * pool.squared_radii) / sizes.dim
+        reach = jnp.sum(weighed.for_fit[0].astype(float) * pool.squared_radii) / sizes.dim
         # While nothing fails, look further out at each level: g may be flat where the prior is.
         blind = state.adapted.fit.reach + jnp.where(state.levels > 1, 2 / sizes.dim, 0)
         reach = jnp.where(jnp.any(pool.values.g <= 0), reach, jnp.maximum(reach, blind))
-        return Fit(components, space.basis, space.rest_variance, reach), sketch, space.confirmed, ledger
+        return Fit(components, space.basis, space.rest_variance, reach), sketch, space, ledger
 
     def step(self, key: Array, state: _State, ledger: Ledger) -> tuple[_State, Ledger, Level]:
         sizes = self.sizes
         sobol_key, rest_key, fit_key = jax.random.split(key, 3)
-        density = fitting.as_density(state.adapted.fit, fitting.ADAPTING, sizes.dim)
-        bits = sobol.scrambled(sobol.scrambles(sobol_key, sizes.sobol_dim, 1), jnp.arange(sizes.batch))[:, 0]
-        points = layered.place(rest_key, density, bits)
-        pool, values, ledger = pools.insert(state.pool, state.slot, density, points, self.integrand, ledger)
+        bits = sobol.scrambled(sobol.scrambles(sobol_key, sizes.sobol_dim, 1), np.arange(sizes.batch))
+        points = layered.place(rest_key, state.pool.next_density, bits)
+        pool, values, ledger = pools.insert(state.pool, points, self.integrand, ledger)
 
         aims = (pool.values, tempering.without_failure(pool.values))[: sizes.targets]
-        stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *aims)
-        weighed = jax.vmap(self.weigh, (0, 0, None))(stacked, state.temperatures, pool.log_ratio)
-        fit, sketch, confirmed, ledger = self.refit(fit_key, state, pool, weighed, ledger)
-
-        arrived = jnp.all(weighed.at_end)
-        crowded = state.adapted.crowded | (sizes.reduced & (confirmed >= sizes.rank - 2))
-        learnt = arrived & jnp.all(weighed.exact_size >= sizes.final_size)
-        final = fitting.as_density(fit, fitting.ESTIMATING, sizes.dim)
-        covered = jax.lax.cond(
-            arrived, lambda: pools.worst_cover(pool, final) <= _WORST_COVER, lambda: arrived
+        stacked, log_ratio = jax.tree.map(lambda *leaves: jnp.stack(leaves), *aims), pool.log_ratio()
+        exact, tops = scaled(stacked.log_failure + log_ratio[None], jnp.float32)
+        exact_sizes = effective_count(exact)
+        log_integrals = tops + jnp.log(
+            jnp.sum(exact, axis=1).astype(float) / (pool.filled * pool.batch).astype(float)
         )
-        adapted = Adapted(fit, arrived, learnt, covered, crowded)
-        slot = pools.least_useful(pool, jnp.sum(weighed.for_fit, axis=0))
-        counts = state.levels + 1, state.levels_at_end + arrived
-        state = _State(adapted, pool, slot, weighed.temperature, sketch, *counts)
+        starts = self.shortcut(state.temperatures, exact_sizes)
+        weighed = jax.vmap(self.weigh, (0, 0, 0, None))(stacked, state.temperatures, starts, log_ratio)
+        fit, sketch, space, ledger = self.refit(fit_key, state, pool, weighed, ledger)
+
+        density = fitting.as_density(fit, fitting.ADAPTING, sizes.dim)
+        final_weights = fitting.layer_weights(fit, fitting.ESTIMATING)
+        under_next, under_final = pools.survey(pool, density, space.coordinates, final_weights)
+        arrived = jnp.all(weighed.at_end)
+        adapted = Adapted(
+            fit,
+            log_integrals,
+            arrived,
+            learnt=arrived & jnp.all(exact_sizes >= sizes.final_size),
+            covered=arrived
+            & (pools.worst_cover(pool, log_ratio, log_integrals[0], under_final) <= _WORST_COVER),
+            crowded=state.adapted.crowded | (sizes.reduced & (space.confirmed >= sizes.rank - 2)),
+        )
+        pool = pools.reserve(pool, density, under_next, jnp.sum(weighed.for_fit, axis=0))
+        is_idle = arrived | self.has_stalled(state.temperatures, weighed.temperature, exact_sizes)
+        state = _State(
+            adapted, pool, weighed.temperature, sketch, state.levels + 1, state.idle_levels + is_idle
+        )
         return state, ledger, self.level(points, values, weighed.temperature, fit)
+
+    def has_stalled(self, before: Temperature, after: Temperature, exact_sizes: Array) -> Array:
+        """Whether the path's end is in sight but comes no nearer, as when no mixture can match the target."""
+        moved = jnp.any(jnp.stack(after) > 1.1 * jnp.stack(before))
+        return ~moved & jnp.all(exact_sizes >= self.sizes.level_size / 8)
 
     def level(self, points: Array, values: Values, temperatures: Temperature, fit: Fit) -> Level:
         mixture = None if self.sizes.reduced else fitting.to_proposals(fit).failure
@@ -173,7 +201,7 @@ class _Adapter:
         affordable = (state.levels + 1) * (self.sizes.batch + self.sizes.gradients) <= self.call_limit
         return (
             state.adapted.learnt & state.adapted.covered & explored
-            | (state.levels_at_end >= _PATIENCE)
+            | (state.idle_levels >= _PATIENCE)
             | ~affordable
         )
 
@@ -194,7 +222,9 @@ def adapt(
     temperatures = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, sizes.targets), Temperature.start())
     pool = pools.empty(integrand, density, sizes.slots, sizes.batch)
     sketch = jnp.zeros((sizes.dim, sizes.rank if sizes.gradients else 0))
-    state = _State(Adapted(start, no, no, no, no), pool, zero, temperatures, sketch, zero, zero)
+    state = _State(
+        Adapted(start, jnp.zeros(sizes.targets), no, no, no, no), pool, temperatures, sketch, zero, zero
+    )
     state, ledger, history = drive(
         key, adapter.step, adapter.is_done, state, ledger, MAX_LEVELS, keep_history
     )

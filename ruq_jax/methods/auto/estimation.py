@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ruq_jax.families import layered
@@ -18,13 +19,14 @@ from ruq_jax.methods.driver import drive
 from ruq_jax.problem.integrand import Integrand, Ledger
 from ruq_kernels import sobol
 from ruq_kernels.linalg import matmul, squared_norm
-from ruq_kernels.weights import log_sum, normalised, safe_divide, scaled
+from ruq_kernels.weights import safe_divide
 
 # The first Sobol' coordinate is cut into strata, and each stratum has a few scramblings of its own. The variance
-# is summed over strata, so it has dozens of degrees of freedom while the points stay as evenly spread as in four nets.
-_STRATUM_BITS = 4
-_STRATA, _REPLICATES = 2**_STRATUM_BITS, 4
-_NETS = _STRATA * _REPLICATES
+# is summed over strata, so it has dozens of degrees of freedom while the points stay as evenly spread as in a few nets.
+_NETS = 64
+_ONE_POINT = (
+    0.7  # Of the heaviest point's share: the error that the scramblings may miss by all falling alike.
+)
 _TOLERANCE = 1.2  # A planned size is revised only if it misses the target by more than this factor.
 _MARGIN = 1.3  # On a planned size, so that few plans need revising.
 _TAIL_POINTS = 24
@@ -33,19 +35,40 @@ _FEWEST_EFFECTIVE = 30
 
 
 class Totals(NamedTuple):
-    """Sums over the blocks so far, as logarithms of weights.
+    """Sums over the blocks so far. Weights are relative to the largest, whose logarithm is in ``tops``.
 
-    ``failed`` and ``whole`` have one entry for each net, and ``by_component`` one for each component.
-    ``largest`` is the greatest failure weight at each place of a block; the top of these is the sample's tail.
+    ``tops (2,)`` and ``nets (2, nets)`` are for failure and for the data alone; the other sums are for failure.
+    ``largest`` is the greatest log weight at each place of a block; the top of these is the sample's tail.
     """
 
-    failed: Array
-    whole: Array
+    tops: Array
+    nets: Array
     squares: Array
     largest: Array
-    by_component: Array
+    by_layer: Array
     explorer_hits: Array
     drawn: Array
+
+    @classmethod
+    def empty(cls, block: int, layers: int) -> "Totals":
+        zero, nothing = jnp.zeros(()), jnp.full(block, -jnp.inf, float)
+        lowest = jnp.full(2, jnp.finfo(zero.dtype).min, float)
+        return cls(lowest, jnp.zeros((2, _NETS)), zero, nothing, jnp.zeros(layers), zero, jnp.int32(0))
+
+    def add(self, log_weights: Array, shares: Array) -> "Totals":
+        """Take in a block's ``log_weights (2, n)``, and each layer's share of the density at its points."""
+        tops = jnp.maximum(self.tops, jnp.max(log_weights, axis=1))
+        decay, weights = jnp.exp(self.tops - tops), jnp.exp((log_weights - tops[:, None]).astype(jnp.float32))
+        hits = jnp.sum(jnp.where(log_weights[0] > -jnp.inf, shares[-2] + shares[-1], 0))
+        return Totals(
+            tops,
+            decay[:, None] * self.nets + jnp.sum(weights.reshape(2, -1, _NETS), axis=1).astype(float),
+            decay[0] ** 2 * self.squares + jnp.sum(weights[0] ** 2).astype(float),
+            jnp.maximum(self.largest, log_weights[0]),
+            decay[0] * self.by_layer + matmul(shares, weights[0][:, None])[:, 0].astype(float),
+            self.explorer_hits + hits.astype(float),
+            self.drawn + weights.shape[1],
+        )
 
 
 class Kept(NamedTuple):
@@ -74,27 +97,39 @@ class _Stage(NamedTuple):
     done: Array
 
 
-def _stratified_error(contributions: Array) -> tuple[Array, Array]:
-    """The standard error of the nets' sum, and its degrees of freedom by Welch and Satterthwaite."""
-    variances = _REPLICATES * jnp.var(contributions.reshape(_STRATA, _REPLICATES), axis=1, ddof=1)
-    concentration = jnp.sum(safe_divide(variances, jnp.sum(variances)) ** 2)
-    return jnp.sqrt(jnp.sum(variances)), (_REPLICATES - 1) / jnp.maximum(concentration, 1 / _STRATA)
+def _stratified_error(nets: Array, unseen: Array) -> tuple[Array, Array]:
+    """The standard error of the sum of ``(strata, replicates)``, with a known part ``unseen`` added.
+
+    Its degrees of freedom are those of Welch and Satterthwaite.
+    """
+    strata, replicates = nets.shape
+    variances = replicates * jnp.var(nets, axis=1, ddof=1)
+    total = jnp.sum(variances) + unseen**2
+    concentration = jnp.sum(safe_divide(variances, total) ** 2)
+    return jnp.sqrt(total), (replicates - 1) / jnp.maximum(concentration, 1 / strata)
 
 
-def _verdict(totals: Totals, has_data: bool, crowded: Array, target_cov: float) -> Verdict:
-    log_failed, log_whole = log_sum(totals.failed), log_sum(totals.whole)
+def _verdict(totals: Totals, replicates: int, has_data: bool, crowded: Array, target_cov: float) -> Verdict:
+    sums = jnp.sum(totals.nets, axis=1)
+    (log_failed, log_whole), (failed, whole) = (
+        totals.tops + jnp.log(sums),
+        safe_divide(totals.nets, sums[:, None]),
+    )
     log_count = jnp.log(totals.drawn.astype(float))
     # Where most points fail, dividing by the weights' own sum cancels most of the noise.
     as_ratio = has_data | (log_failed - log_count > math.log(0.9))
-    cov, freedom = _stratified_error(
-        normalised(totals.failed) - jnp.where(as_ratio, normalised(totals.whole), 0)
+    unseen = (
+        jnp.where(as_ratio, 1 - jnp.exp(log_failed - log_whole), 1) * _ONE_POINT / jnp.maximum(sums[0], 1)
     )
+    contributions = failed - jnp.where(as_ratio, whole, 0)
+    cov, freedom = _stratified_error(contributions.reshape(-1, replicates), unseen)
     # If every point failed, a safe region of about one point's weight may still exist.
     cov = jnp.where(log_failed >= log_whole, 1 / totals.drawn.astype(float), cov)
-    size = jnp.where(log_failed > -jnp.inf, jnp.exp(2 * log_failed - totals.squares), 0)
-    tail = jax.lax.top_k(totals.largest, min(_TAIL_POINTS, len(totals.largest) // 2))[0]
+    size = safe_divide(sums[0] ** 2, totals.squares)
+    largest = (totals.largest - totals.tops[0]).astype(jnp.float32)
+    tail = jax.lax.top_k(largest, min(_TAIL_POINTS, len(largest) // 2))[0].astype(float)
     tail_index = jnp.where(tail[-1] > -jnp.inf, jnp.mean(tail[:-1] - tail[-1]), jnp.inf)  # Hill's estimator
-    one_point_matters = jnp.exp(tail[0] - log_failed) > jnp.maximum(cov, target_cov) / 2
+    one_point_matters = 1 / sums[0] > jnp.maximum(cov, target_cov) / 2
     trusted = (size >= _FEWEST_EFFECTIVE) & ~((tail_index > _HEAVY_TAIL) & one_point_matters)
     # With more modes than the mixture can hold, only the exploring layers can reach the ones left out.
     trusted &= ~crowded | (totals.explorer_hits >= _FEWEST_EFFECTIVE)
@@ -120,27 +155,18 @@ class _Estimator:
     ) -> tuple[tuple[Totals, Kept], Ledger, None]:
         """The next few points of every scrambling."""
         (totals, kept), size = carry, self.sizes.block
-        bits = sobol.scrambled(self.seeds, totals.drawn // _NETS + jnp.arange(size // _NETS))
-        strata = jnp.arange(_NETS, dtype=jnp.uint32)[:, None] // _REPLICATES
-        bits = bits.at[0].set(strata << (32 - _STRATUM_BITS) | bits[0] >> _STRATUM_BITS)
-        points = layered.place(key, self.density, bits.reshape(-1, size))
-        layers = layered.layer_log_ratios(self.density, points, squared_norm(points))
-        log_ratio = -layered.total(layers)
-        values, ledger = self.integrand.evaluate(points, ledger, log_ratio=log_ratio)
-        log_weights = jnp.stack([values.log_failure, values.log_data]) + log_ratio[None]
-        weights, tops = scaled(log_weights)
-        sums = jnp.log(jnp.sum(weights.reshape(2, _NETS, -1), axis=-1)) + tops[:, None]
-        responsibilities = jnp.sum(jnp.exp(layers + log_ratio[None, None]), axis=1)
-        by_component = jnp.log(matmul(responsibilities, weights[0][:, None])[:, 0]) + tops[0]
-        totals = Totals(
-            jnp.logaddexp(totals.failed, sums[0]),
-            jnp.logaddexp(totals.whole, sums[1]),
-            jnp.logaddexp(totals.squares, jnp.log(jnp.sum(weights[0] ** 2)) + 2 * tops[0]),
-            jnp.maximum(totals.largest, log_weights[0]),
-            jnp.logaddexp(totals.by_component, by_component),
-            totals.explorer_hits + jnp.sum(jnp.where(log_weights[0] > -jnp.inf, responsibilities[-1], 0)),
-            totals.drawn + size,
+        bits = sobol.scrambled(self.seeds, np.arange(size) // _NETS, totals.drawn // _NETS)
+        strata = jnp.arange(size, dtype=jnp.uint32) % _NETS // self.sizes.replicates
+        stratum_bits = int(math.log2(_NETS // self.sizes.replicates))
+        stratified = strata[None] << (32 - stratum_bits) | bits >> stratum_bits
+        points = layered.place(
+            key, self.density, jnp.where(jnp.arange(len(bits))[:, None] == 0, stratified, bits)
         )
+        inside = layered.coordinates(self.density, points)
+        shares, log_excess = layered.weigh(self.density, inside, squared_norm(points))
+        values, ledger = self.integrand.evaluate(points, ledger, log_ratio=-log_excess)
+        log_weights = jnp.stack([values.log_failure, values.log_data]) - log_excess[None]
+        totals = totals.add(log_weights, shares)
         # Blocks beyond the kept ones all land on a spare place at the end.
         kept = jax.tree.map(
             lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, totals.drawn - size, axis=1),
@@ -164,7 +190,9 @@ class _Estimator:
             ledger,
             self.sizes.max_calls // block,
         )
-        verdict = _verdict(totals, self.integrand.has_data, self.crowded, self.target_cov)
+        verdict = _verdict(
+            totals, self.sizes.replicates, self.integrand.has_data, self.crowded, self.target_cov
+        )
         # Sobol' points beat the square-root law in few dimensions; half of the theoretical gain is counted on.
         growth = (verdict.cov / self.target_cov) ** (2 / (1 + 0.5 / self.sizes.rank))
         is_last = growth <= 16
@@ -193,20 +221,15 @@ def estimate_from(
     affordable: Array,
     crowded: Array,
 ) -> tuple[Verdict, Array, Kept, Array, Ledger]:
-    """The verdict, each component's share of Pf, the kept points, and whether the target was reached."""
+    """The verdict, each component's part of the failed weight, the kept points, and whether the target was reached."""
     seed_key, draw_key = jax.random.split(key)
-    seeds = sobol.scrambles(seed_key, sizes.sobol_dim, _NETS)
+    seeds = jnp.tile(sobol.scrambles(seed_key, sizes.sobol_dim, _NETS), sizes.block // _NETS)
     estimator = _Estimator(integrand, sizes, density, seeds, target_cov, affordable, crowded)
-
-    def nothing(*shape: int) -> Array:
-        return jnp.full(shape, -jnp.inf, float)
-
     zero, no, room = jnp.zeros(()), jnp.asarray(False), sizes.kept + sizes.block
-    sums = nothing(_NETS), nothing(_NETS), nothing(), nothing(sizes.block), nothing(len(density.means))
     pilot = sizes.block * min(math.ceil(0.05 / target_cov**2 / sizes.block), 8)
     start = _Stage(
-        Totals(*sums, zero, jnp.zeros((), jnp.int32)),
-        Kept(jnp.zeros((sizes.dim, room)), nothing(2, room)),
+        Totals.empty(sizes.block, density.weights.size),
+        Kept(jnp.zeros((sizes.dim, room)), jnp.full((2, room), -jnp.inf, float)),
         Verdict(zero, zero, zero, zero, zero, zero, no),
         jnp.minimum(pilot, affordable // sizes.block * sizes.block).astype(jnp.int32),
         no,
@@ -214,7 +237,7 @@ def estimate_from(
     )
     levels = ledger.levels
     end, ledger, _ = drive(draw_key, estimator.stage, lambda stage: stage.done, start, ledger, 32)
-    shares, _ = scaled(end.totals.by_component[: sizes.components])
+    shares = jnp.sum(end.totals.by_layer.reshape(density.weights.shape), axis=1)
     kept = jax.tree.map(lambda leaf: leaf[:, : sizes.kept], end.kept)
     reached = end.verdict.cov <= _TOLERANCE * target_cov
-    return end.verdict, safe_divide(shares, jnp.sum(shares)), kept, reached, ledger._replace(levels=levels)
+    return end.verdict, shares, kept, reached, ledger._replace(levels=levels)

@@ -11,11 +11,11 @@ from ruq_jax.families.layered import Layered
 from ruq_jax.methods.auto.sizes import Sizes
 from ruq_jax.methods.auto.subspace import Subspace
 from ruq_jax.result import Proposals
-from ruq_kernels import em, kmeans
+from ruq_kernels import em, kmeans, monomials
 from ruq_kernels import mixture as mixtures
-from ruq_kernels.linalg import matmul
+from ruq_kernels.linalg import matmul, principal_axes
 from ruq_kernels.mixture import Mixture
-from ruq_kernels.weights import effective_size, safe_divide
+from ruq_kernels.weights import effective_count, normalised, safe_divide
 
 _EM_STEPS = 5
 _SOFTENING = 0.6
@@ -57,20 +57,23 @@ ADAPTING = Shares(0.3, 0.3, 0.3)
 ESTIMATING = Shares(0.75, 0.1, 0.05)
 
 
-def _principal(masses: Array, means: Array, covariances: Array) -> Components:
-    variances, axes = jnp.linalg.eigh(covariances)
+def principal(masses: Array, means: Array, covariances: Array) -> Components:
+    variances, axes = principal_axes(covariances)
     floor = 10 * jnp.finfo(variances.dtype).eps * variances[:, -1:] + 1e-14
-    return Components(masses, means, jnp.swapaxes(axes, -1, -2), jnp.maximum(variances, floor))
+    return Components(masses, means, axes, jnp.maximum(variances, floor))
 
 
 def fit_components(key: Array, points: Array, log_weights: Array, count: int, space: Subspace) -> Components:
     """Weighted EM in the active coordinates; the others get the variance of the rest."""
-    points, dim = points * space.active[:, None], jnp.sum(space.active).astype(float)
+    weights, dim = normalised(log_weights), jnp.sum(space.active).astype(float)
+    centre = jnp.sum(points * weights.astype(float)[None], axis=1) * space.active
+    points = (points - centre[:, None]) * space.active[:, None]
+    products = monomials.of(points)
     both_active = (space.active[:, None] & space.active[None])[None]
     blur, padding = jnp.diag(space.blur)[None], jnp.eye(len(points))[None] * space.rest_variance
 
     def maximise(shares: Array) -> Mixture:
-        found = em.shrunk(em.moments(points, shares), dim)
+        found = em.shrunk(monomials.moments(products, shares, len(points)), dim)
         # A component on a lone point stands for a mode of unknown extent, so it looks around.
         scouting = (_SCOUTING * jnp.exp(1 - jnp.maximum(found.counts, 1)))[:, None, None] * jnp.eye(
             len(points)
@@ -82,26 +85,33 @@ def fit_components(key: Array, points: Array, log_weights: Array, count: int, sp
     # instead of fitting noise, while distinct modes stay apart.
     parameters = count * dim * (dim + 3) / 2
     firmness = jnp.maximum(
-        1 / (1 + _SOFTENING * parameters / jnp.maximum(effective_size(log_weights), 1)), 0.4
+        1 / (1 + _SOFTENING * parameters / jnp.maximum(effective_count(weights).astype(float), 1)), 0.4
     )
     # Square-rooted weights give a light mode a centre of its own.
-    memberships = kmeans.memberships(points, kmeans.seed(key, points, log_weights / 2, count))
+    memberships = kmeans.seeded_memberships(key, points, log_weights / 2, count)
     fitted = em.iterate(
-        log_weights,
+        weights,
         memberships,
         maximise,
-        lambda m: firmness * mixtures.component_log_densities(m, points),
+        lambda m: (firmness * monomials.component_log_densities(m, products)).astype(weights.dtype),
         _EM_STEPS,
     )
-    return _principal(jnp.exp(fitted.log_weights), fitted.means, fitted.covariances)
+    return principal(jnp.exp(fitted.log_weights), fitted.means + centre[None], fitted.covariances)
 
 
-def as_density(fit: Fit, shares: Shares, dim: int) -> Layered:
-    """The fitted components in two widths, and one at the origin whose layers explore."""
+def layer_weights(fit: Fit, shares: Shares) -> Array:
+    """The weights of ``as_density``."""
     masses = fit.components.masses**shares.flattening
     masses = safe_divide(masses, jnp.sum(masses, axis=1, keepdims=True))
     if len(masses) == 2:
         masses = masses * jnp.array([[_FAILURE_SHARE], [1 - _FAILURE_SHARE]])
+    fitted = (1 - shares.exploring) * masses.reshape(-1, 1) * jnp.array([[1 - shares.wide, shares.wide]])
+    weights = jnp.concatenate([fitted, shares.exploring * jnp.array([[0.65, 0.35]])])
+    return weights / jnp.sum(weights)
+
+
+def as_density(fit: Fit, shares: Shares, dim: int) -> Layered:
+    """The fitted components in two widths, and one at the origin whose layers explore."""
     _, means, axes, variances = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), fit.components)
     rank = means.shape[1]
     # Too narrow costs far more than too wide, and a failure region's cross-section is skewed.
@@ -110,10 +120,8 @@ def as_density(fit: Fit, shares: Shares, dim: int) -> Layered:
     wide = jnp.minimum(jnp.maximum(variances, 1), 16 * variances)
     rest = jnp.stack([fit.rest_variance, jnp.maximum(fit.rest_variance, 1)])
     explorers = jnp.stack([jnp.full((), dispersed_scale(dim) ** 2, float), jnp.maximum(fit.reach, 1)])
-    fitted = (1 - shares.exploring) * masses.reshape(-1, 1) * jnp.array([[1 - shares.wide, shares.wide]])
-    weights = jnp.concatenate([fitted, shares.exploring * jnp.array([[0.65, 0.35]])])
     return Layered(
-        weights / jnp.sum(weights),
+        layer_weights(fit, shares),
         jnp.concatenate([means, jnp.zeros((1, rank))]),
         jnp.concatenate([axes, jnp.eye(rank)[None]]),
         jnp.concatenate(
@@ -173,7 +181,7 @@ def from_proposals(earlier: Proposals, sizes: Sizes) -> Fit:
         excess = mixture.covariances[kept] - jnp.eye(old_basis.shape[1])[None]
         covariances = jnp.eye(sizes.rank)[None] + matmul(matmul(projection[None], excess), projection.T[None])
         masses = jnp.where(jnp.arange(sizes.components) < count, jnp.exp(mixture.log_weights[kept]), 0)
-        return _principal(masses, matmul(mixture.means[kept], projection.T), covariances)
+        return principal(masses, matmul(mixture.means[kept], projection.T), covariances)
 
     posterior = earlier.posterior or mixtures.centred(old_basis.shape[1])
     parts = [convert(mixture) for mixture in (earlier.failure, posterior)[: sizes.targets]]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ruq_jax.methods.auto import fitting
+from ruq_jax.methods.auto import adoption, fitting
 from ruq_jax.methods.auto.adaptation import Adapted, adapt
 from ruq_jax.methods.auto.estimation import Kept, Verdict, estimate_from
 from ruq_jax.methods.auto.fitting import Fit
@@ -28,6 +28,7 @@ class _Solution(NamedTuple):
     verdict: Verdict
     status: Array
     fit: Fit
+    next_start: Fit
     mode_shares: Array
     mode_points: Array
     kept: Kept
@@ -73,7 +74,7 @@ class Auto(Method):
             part = integrand.element(index)
             keep_history = request.keep_history
             ledger, solution = self._solve(jax.random.fold_in(key, index), part, sizes, *carry, keep_history)
-            return (solution.fit, ledger), solution
+            return (solution.next_start, ledger), solution
 
         (_, ledger), solutions = jax.lax.scan(solve, (start, ledger), jnp.arange(integrand.shape[0]))
         return _outcome(solutions, jax.tree.map(lambda leaf: leaf[0], solutions), ledger, integrand)
@@ -87,9 +88,12 @@ class Auto(Method):
         ledger: Ledger,
         keep_history: bool,
     ) -> tuple[Ledger, _Solution]:
-        adapt_key, estimate_key = jax.random.split(key)
+        adapt_key, scout_key, estimate_key = jax.random.split(key, 3)
         calls_before, start = ledger.calls, fitting.posterior_only(start, sizes)
         adapted, ledger, history = _adapt(adapt_key, integrand, sizes, start, ledger, keep_history)
+        next_start = adapted.fit
+        if sizes.scouts:
+            adapted, ledger = adoption.complete(scout_key, integrand, sizes, adapted, ledger)
         fit, doubtful = adapted.fit, adapted.crowded | ~adapted.arrived
         exploring = jnp.where(doubtful | ~adapted.covered, _DOUBTFUL_EXPLORING, fitting.ESTIMATING.exploring)
         density = fitting.as_density(fit, fitting.ESTIMATING._replace(exploring=exploring), sizes.dim)
@@ -106,9 +110,11 @@ class Auto(Method):
         status = first_status(
             (~verdict.trusted, Status.DEGENERATE_WEIGHTS), (~reached, Status.TARGET_NOT_REACHED)
         )
-        mode_shares, centres = failure_modes(jax.tree.map(lambda leaf: leaf[0], fit.components), shares)
+        failure = jax.tree.map(lambda leaf: leaf[0], fit.components)
+        modes = failure_modes(failure, shares[: len(failure.masses)])
+        mode_shares, centres = (part[: sizes.components] for part in modes)
         mode_points = centres if fit.basis is None else matmul(centres, fit.basis.T)
-        return ledger, _Solution(verdict, status, fit, mode_shares, mode_points, kept, history)
+        return ledger, _Solution(verdict, status, fit, next_start, mode_shares, mode_points, kept, history)
 
 
 def _adapt(

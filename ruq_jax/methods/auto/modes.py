@@ -7,6 +7,7 @@ from jax import Array
 
 from ruq_jax.methods.auto.fitting import Components
 from ruq_kernels.linalg import matmul
+from ruq_kernels.weights import safe_divide
 
 # Two halves of a uniform slab lie √3 times the sum of their standard deviations apart.
 _TOUCHING = 2.2
@@ -14,7 +15,7 @@ _TOUCHING = 2.2
 
 def failure_modes(components: Components, shares: Array) -> tuple[Array, Array]:
     """Each mode's share of Pf, largest first, and the mean of its heaviest component; NaN beyond the last mode."""
-    count = len(shares)
+    count, shares = len(shares), safe_divide(shares, jnp.sum(shares))
     offsets = components.means[None] - components.means[:, None]
     along = jnp.sum(components.axes[:, None] * offsets[:, :, None], axis=-1)
     spreads = jnp.sqrt(jnp.sum(along**2 * components.variances[:, None], axis=-1))

@@ -12,13 +12,16 @@ from jax import Array
 from ruq_jax.families import layered
 from ruq_jax.families.layered import Layered
 from ruq_jax.problem.integrand import Integrand, Ledger, Values
-from ruq_kernels.linalg import squared_norm
+from ruq_kernels.linalg import matmul, squared_norm
 from ruq_kernels.mixture import log_sum_components
-from ruq_kernels.weights import log_sum
+from ruq_kernels.weights import safe_divide
 
 
 class Pool(NamedTuple):
-    """Slots of one batch each, side by side. ``log_excess (slots, n)`` is each density's ln(q / φ) at every point."""
+    """Slots of one batch each, side by side. ``log_excess (slots, n)`` is each density's ln(q / φ) at every point.
+
+    The first ``filled`` slots are in use. The next batch is drawn from the density in ``slot``, and goes there.
+    """
 
     points: Array
     squared_radii: Array
@@ -26,13 +29,22 @@ class Pool(NamedTuple):
     densities: Layered
     log_excess: Array
     filled: Array
+    slot: Array
 
     @property
+    def batch(self) -> int:
+        return len(self.squared_radii) // len(self.log_excess)
+
+    @property
+    def next_density(self) -> Layered:
+        return jax.tree.map(lambda stack: stack[self.slot], self.densities)
+
     def log_ratio(self) -> Array:
         """ln(φ / q) for the mixture of all densities; ``-inf`` in empty slots."""
-        mixed = log_sum_components(jnp.where(self.filled[:, None], self.log_excess, -jnp.inf))
-        present = jnp.repeat(self.filled, self.points.shape[1] // len(self.filled))
-        return jnp.where(present, jnp.log(jnp.sum(self.filled).astype(float)) - mixed, -jnp.inf)
+        in_use = jnp.arange(len(self.log_excess)) < self.filled
+        mixed = log_sum_components(jnp.where(in_use[:, None], self.log_excess, -jnp.inf)).astype(float)
+        present = jnp.arange(len(mixed)) < self.filled * self.batch
+        return jnp.where(present, jnp.log(self.filled.astype(float)) - mixed, -jnp.inf)
 
 
 def empty(integrand: Integrand, density: Layered, slots: int, batch: int) -> Pool:
@@ -57,53 +69,71 @@ def empty(integrand: Integrand, density: Layered, slots: int, batch: int) -> Poo
         jnp.zeros(count),
         values,
         densities,
-        jnp.zeros((slots, count)),
-        jnp.zeros(slots, bool),
+        jnp.zeros((slots, count), jnp.float32),
+        jnp.int32(0),
+        jnp.int32(0),
     )
 
 
-def _log_excess(density: Layered, points: Array, squared_radii: Array) -> Array:
-    density, radii = jax.tree.map(lambda leaf: leaf.astype(points.dtype), (density, squared_radii))
-    return layered.total(layered.layer_log_ratios(density, points, radii)).astype(float)
-
-
-def insert(
-    pool: Pool, slot: Array, density: Layered, points: Array, integrand: Integrand, ledger: Ledger
-) -> tuple[Pool, Values, Ledger]:
-    """Evaluate a batch drawn from ``density``, and put it in the slot."""
+def insert(pool: Pool, points: Array, integrand: Integrand, ledger: Ledger) -> tuple[Pool, Values, Ledger]:
+    """Evaluate a batch drawn from the pool's next density, and put it in its slot."""
 
     def write(whole: Array, part: Array) -> Array:
-        return jax.lax.dynamic_update_slice_in_dim(whole, part, slot * points.shape[1], axis=-1)
+        return jax.lax.dynamic_update_slice_in_dim(whole, part, pool.slot * pool.batch, axis=-1)
 
-    densities = jax.tree.map(lambda stack, leaf: stack.at[slot].set(leaf), pool.densities, density)
     stored, radii = points.astype(pool.points.dtype), squared_norm(points)
-    at_new_points = jax.vmap(_log_excess, (0, None, None))(densities, stored, radii)
-    all_points, all_radii = write(pool.points, stored), write(pool.squared_radii, radii)
-    log_excess = (
-        write(pool.log_excess, at_new_points).at[slot].set(_log_excess(density, all_points, all_radii))
+
+    def under_density(slot: Array, rows: Array) -> Array:
+        density = jax.tree.map(lambda stack: stack[slot], pool.densities)
+        _, log_excess = layered.weigh(density, layered.coordinates(density, stored), radii)
+        return jax.lax.dynamic_update_index_in_dim(rows, log_excess.astype(rows.dtype), slot, 0)
+
+    filled = jnp.maximum(pool.filled, pool.slot + 1)
+    rows = jax.lax.fori_loop(jnp.int32(0), filled, under_density, pool.log_excess[:, : pool.batch])
+    values, ledger = integrand.evaluate(points, ledger, log_ratio=-rows[pool.slot].astype(float))
+    pool = pool._replace(
+        points=write(pool.points, stored),
+        squared_radii=write(pool.squared_radii, radii),
+        values=jax.tree.map(write, pool.values, values),
+        log_excess=write(pool.log_excess, rows),
+        filled=filled,
     )
-    values, ledger = integrand.evaluate(points, ledger, log_ratio=-at_new_points[slot])
-    merged = jax.tree.map(write, pool.values, values)
-    return (
-        Pool(all_points, all_radii, merged, densities, log_excess, pool.filled.at[slot].set(True)),
-        values,
-        ledger,
-    )
+    return pool, values, ledger
 
 
-def worst_cover(pool: Pool, density: Layered) -> Array:
-    """The most that one failed point of the pool would add to the relative variance of sampling from ``density``.
+def survey(pool: Pool, density: Layered, coordinates: Array, other_weights: Array) -> Array:
+    """ln(q / φ) at the pool's points ``(2, n)``: of the density, and of its layers under other weights."""
+    factors = safe_divide(other_weights, density.weights).reshape(1, -1).astype(jnp.float32)
 
-    It is large when a fit has dropped a mode that the pool knows of.
+    def at_batch(slot: Array, rows: Array) -> Array:
+        inside, radii = (
+            jax.lax.dynamic_slice_in_dim(whole, slot * pool.batch, pool.batch, axis=-1)
+            for whole in (coordinates.astype(pool.points.dtype), pool.squared_radii)
+        )
+        shares, log_excess = layered.weigh(density, inside, radii)
+        change = jnp.where(jnp.arange(2)[:, None] == 0, 0, jnp.log(matmul(factors, shares)))
+        both = log_excess.astype(rows.dtype)[None] + change
+        return jax.lax.dynamic_update_slice_in_dim(rows, both, slot * pool.batch, axis=-1)
+
+    return jax.lax.fori_loop(jnp.int32(0), pool.filled, at_batch, jnp.zeros_like(pool.log_excess[:2]))
+
+
+def worst_cover(pool: Pool, log_ratio: Array, log_integral: Array, log_excess: Array) -> Array:
+    """The most that one failed point of the pool would add to the relative variance of sampling from a density.
+
+    It is large when a fit has dropped a mode that the pool knows of. ``log_ratio`` and ``log_integral`` are the pool's.
     """
-    log_weights = pool.values.log_failure + pool.log_ratio
-    log_total = log_sum(log_weights)
-    log_mean = log_total - jnp.log(jnp.mean(pool.filled, dtype=float) * len(log_weights))
-    relative = pool.values.log_failure - _log_excess(density, pool.points, pool.squared_radii) - log_mean
-    return jnp.exp(jnp.max(jnp.where(log_weights > -jnp.inf, log_weights - log_total + relative, -jnp.inf)))
+    worst = jnp.max(2 * pool.values.log_failure + log_ratio - log_excess.astype(float))
+    return jnp.exp(worst - 2 * log_integral) / (pool.filled * pool.batch).astype(float)
 
 
-def least_useful(pool: Pool, weights: Array) -> Array:
-    """The slot to fill next: an empty one, or else the one that carries the least weight."""
-    carried = jnp.sum(weights.reshape(len(pool.filled), -1), axis=1)
-    return jnp.argmin(jnp.where(pool.filled, carried, -1)).astype(jnp.int32)
+def reserve(pool: Pool, density: Layered, log_excess: Array, weights: Array) -> Pool:
+    """Give the next density a slot: an empty one, or else the one whose batch carries the least weight."""
+    carried = jnp.sum(weights.reshape(len(pool.log_excess), -1), axis=1)
+    slot = jnp.where(pool.filled < len(carried), pool.filled, jnp.argmin(carried).astype(jnp.int32))
+    densities, rows = jax.tree.map(
+        lambda stack, new: jax.lax.dynamic_update_index_in_dim(stack, new, slot, 0),
+        (pool.densities, pool.log_excess),
+        (density, log_excess),
+    )
+    return pool._replace(densities=densities, log_excess=rows, slot=slot)

@@ -8,6 +8,7 @@ from ruq_jax.problem.integrand import Integrand
 from ruq_kernels import sobol
 
 _FULL_COVARIANCE_LIMIT = sobol.MAX_DIMENSION
+_SCOUTS, _WALKERS = 400, 16
 _KEPT_POINTS = 8192
 _POINTS_A_VARIABLE = 6  # What it takes to find a direction from points alone.
 
@@ -26,6 +27,7 @@ class Sizes:
     max_calls: int
     kept: int
     components: int = 8
+    adopted: int = 6
 
     @classmethod
     def of(cls, integrand: Integrand, max_calls: int, use_gradients: bool, keep_samples: bool) -> Self:
@@ -52,8 +54,38 @@ class Sizes:
         return 4 if self.gradients and not self.directions_from_points else 6
 
     @property
+    def scouts(self) -> int:
+        return min(_SCOUTS, self.max_calls // 16) if self.walkers > 1 else 0
+
+    @property
+    def walkers(self) -> int:
+        """How many scouts may walk to their modes. Finite differences cost each a call for every variable."""
+        return min(_WALKERS, min(self.walking_calls // 4, 4096) // self._calls_a_gradient)
+
+    @property
+    def walking_calls(self) -> int:
+        return self.max_calls // 8
+
+    @property
+    def calls_a_step(self) -> int:
+        return self.walkers * self._calls_a_gradient
+
+    @property
+    def _calls_a_gradient(self) -> int:
+        return 1 if self.gradients else self.dim + 1
+
+    @property
     def reduced(self) -> bool:
         return self.rank < self.dim
+
+    @property
+    def replicates(self) -> int:
+        """Scramblings of each stratum. Fewer spread the points more evenly.
+
+        Where a single direction matters, the error comes from the few points next to a jump, and is far from normal.
+        It is also small there, so twice as many are affordable.
+        """
+        return 8 if self.reduced or self.dim == 1 else 4
 
     @property
     def sobol_dim(self) -> int:

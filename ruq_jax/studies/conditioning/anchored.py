@@ -18,6 +18,7 @@ from ruq_jax.status import Status
 from ruq_jax.studies.conditioning.borrowing import Borrow, Library, gauge, in_one_basis
 from ruq_jax.studies.conditioning.job import FromScratch, Job, Solved, Strategy, standardised
 from ruq_jax.tree import require_count, require_fraction
+from ruq_kernels.mixture import Mixture
 
 _SCOUTS = 4
 _LANDMARKS = 6
@@ -81,6 +82,12 @@ def farthest(points: np.ndarray, chosen: list[int], count: int) -> list[int]:
         distances = np.minimum(distances, np.sum((points - points[row]) ** 2, axis=1))
         distances[row] = -1
     return added
+
+
+def _without_unused(stacked: Mixture) -> Mixture:
+    """Leave out the components that no anchor gives any weight, which every short run would pay for."""
+    used = np.any(np.isfinite(stacked.log_weights), axis=0)
+    return jax.tree.map(lambda leaf: leaf[:, used], stacked)
 
 
 def _probe(key: Array, problem: Problem, points: Array, _: None) -> tuple[Array, Array]:
@@ -147,6 +154,7 @@ class _Search:
         # An anchor that found no failure keeps its place, which keeps the shapes, but holds another's mixtures.
         rows = np.where(self.usable, np.arange(len(self.anchors)), np.argmax(self.usable))
         failure, posterior, basis, _ = in_one_basis(jax.tree.map(lambda leaf: leaf[rows], stacked))
+        failure, posterior = _without_unused(failure), posterior and _without_unused(posterior)
         centres = failure.means[failure.log_weights > math.log(0.2 / failure.means.shape[1])]
         # Landmarks are to differ in kind, not in how far out they lie.
         directions = centres / np.maximum(np.linalg.norm(centres, axis=1, keepdims=True), 1)
