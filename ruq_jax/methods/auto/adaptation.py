@@ -37,11 +37,13 @@ class Adapted(NamedTuple):
 
     It has ``arrived`` at the exact target, ``learnt`` it from enough points, and ``covered`` every failed point
     that is known. It is ``crowded`` if failure has more directions than the subspace holds.
-    ``log_integrals`` are the pool's rough estimates for failure and, with data, for the evidence.
+    ``log_integrals`` are the pool's rough estimates for failure and, with data, for the evidence. The first
+    ``active`` columns of the basis are in use.
     """
 
     fit: Fit
     log_integrals: Array
+    active: Array
     arrived: Array
     learnt: Array
     covered: Array
@@ -174,6 +176,7 @@ class _Adapter:
         adapted = Adapted(
             fit,
             log_integrals,
+            jnp.sum(space.active, dtype=jnp.int32),
             arrived,
             learnt=arrived & jnp.all(exact_sizes >= sizes.final_size),
             covered=arrived
@@ -223,7 +226,7 @@ def adapt(
     pool = pools.empty(integrand, density, sizes.slots, sizes.batch)
     sketch = jnp.zeros((sizes.dim, sizes.rank if sizes.gradients else 0))
     state = _State(
-        Adapted(start, jnp.zeros(sizes.targets), no, no, no, no), pool, temperatures, sketch, zero, zero
+        Adapted(start, jnp.zeros(sizes.targets), zero, no, no, no, no), pool, temperatures, sketch, zero, zero
     )
     state, ledger, history = drive(
         key, adapter.step, adapter.is_done, state, ledger, MAX_LEVELS, keep_history

@@ -37,12 +37,26 @@ class Fit(NamedTuple):
     """Components for failure and, with data, for the posterior, stacked on a first axis.
 
     ``reach`` is the variance of the spherical normal that explores at the distance where failure was found.
+    ``adopted`` are further components for failure, at the modes that scouts have found.
     """
 
     components: Components
     basis: Array | None
     rest_variance: Array
     reach: Array
+    adopted: Components | None = None
+
+    def parts(self) -> list[Components]:
+        """The components for failure, the adopted ones among them, and with data those for the posterior."""
+        parts = [Components(*leaves) for leaves in zip(*self.components, strict=True)]
+        if self.adopted is not None:
+            failure = _joined([parts[0], self.adopted])
+            parts[0] = failure._replace(masses=safe_divide(failure.masses, jnp.sum(failure.masses)))
+        return parts
+
+
+def _joined(parts: list[Components]) -> Components:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
 
 
 class Shares(NamedTuple):
@@ -101,10 +115,11 @@ def fit_components(key: Array, points: Array, log_weights: Array, count: int, sp
 
 def layer_weights(fit: Fit, shares: Shares) -> Array:
     """The weights of ``as_density``."""
-    masses = fit.components.masses**shares.flattening
-    masses = safe_divide(masses, jnp.sum(masses, axis=1, keepdims=True))
-    if len(masses) == 2:
-        masses = masses * jnp.array([[_FAILURE_SHARE], [1 - _FAILURE_SHARE]])
+    flattened = [part.masses**shares.flattening for part in fit.parts()]
+    totals = (_FAILURE_SHARE, 1 - _FAILURE_SHARE) if len(flattened) == 2 else (1,)
+    masses = jnp.concatenate(
+        [total * safe_divide(part, jnp.sum(part)) for total, part in zip(totals, flattened, strict=True)]
+    )
     fitted = (1 - shares.exploring) * masses.reshape(-1, 1) * jnp.array([[1 - shares.wide, shares.wide]])
     weights = jnp.concatenate([fitted, shares.exploring * jnp.array([[0.65, 0.35]])])
     return weights / jnp.sum(weights)
@@ -112,7 +127,7 @@ def layer_weights(fit: Fit, shares: Shares) -> Array:
 
 def as_density(fit: Fit, shares: Shares, dim: int) -> Layered:
     """The fitted components in two widths, and one at the origin whose layers explore."""
-    _, means, axes, variances = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), fit.components)
+    _, means, axes, variances = _joined(fit.parts())
     rank = means.shape[1]
     # Too narrow costs far more than too wide, and a failure region's cross-section is skewed.
     narrow = variances * (1 + _INFLATION * jnp.maximum(1 - variances, 0))
@@ -160,9 +175,8 @@ def as_mixture(components: Components) -> Mixture:
 
 
 def to_proposals(fit: Fit) -> Proposals:
-    stacked = jax.vmap(as_mixture)(fit.components)
-    failure, posterior = (jax.tree.map(lambda leaf, i=i: leaf[i], stacked) for i in (0, -1))
-    return Proposals(failure, posterior if len(stacked.means) == 2 else None, fit.basis)
+    failure, *posterior = map(as_mixture, fit.parts())
+    return Proposals(failure, posterior[0] if posterior else None, fit.basis)
 
 
 def from_proposals(earlier: Proposals, sizes: Sizes) -> Fit:

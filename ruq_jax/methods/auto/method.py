@@ -110,7 +110,7 @@ class Auto(Method):
         status = first_status(
             (~verdict.trusted, Status.DEGENERATE_WEIGHTS), (~reached, Status.TARGET_NOT_REACHED)
         )
-        failure = jax.tree.map(lambda leaf: leaf[0], fit.components)
+        failure = fit.parts()[0]
         modes = failure_modes(failure, shares[: len(failure.masses)])
         mode_shares, centres = (part[: sizes.components] for part in modes)
         mode_points = centres if fit.basis is None else matmul(centres, fit.basis.T)

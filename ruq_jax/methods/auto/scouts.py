@@ -9,6 +9,7 @@ Everything here is in whitened coordinates, in which a normal fitted to the post
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from ruq_jax.problem.integrand import Integrand, Ledger
 from ruq_jax.tree import select
 from ruq_kernels import draws
 from ruq_kernels.linalg import matmul, squared_norm
+from ruq_kernels.mixture import Mixture
 from ruq_kernels.weights import safe_divide
 
 OVERSHOOT = (
@@ -34,23 +36,30 @@ _SAME_BRANCH = 0.7  # The cosine between two gradients.
 
 
 class Frame(NamedTuple):
-    """The map from whitened columns z to ``basis (centre + factor basisᵀ z)``, and the identity outside the basis."""
+    """Whitened coordinates: those of ``normal`` within the ``basis``, and the prior's outside it or without data."""
 
-    centre: Array
-    factor: Array
+    normal: Mixture | None
     basis: Array | None
 
-    def _apply(self, matrix: Array, columns: Array, shift: Array) -> Array:
+    def _within_basis(self, change: Callable[[Mixture, Array], Array], columns: Array) -> Array:
+        if self.normal is None:
+            return columns
         if self.basis is None:
-            return matmul(matrix, columns) + shift[:, None]
+            return change(self.normal, columns)
         inside = matmul(self.basis.T, columns)
-        return columns + matmul(self.basis, matmul(matrix, inside) - inside + shift[:, None])
+        return columns + matmul(self.basis, change(self.normal, inside) - inside)
 
     def place(self, columns: Array) -> Array:
-        return self._apply(self.factor, columns, self.centre)
+        """From whitened columns to standard normal space."""
+        return self._within_basis(lambda normal, z: matmul(normal.factors[0], z) + normal.means.T, columns)
+
+    def whiten(self, points: Array) -> Array:
+        return self._within_basis(
+            lambda normal, u: matmul(normal.inverse_factors[0], u - normal.means.T), points
+        )
 
     def pull_back(self, gradients: Array) -> Array:
-        return self._apply(self.factor.T, gradients, jnp.zeros_like(self.centre))
+        return self._within_basis(lambda normal, slopes: matmul(normal.factors[0].T, slopes), gradients)
 
 
 class Sighting(NamedTuple):
@@ -69,7 +78,7 @@ class _Walk(NamedTuple):
     trials: Array
     strides: Array
     walking: Array
-    spent: Array
+    allowed: Array
 
 
 def _aims(seen: Sighting) -> Array:
@@ -87,24 +96,22 @@ class Search:
 
     integrand: Integrand
     sizes: Sizes
-    frame: Frame | None
+    frame: Frame
     known: Array
 
-    def _place(self, columns: Array) -> Array:
-        return columns if self.frame is None else self.frame.place(columns)
-
-    def _is_new(self, columns: Array) -> Array:
+    def is_new(self, columns: Array) -> Array:
         return jnp.max(matmul(self.known, columns), axis=0) < _EXPLAINED
 
     def _look(self, columns: Array, active: Array, ledger: Ledger) -> tuple[Sighting, Ledger]:
         dim, count = columns.shape
         if self.sizes.gradients:
-            values, slopes, ledger = self.integrand.gradients(self._place(columns), ledger, active=active)
-            whitened = slopes.g if self.frame is None else self.frame.pull_back(slopes.g)
-            return Sighting(columns, values.g, whitened, values.log_data), ledger
+            values, slopes, ledger = self.integrand.gradients(
+                self.frame.place(columns), ledger, active=active
+            )
+            return Sighting(columns, values.g, self.frame.pull_back(slopes.g), values.log_data), ledger
         probes = columns[:, None] + _DIFFERENCE * jnp.eye(dim, dim + 1, 1)[..., None]
         values, ledger = self.integrand.evaluate(
-            self._place(probes.reshape(dim, -1)), ledger, active=jnp.tile(active, dim + 1)
+            self.frame.place(probes.reshape(dim, -1)), ledger, active=jnp.tile(active, dim + 1)
         )
         g = values.g.reshape(dim + 1, count)
         return Sighting(columns, g[0], (g[1:] - g[:1]) / _DIFFERENCE, values.log_data[:count]), ledger
@@ -120,39 +127,41 @@ class Search:
         strides, aims = jnp.where(good, 1.0, walk.strides / 2), _aims(accepted)
         steps = strides[None] * (aims - accepted.points)
         walking = (
-            walk.walking & (accepted.g < jnp.inf) & (squared_norm(steps) > _SETTLED**2) & self._is_new(aims)
+            walk.walking & (accepted.g < jnp.inf) & (squared_norm(steps) > _SETTLED**2) & self.is_new(aims)
         )
-        spent = walk.spent + after.calls - ledger.calls
-        return _Walk(accepted, accepted.points + steps, strides, walking, spent), after, None
+        allowed = walk.allowed - (after.calls - ledger.calls)
+        return _Walk(accepted, accepted.points + steps, strides, walking, allowed), after, None
 
-    def _starts(self, key: Array, beta: Array, ledger: Ledger) -> tuple[Array, Array, Ledger]:
-        """The nearest failed scouts that are new, and which of these places are taken."""
-        count, walkers = self.sizes.scouts, self.sizes.walkers
-        spreads = beta * jnp.linspace(_NEAREST, _FARTHEST, count)
-        scouts = jnp.clip(spreads[None] * draws.normal(key, (self.sizes.dim, count)), -beta - 2, beta + 2)
-        values, ledger = self.integrand.evaluate(self._place(scouts), ledger)
-        new = (values.g <= 0) & self._is_new(scouts)
-        # Where g has no slope, the mean of the scouts is the best sign of where their mode lies.
-        shares = safe_divide(new.astype(float), jnp.sum(new.astype(float)))
-        ranks = jnp.where(new, jnp.cumsum(new.astype(jnp.int32)), -1)
-        places = jnp.arange(walkers, dtype=jnp.int32)[None]
-        picks = jnp.where(places == 0, shares[:, None], (ranks[:, None] == places).astype(float))
-        return matmul(scouts, picks), jnp.max(ranks) >= places[0], ledger
-
-    def run(self, key: Array, beta: Array, ledger: Ledger) -> tuple[Sighting, Array, Ledger]:
-        """Where the walkers ended, and which are new and at their mode. ``beta`` is the reliability index so far."""
-        starts, taken, spent = self._starts(key, beta, ledger)
+    def walk(
+        self, key: Array, starts: Array, taken: Array, allowed: Array, ledger: Ledger
+    ) -> tuple[Sighting, Ledger]:
+        """Where the walkers end, within ``allowed`` calls. Those not at a new mode have an infinite g."""
         nothing = jnp.full(taken.shape, jnp.inf, float)
         unseen = Sighting(starts, nothing, jnp.zeros_like(starts), -nothing)
-        walk = _Walk(unseen, starts, jnp.ones(taken.shape), taken, jnp.zeros_like(ledger.calls))
-        allowed = self.sizes.walking_calls - self.sizes.calls_a_step
+        walk = _Walk(unseen, starts, jnp.ones(taken.shape), taken, allowed)
 
         def is_done(walk: _Walk) -> Array:
-            return ~jnp.any(walk.walking) | (walk.spent > allowed)
+            return ~jnp.any(walk.walking) | (walk.allowed < self.sizes.calls_a_step)
 
-        walk, spent, _ = drive(key, self._step, is_done, walk, spent, _MOST_STEPS)
+        walk, ledger, _ = drive(key, self._step, is_done, walk, ledger, _MOST_STEPS)
         end = walk.accepted
         close = end.g <= 2 * OVERSHOOT * jnp.sqrt(squared_norm(end.slopes))
-        # Scouts go where no model need be valid, and enter no estimate, so they leave nothing but their cost.
-        ledger = ledger._replace(calls=spent.calls, reused=spent.reused, gradient_calls=spent.gradient_calls)
-        return end, close & (end.g < jnp.inf) & self._is_new(end.points), ledger
+        return end._replace(g=jnp.where(close & self.is_new(end.points), end.g, jnp.inf)), ledger
+
+
+def draw(key: Array, sizes: Sizes, beta: Array) -> Array:
+    """Scouts for a reliability index of ``beta``, the nearer ones first. No coordinate goes further than need be."""
+    spreads = beta * jnp.linspace(_NEAREST, _FARTHEST, sizes.scouts)
+    return jnp.clip(spreads[None] * draws.normal(key, (sizes.dim, sizes.scouts)), -beta - 2, beta + 2)
+
+
+def first_of(scouts: Array, waiting: Array, count: int) -> tuple[Array, Array, Array]:
+    """``count`` places for walkers to start from, which of them are taken, and the scouts that are left.
+
+    The first is the mean of all that wait. Where g has no slope, that is the best sign of where their mode lies.
+    """
+    ranks = jnp.where(waiting, jnp.cumsum(waiting.astype(jnp.int32)), -1)
+    places, last = jnp.arange(count, dtype=jnp.int32), jnp.max(ranks)
+    for_mean = safe_divide(waiting.astype(float), last.astype(float))
+    picks = jnp.where(places[None] == 0, for_mean[:, None], (ranks[:, None] == places[None]).astype(float))
+    return matmul(scouts, picks), places <= last, ranks >= count

@@ -27,7 +27,6 @@ class Sizes:
     max_calls: int
     kept: int
     components: int = 8
-    adopted: int = 6
 
     @classmethod
     def of(cls, integrand: Integrand, max_calls: int, use_gradients: bool, keep_samples: bool) -> Self:
@@ -61,6 +60,11 @@ class Sizes:
     def walkers(self) -> int:
         """How many scouts may walk to their modes. Finite differences cost each a call for every variable."""
         return min(_WALKERS, min(self.walking_calls // 4, 4096) // self._calls_a_gradient)
+
+    @property
+    def adopted(self) -> int:
+        """Room for components at the modes that only the scouts find."""
+        return min(2 * self.dim, 12)
 
     @property
     def walking_calls(self) -> int:
