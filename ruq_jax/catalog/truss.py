@@ -18,6 +18,7 @@ CHORDS = [(node, node + 2) for node in range(11)]
 DIAGONALS = [(node, node + 1) for node in range(12)]
 SUPPORTS = [(0, 0), (0, 1), (12, 1)]  # (node, direction): a pin on the left and a roller on the right
 MID_SPAN = 6
+_UNIT_LOADS = np.eye(len(NODES))[1::2, :, None] * np.array([0.0, 1.0])  # upwards, at each top node in turn
 
 
 def solve_banded(band: Array, right: Array) -> Array:
@@ -66,7 +67,10 @@ def displacements(
     )
     bar_bands = compatibility[..., None] * neighbours / lengths[:, None, None]
     solved = solve_banded(jnp.tensordot(rigidity, bar_bands, axes=1), loads.ravel()[free])
-    return jnp.zeros(nodes.size).at[free].set(solved).reshape(nodes.shape)
+    # Picking is cheaper than placing, to compile and to run. A supported direction picks the appended zero.
+    place = np.full(nodes.size, len(free))
+    place[free] = np.arange(len(free))
+    return jnp.append(solved, 0)[place].reshape(nodes.shape)
 
 
 def truss_model(x: Point) -> dict[str, Array]:
@@ -75,7 +79,7 @@ def truss_model(x: Point) -> dict[str, Array]:
         [jnp.full(len(CHORDS), x["E1"] * x["A1"]), jnp.full(len(DIAGONALS), x["E2"] * x["A2"])]
     )
     downwards = -jnp.stack([x[f"P{number}"] for number in range(1, 7)])
-    loads = jnp.zeros(NODES.shape).at[1::2, 1].set(downwards)
+    loads = jnp.tensordot(downwards, _UNIT_LOADS, axes=1)
     return {"deflection": -displacements(NODES, CHORDS + DIAGONALS, SUPPORTS, rigidity, loads)[MID_SPAN, 1]}
 
 

@@ -13,6 +13,7 @@ from ruq_jax.inputs import foreign
 from ruq_jax.inputs.closed_form import Normal
 from ruq_jax.inputs.discrete import Discrete
 from ruq_jax.inputs.explaining import explaining
+from ruq_jax.inputs.marginal import Marginal
 from ruq_jax.inputs.nataf import Correlation, element_labels
 from ruq_jax.inputs.variable import (
     Constant,
@@ -74,6 +75,26 @@ def _given(name: str, variable: Variable, earlier: Point) -> Variable:
     )
 
 
+def _stacked(variables: Mapping[str, Variable]) -> dict[tuple[str, ...], Variable]:
+    """Scalar marginals of one family as one prepared vector, by their names, so that each family is compiled once."""
+    alike: dict[Any, list[str]] = {}
+    for name, variable in variables.items():
+        # A normal is cheaper alone: it becomes part of whatever reads it.
+        if (
+            isinstance(variable, Marginal)
+            and not isinstance(variable, Normal | Discrete)
+            and not variable.shape
+        ):
+            alike.setdefault(jax.tree.structure(variable), []).append(name)
+    return {
+        tuple(names): jax.tree.map(
+            lambda *leaves: jnp.asarray(leaves, float), *map(variables.get, names)
+        )._prepared()
+        for names in alike.values()
+        if len(names) > 1
+    }
+
+
 class Inputs(Node):
     """Named random variables and constants.
 
@@ -106,6 +127,7 @@ class Inputs(Node):
         uncorrelated = correlation is None or (isinstance(correlation, Mapping) and not correlation)
         self.correlation = None if uncorrelated else Correlation(correlation, self._variables)  # type: ignore[arg-type]
         self._factor: Array | None = None
+        self._stacks: dict[tuple[str, ...], Variable] = {}
 
     @classmethod
     def standard_normal(cls, dim: int) -> Self:
@@ -152,17 +174,24 @@ class Inputs(Node):
         factor = self._factor
         if factor is None and self.correlation is not None:
             factor = self.correlation.factor(variables)
-        return self._with(_variables=variables, _factor=factor)
+        return self._with(_variables=variables, _factor=factor, _stacks=_stacked(self._variables))
 
     def _physical_point(self, u: Array) -> Point:
         """One point of prepared inputs."""
         if self._factor is not None:
             index = self._correlated_coordinates()
             u = u.at[index].set(matmul(self._factor, u[index][:, None])[:, 0])
-        values = Point()
-        for name, where in self._slices().items():
+        slices, values, together = self._slices(), Point(), {}
+        for names, stack in self._stacks.items():
+            found = stack.to_physical(u[np.array([slices[name].start for name in names])])
+            together |= dict(zip(names, jnp.unstack(found), strict=True))
+        for name, where in slices.items():
             variable = _given(name, self._variables[name], values)
-            values[name] = variable.to_physical(u[where].reshape(variable.standard_shape))
+            values[name] = (
+                together[name]
+                if name in together
+                else variable.to_physical(u[where].reshape(variable.standard_shape))
+            )
         return values
 
     def _standard_point(self, x: Mapping[str, Array]) -> Array:

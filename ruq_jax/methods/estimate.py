@@ -145,6 +145,11 @@ def _result(
         (jnp.isnan(log_pf) & (outcome.status == Status.OK.value), Status.DEGENERATE_WEIGHTS),
         otherwise=outcome.status,
     )
+    details = outcome.details or {}
+    invalid_point, points = _physical(
+        integrand,
+        (ledger.invalid_point, {name: value for name, value in details.items() if name.endswith("_points")}),
+    )
     invalid_share = _log_invalid_share(integrand, outcome)
     return Result(
         log_pf=log_pf,
@@ -154,12 +159,9 @@ def _result(
         calls=ledger.paid_calls,
         gradient_calls=ledger.gradient_calls,
         invalid_calls=ledger.invalid_calls,
-        invalid_point=_physical(integrand, ledger.invalid_point),
+        invalid_point=invalid_point,
         levels=ledger.levels,
-        details={
-            name: _physical(integrand, value) if name.endswith("_points") else value
-            for name, value in (outcome.details or {}).items()
-        },
+        details=details | points,
         failure_samples=_samples(integrand, outcome.failure_samples) if keep_samples else None,
         posterior_samples=_samples(integrand, outcome.posterior_samples) if keep_samples else None,
         history=outcome.history,
@@ -190,11 +192,18 @@ def _log_invalid_share(integrand: Integrand, outcome: Outcome) -> Array:
     return jnp.where(ledger.invalid_calls > 0, share, -jnp.inf)
 
 
-def _physical(integrand: Integrand, points: Array) -> dict[str, Array]:
-    """The random variables' values at points on a last axis."""
-    inputs = integrand.problem.inputs
-    values = inputs.to_physical(points)
-    return {name: values[name] for name in inputs.names if inputs._variables[name].dim}
+def _physical(integrand: Integrand, tree: Any) -> Any:
+    """The random variables' values for each array of points on a last axis. One transform serves them all."""
+    arrays, structure = jax.tree.flatten(tree)
+    rows = [points.reshape(-1, integrand.dim) for points in arrays]
+    values, inputs = jax.vmap(integrand.physical)(jnp.concatenate(rows)), integrand.problem.inputs
+    edges = np.cumsum([0, *map(len, rows)])
+
+    def part(points: Array, start: int, end: int) -> dict[str, Array]:
+        random = {name: values[name][start:end] for name in inputs.names if inputs._variables[name].dim}
+        return {name: value.reshape(points.shape[:-1] + value.shape[1:]) for name, value in random.items()}
+
+    return jax.tree.unflatten(structure, list(map(part, arrays, edges, edges[1:])))
 
 
 def _samples(integrand: Integrand, weighted: Weighted | None) -> Samples | None:

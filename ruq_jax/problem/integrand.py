@@ -72,7 +72,7 @@ class Ledger(NamedTuple):
 class Integrand(Node):
     """A problem as a function on standard normal space. Points are columns: ``(dim, n)``."""
 
-    _static = ("earlier_groups",)
+    _static = ("earlier_groups", "notes_invalid")
 
     def __init__(self, problem: Problem, earlier_observations: int = 0) -> None:
         self.problem = problem._with(inputs=problem.inputs._prepared(), observations=())
@@ -80,6 +80,7 @@ class Integrand(Node):
         self.observations = (*earlier, *grouped(problem.observations[earlier_observations:]))
         self.earlier_groups = len(earlier)
         self.index: Array | None = None
+        self.notes_invalid = True
 
     @property
     def dim(self) -> int:
@@ -93,6 +94,10 @@ class Integrand(Node):
     def element(self, index: Array) -> "Integrand":
         """The integrand for one of a vector of limit states."""
         return self._with(index=index)
+
+    def for_scouting(self) -> "Integrand":
+        """The integrand for points that enter no estimate, so that an invalid one is passed over without a trace."""
+        return self._with(notes_invalid=False)
 
     @property
     def parts(self) -> tuple[bool, bool, bool]:
@@ -172,7 +177,9 @@ class Integrand(Node):
         wanted = _wanted(points, ledger, active)
         values, charged = self._solve(jax.lax.stop_gradient(points), wanted)
         values = _masked(jax.lax.stop_gradient(values), wanted)
-        return values, _book(ledger, points, values.invalid, wanted, charged, log_ratio)
+        return values, _book(
+            ledger, points, values.invalid if self.notes_invalid else None, wanted, charged, log_ratio
+        )
 
     def _solve(self, points: Array, wanted: Array) -> tuple[Values, Array]:
         """The values at all columns, and which of them cost a call."""
@@ -200,7 +207,7 @@ class Integrand(Node):
         slopes, values = jax.lax.stop_gradient(jax.vmap(jacobian, -1, -1)(jax.lax.stop_gradient(points)))
         slopes = jax.tree.map(lambda slope: jnp.where(jnp.isfinite(slope), slope, 0), slopes)
         values = _masked(values, wanted)
-        ledger = _book(ledger, points, values.invalid, wanted, wanted, None)
+        ledger = _book(ledger, points, values.invalid if self.notes_invalid else None, wanted, wanted, None)
         return values, slopes, ledger._replace(gradient_calls=ledger.gradient_calls + jnp.sum(wanted))
 
     def charge(self, ledger: Ledger, points: Array, invalid: Array, active: Array, gradients: int) -> Ledger:
@@ -230,17 +237,24 @@ def _masked(values: Values, wanted: Array) -> Values:
 
 
 def _book(
-    ledger: Ledger, points: Array, invalid: Array, wanted: Array, charged: Array, log_ratio: Array | None
+    ledger: Ledger,
+    points: Array,
+    invalid: Array | None,
+    wanted: Array,
+    charged: Array,
+    log_ratio: Array | None,
 ) -> Ledger:
-    # Each sum is a kernel to compile and to launch, so the three counts are one.
-    count, asked, paid = jnp.sum(
-        jnp.stack([invalid, wanted, wanted & charged]), axis=1, dtype=jnp.int32
-    ).astype(int)
+    # Each sum is a kernel to compile and to launch, so the counts are one.
+    flags = jnp.stack([wanted, wanted & charged, wanted if invalid is None else invalid])
+    asked, paid, count = jnp.sum(flags, axis=1, dtype=jnp.int32).astype(int)
+    ledger = ledger._replace(calls=ledger.calls + asked, reused=ledger.reused + asked - paid)
+    if invalid is None:
+        return ledger
     points, log_ratio = jax.lax.stop_gradient((points, log_ratio))
 
     def note_invalid(any_invalid: Array) -> tuple[Array, Array]:
         marked = invalid & any_invalid
-        index = jnp.max(jnp.where(marked, jnp.arange(invalid.size, dtype=jnp.int32), 0))
+        index = jnp.max(jnp.where(marked, jnp.arange(marked.size, dtype=jnp.int32), 0))
         point = jnp.where(ledger.invalid_calls == 0, points[:, index], ledger.invalid_point)
         if log_ratio is None:
             return point, ledger.log_invalid_mass
@@ -249,9 +263,5 @@ def _book(
 
     point, mass = seldom(count > 0, note_invalid, (ledger.invalid_point, ledger.log_invalid_mass))
     return ledger._replace(
-        calls=ledger.calls + asked,
-        reused=ledger.reused + asked - paid,
-        invalid_calls=ledger.invalid_calls + count,
-        invalid_point=point,
-        log_invalid_mass=mass,
+        invalid_calls=ledger.invalid_calls + count, invalid_point=point, log_invalid_mass=mass
     )

@@ -73,7 +73,8 @@ def complete(
     """Send out scouts, and add the modes that they find. The fit is ``crowded`` if some find no room."""
     fit = adapted.fit
     frame = Frame(_posterior_normal(fit.components) if integrand.has_data else None, fit.basis)
-    finds, unfinished, ledger = Discovery(integrand, sizes, adapted, frame).run(key, ledger)
+    # Scouts go where no model need be valid.
+    finds, unfinished, ledger = Discovery(integrand.for_scouting(), sizes, adapted, frame).run(key, ledger)
     columns, masses, left_over = _neediest(finds, sizes.adopted)
     means = points = frame.place(columns)
     if fit.basis is not None:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax.families import layered
+from ruq_jax.families.layered import Layered
 from ruq_jax.methods.auto import fitting, scouts
 from ruq_jax.methods.auto.adaptation import Adapted
 from ruq_jax.methods.auto.scouts import Frame, Sighting
@@ -79,14 +80,13 @@ class Discovery:
         whitened = self.frame.whiten(means if fit.basis is None else matmul(fit.basis, means))
         return whitened * ((fit.components.masses[:1] > 0.01) & self._sound)
 
-    def _judge(self, seen: Sighting) -> Finds:
+    def _judge(self, seen: Sighting, density: Layered) -> Finds:
         """Each mode's share is that of a half-space under the posterior's normal."""
         points, squares = self.frame.place(seen.points), squared_norm(seen.points)
         log_mass = rough_log_ndtr(scouts.OVERSHOOT - jnp.sqrt(squares)).astype(float)
         if (normal := self.frame.normal) is not None:
             log_volume = jnp.sum(jnp.log(jnp.diagonal(normal.factors[0])))
             log_mass += seen.log_data + (squares - squared_norm(points)) / 2 + log_volume
-        density = fitting.as_density(self.adapted.fit, fitting.ESTIMATING, self.sizes.dim)
         _, log_excess = layered.weigh(density, layered.coordinates(density, points), squared_norm(points))
         # If nothing has failed so far, whatever the scouts find matters.
         log_integral = jnp.maximum(self.adapted.log_integrals[0], -1e4)
@@ -101,6 +101,7 @@ class Discovery:
     def run(self, key: Array, ledger: Ledger) -> tuple[Finds, Array, Ledger]:
         """Go on while a round finds anything. The flag says that uncovered modes were still turning up at the end."""
         sizes, beta, fitted = self.sizes, self._beta(), self._fitted_means()
+        density = fitting.as_density(self.adapted.fit, fitting.ESTIMATING, sizes.dim)
         drawn = scouts.draw(key, sizes, beta)
         values, scouted = self.integrand.evaluate(self.frame.place(drawn), ledger)
 
@@ -110,7 +111,7 @@ class Discovery:
             starts, taken, waiting = scouts.first_of(drawn, old.waiting & search.is_new(drawn), sizes.walkers)
             allowed = sizes.walking_calls - (before.calls - scouted.calls)
             seen, after = search.walk(key, starts, taken, allowed, before)
-            found = self._judge(seen)
+            found = self._judge(seen, density)
             finds = jax.tree.map(
                 lambda whole, part: jax.lax.dynamic_update_slice_in_dim(
                     whole, part, old.count * sizes.walkers, -1
@@ -129,9 +130,7 @@ class Discovery:
         nothing, yes = _nothing(sizes.dim, _ROUNDS * sizes.walkers), jnp.asarray(True)
         start = _Rounds(nothing, values.g <= 0, jnp.int32(0), yes, ~yes)
         end, spent, _ = drive(key, one_round, lambda rounds: ~rounds.going_on, start, scouted, _ROUNDS)
-        # Scouts go where no model need be valid, and enter no estimate, so they leave nothing but their cost.
-        ledger = ledger._replace(calls=spent.calls, reused=spent.reused, gradient_calls=spent.gradient_calls)
-        return end.finds, end.unfinished, ledger
+        return end.finds, end.unfinished, spent._replace(levels=ledger.levels)
 
 
 def _nothing(dim: int, count: int) -> Finds:

@@ -107,7 +107,7 @@ def fit_components(key: Array, points: Array, log_weights: Array, count: int, sp
         weights,
         memberships,
         maximise,
-        lambda m: (firmness * monomials.component_log_densities(m, products)).astype(weights.dtype),
+        lambda m: monomials.component_log_densities(m, products, firmness).astype(weights.dtype),
         _EM_STEPS,
     )
     return principal(jnp.exp(fitted.log_weights), fitted.means + centre[None], fitted.covariances)

@@ -100,7 +100,7 @@ class Search:
     known: Array
 
     def is_new(self, columns: Array) -> Array:
-        return jnp.max(matmul(self.known, columns), axis=0) < _EXPLAINED
+        return jnp.all(matmul(self.known, columns) < _EXPLAINED, axis=0)
 
     def _look(self, columns: Array, active: Array, ledger: Ledger) -> tuple[Sighting, Ledger]:
         dim, count = columns.shape
