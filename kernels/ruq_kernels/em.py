@@ -59,8 +59,8 @@ def maximum_likelihood(found: Moments) -> Mixture:
 def shrunk(found: Moments, dim: Array | int | None = None) -> Moments:
     """Pull covariances that rest on few points towards the pooled one, and that towards a sphere.
 
-    A pull is half at as many points as the component has parameters, and then fades with their square, so that a
-    thin ridge stays thin. ``dim`` is the number of coordinates that vary, if some are masked to zero.
+    A pull is half at as many points as the component has parameters, and then fades with their square or faster,
+    so that a thin ridge stays thin. ``dim`` is the number of coordinates that vary, if some are masked to zero.
     """
     identity = jnp.eye(found.means.shape[-1])
     size = jnp.maximum(len(identity) if dim is None else dim, 1).astype(identity.dtype)
@@ -69,7 +69,7 @@ def shrunk(found: Moments, dim: Array | int | None = None) -> Moments:
     total = jnp.sum(spare)
     # Lone points tell nothing of the scale; a tenth of a standard normal's variance then stands in.
     sphere = jnp.maximum(jnp.trace(pooled) / size, 0.1 * jnp.exp(-total / 4)) * identity
-    pooled = pooled + (sphere - pooled) / (1 + (total / size) ** 2)
+    pooled = pooled + (sphere - pooled) * jnp.exp(-((total / (10 * size)) ** 2)) / (1 + (total / size) ** 2)
     pull = 1 / (1 + (spare / (size * (size + 3) / 2)) ** 2)[:, None, None]
     return found._replace(covariances=found.covariances + pull * (pooled[None] - found.covariances))
 

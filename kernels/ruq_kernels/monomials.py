@@ -46,8 +46,8 @@ def moments(monomials: Monomials, shares: Array, dim: int) -> Moments:
     return Moments(sums[:, 0], means, covariances, effective_count(shares).astype(sums.dtype))
 
 
-def component_log_densities(mixture: Mixture, monomials: Monomials, power: Array | float = 1.0) -> Array:
-    """``power`` times ln(πₖ N(point; μₖ, Σₖ)), up to a shared constant, of shape ``(K, n)``."""
+def component_log_densities(mixture: Mixture, monomials: Monomials) -> Array:
+    """ln(πₖ N(point; μₖ, Σₖ)), up to a shared constant, of shape ``(K, n)``."""
     inverse = mixture.inverse_factors
     whitening = jnp.concatenate([-matmul(inverse, mixture.means[..., None]), inverse], axis=-1)
     first, second = np.triu_indices(whitening.shape[-1])
@@ -55,4 +55,4 @@ def component_log_densities(mixture: Mixture, monomials: Monomials, power: Array
     constants = mixture.log_weights + jnp.sum(jnp.log(jnp.diagonal(inverse, axis1=-2, axis2=-1)), axis=-1)
     halves = np.where(first == second, 0.5, 1).astype(form.dtype)
     coefficients = jnp.where((second == 0)[None], constants[:, None], 0) - form * halves[None]
-    return matmul(power * jnp.maximum(coefficients, -1e30), monomials.columns)
+    return matmul(jnp.maximum(coefficients, -1e30), monomials.columns)

@@ -181,10 +181,10 @@ class Inputs(Node):
         if self._factor is not None:
             index = self._correlated_coordinates()
             u = u.at[index].set(matmul(self._factor, u[index][:, None])[:, 0])
-        slices, values, together = self._slices(), Point(), {}
+        slices, values, together = self._slices(), Point(), Point()
         for names, stack in self._stacks.items():
             found = stack.to_physical(u[np.array([slices[name].start for name in names])])
-            together |= dict(zip(names, jnp.unstack(found), strict=True))
+            together.update(zip(names, jnp.unstack(found), strict=True))
         for name, where in slices.items():
             variable = _given(name, self._variables[name], values)
             values[name] = (

@@ -44,7 +44,7 @@ class Finds(NamedTuple):
 class _Rounds(NamedTuple):
     finds: Finds
     waiting: Array
-    count: Array
+    number: Array
     going_on: Array
     unfinished: Array
 
@@ -114,7 +114,7 @@ class Discovery:
             found = self._judge(seen, density)
             finds = jax.tree.map(
                 lambda whole, part: jax.lax.dynamic_update_slice_in_dim(
-                    whole, part, old.count * sizes.walkers, -1
+                    whole, part, old.number * sizes.walkers, -1
                 ),
                 old.finds,
                 found,
@@ -122,7 +122,7 @@ class Discovery:
             more = jnp.any(waiting) & jnp.any(found.log_shares > -jnp.inf)
             affordable = allowed - (after.calls - before.calls) >= 2 * sizes.calls_a_step
             return (
-                _Rounds(finds, waiting, old.count + 1, more & affordable, more & jnp.any(found.uncovered)),
+                _Rounds(finds, waiting, old.number + 1, more & affordable, more & jnp.any(found.uncovered)),
                 after,
                 None,
             )

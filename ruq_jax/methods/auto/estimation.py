@@ -24,6 +24,9 @@ from ruq_kernels.weights import safe_divide
 # The first Sobol' coordinate is cut into strata, and each stratum has a few scramblings of its own. The variance
 # is summed over strata, so it has dozens of degrees of freedom while the points stay as evenly spread as in a few nets.
 _NETS = 64
+_UNEVEN_REPLICATES = (
+    16  # A poor component puts all the variance into its few strata, which must tell its size.
+)
 _ONE_POINT = (
     0.7  # Of the heaviest point's share: the error that the scramblings may miss by all falling alike.
 )
@@ -97,19 +100,24 @@ class _Stage(NamedTuple):
     done: Array
 
 
-def _stratified_error(nets: Array, unseen: Array) -> tuple[Array, Array]:
-    """The standard error of the sum of ``(strata, replicates)``, with a known part ``unseen`` added.
+def _stratified_error(nets: Array, replicates: Array, unseen: Array) -> tuple[Array, Array]:
+    """The standard error of the nets' sum, with a known part ``unseen`` added, and its degrees of freedom.
 
-    Its degrees of freedom are those of Welch and Satterthwaite.
+    Those are Welch and Satterthwaite's. Each stratum is ``replicates`` nets in a row.
     """
-    strata, replicates = nets.shape
-    variances = replicates * jnp.var(nets, axis=1, ddof=1)
-    total = jnp.sum(variances) + unseen**2
-    concentration = jnp.sum(safe_divide(variances, total) ** 2)
-    return jnp.sqrt(total), (replicates - 1) / jnp.maximum(concentration, 1 / strata)
+    strata, size = jnp.arange(_NETS, dtype=jnp.uint32) // replicates, replicates.astype(float)
+
+    def stratum_sums(terms: Array) -> Array:
+        return jnp.sum(jnp.where(strata[:, None] == strata[None], terms[None], 0), axis=1)
+
+    # Each net holds its stratum's variance, so the sums below meet every stratum ``size`` times.
+    variances = stratum_sums((nets - stratum_sums(nets) / size) ** 2) * size / (size - 1)
+    total = jnp.sum(variances) / size + unseen**2
+    concentration = jnp.sum(safe_divide(variances, total) ** 2) / size
+    return jnp.sqrt(total), (size - 1) / jnp.maximum(concentration, size / _NETS)
 
 
-def _verdict(totals: Totals, replicates: int, has_data: bool, crowded: Array, target_cov: float) -> Verdict:
+def _verdict(totals: Totals, replicates: Array, has_data: bool, crowded: Array, target_cov: float) -> Verdict:
     sums = jnp.sum(totals.nets, axis=1)
     (log_failed, log_whole), (failed, whole) = (
         totals.tops + jnp.log(sums),
@@ -122,7 +130,7 @@ def _verdict(totals: Totals, replicates: int, has_data: bool, crowded: Array, ta
         jnp.where(as_ratio, 1 - jnp.exp(log_failed - log_whole), 1) * _ONE_POINT / jnp.maximum(sums[0], 1)
     )
     contributions = failed - jnp.where(as_ratio, whole, 0)
-    cov, freedom = _stratified_error(contributions.reshape(-1, replicates), unseen)
+    cov, freedom = _stratified_error(contributions, replicates, unseen)
     # If every point failed, a safe region of about one point's weight may still exist.
     cov = jnp.where(log_failed >= log_whole, 1 / totals.drawn.astype(float), cov)
     size = safe_divide(sums[0] ** 2, totals.squares)
@@ -146,6 +154,7 @@ class _Estimator:
     sizes: Sizes
     density: Layered
     seeds: Array
+    replicates: Array
     target_cov: float
     affordable: Array
     crowded: Array
@@ -156,8 +165,8 @@ class _Estimator:
         """The next few points of every scrambling."""
         (totals, kept), size = carry, self.sizes.block
         bits = sobol.scrambled(self.seeds, np.arange(size) // _NETS, totals.drawn // _NETS)
-        strata = jnp.arange(size, dtype=jnp.uint32) % _NETS // self.sizes.replicates
-        stratum_bits = int(math.log2(_NETS // self.sizes.replicates))
+        strata = jnp.arange(size, dtype=jnp.uint32) % _NETS // self.replicates
+        stratum_bits = jax.lax.population_count(_NETS // self.replicates - 1)
         stratified = strata[None] << (32 - stratum_bits) | bits >> stratum_bits
         points = layered.place(
             key, self.density, jnp.where(jnp.arange(len(bits))[:, None] == 0, stratified, bits)
@@ -190,9 +199,7 @@ class _Estimator:
             ledger,
             self.sizes.max_calls // block,
         )
-        verdict = _verdict(
-            totals, self.sizes.replicates, self.integrand.has_data, self.crowded, self.target_cov
-        )
+        verdict = _verdict(totals, self.replicates, self.integrand.has_data, self.crowded, self.target_cov)
         # Sobol' points beat the square-root law in few dimensions; half of the theoretical gain is counted on.
         growth = (verdict.cov / self.target_cov) ** (2 / (1 + 0.5 / self.sizes.rank))
         is_last = growth <= 16
@@ -219,12 +226,19 @@ def estimate_from(
     *,
     target_cov: float,
     affordable: Array,
-    crowded: Array,
+    crowded: Array | bool = False,
+    uneven: Array | bool = False,
 ) -> tuple[Verdict, Array, Kept, Array, Ledger]:
-    """The verdict, each component's part of the failed weight, the kept points, and whether the target was reached."""
+    """The verdict, each component's part of the failed weight, the kept points, and whether the target was reached.
+
+    The density is ``uneven`` if some of its components are known to fit much worse than others.
+    """
     seed_key, draw_key = jax.random.split(key)
     seeds = jnp.tile(sobol.scrambles(seed_key, sizes.sobol_dim, _NETS), sizes.block // _NETS)
-    estimator = _Estimator(integrand, sizes, density, seeds, target_cov, affordable, crowded)
+    replicates = jnp.where(uneven, _UNEVEN_REPLICATES, sizes.replicates).astype(jnp.uint32)
+    estimator = _Estimator(
+        integrand, sizes, density, seeds, replicates, target_cov, affordable, jnp.asarray(crowded)
+    )
     zero, no, room = jnp.zeros(()), jnp.asarray(False), sizes.kept + sizes.block
     pilot = sizes.block * min(math.ceil(0.05 / target_cov**2 / sizes.block), 8)
     start = _Stage(

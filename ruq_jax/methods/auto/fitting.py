@@ -1,5 +1,7 @@
 """Fitting mixtures to weighted points, and dressing them as a safe sampling density."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -77,17 +79,26 @@ def principal(masses: Array, means: Array, covariances: Array) -> Components:
     return Components(masses, means, axes, jnp.maximum(variances, floor))
 
 
+def _em_steps(points: Array) -> tuple[Callable[[Array], em.Moments], Callable[[Mixture], Array]]:
+    """The moments under given shares, and a mixture's log densities. Only float64 has digits for the faster way."""
+    if points.dtype != jnp.float64:
+        return partial(em.moments, points), partial(mixtures.component_log_densities, points=points)
+    products = monomials.of(points)
+    moments = partial(monomials.moments, products, dim=len(points))
+    return moments, partial(monomials.component_log_densities, monomials=products)
+
+
 def fit_components(key: Array, points: Array, log_weights: Array, count: int, space: Subspace) -> Components:
     """Weighted EM in the active coordinates; the others get the variance of the rest."""
     weights, dim = normalised(log_weights), jnp.sum(space.active).astype(float)
     centre = jnp.sum(points * weights.astype(float)[None], axis=1) * space.active
     points = (points - centre[:, None]) * space.active[:, None]
-    products = monomials.of(points)
+    moments, log_densities = _em_steps(points)
     both_active = (space.active[:, None] & space.active[None])[None]
     blur, padding = jnp.diag(space.blur)[None], jnp.eye(len(points))[None] * space.rest_variance
 
     def maximise(shares: Array) -> Mixture:
-        found = em.shrunk(monomials.moments(products, shares, len(points)), dim)
+        found = em.shrunk(moments(shares), dim)
         # A component on a lone point stands for a mode of unknown extent, so it looks around.
         scouting = (_SCOUTING * jnp.exp(1 - jnp.maximum(found.counts, 1)))[:, None, None] * jnp.eye(
             len(points)
@@ -107,7 +118,7 @@ def fit_components(key: Array, points: Array, log_weights: Array, count: int, sp
         weights,
         memberships,
         maximise,
-        lambda m: monomials.component_log_densities(m, products, firmness).astype(weights.dtype),
+        lambda m: (firmness * log_densities(m)).astype(weights.dtype),
         _EM_STEPS,
     )
     return principal(jnp.exp(fitted.log_weights), fitted.means + centre[None], fitted.covariances)

@@ -95,7 +95,8 @@ class Auto(Method):
         if sizes.scouts:
             adapted, ledger = adoption.complete(scout_key, integrand, sizes, adapted, ledger)
         fit, doubtful = adapted.fit, adapted.crowded | ~adapted.arrived
-        exploring = jnp.where(doubtful | ~adapted.covered, _DOUBTFUL_EXPLORING, fitting.ESTIMATING.exploring)
+        poor = doubtful | ~adapted.covered
+        exploring = jnp.where(poor, _DOUBTFUL_EXPLORING, fitting.ESTIMATING.exploring)
         density = fitting.as_density(fit, fitting.ESTIMATING._replace(exploring=exploring), sizes.dim)
         verdict, shares, kept, reached, ledger = estimate_from(
             estimate_key,
@@ -106,6 +107,7 @@ class Auto(Method):
             target_cov=self.target_cov,
             affordable=self.max_calls - (ledger.calls - calls_before),
             crowded=doubtful,
+            uneven=poor if fit.adopted is None else poor | jnp.any(fit.adopted.masses > 0),
         )
         status = first_status(
             (~verdict.trusted, Status.DEGENERATE_WEIGHTS), (~reached, Status.TARGET_NOT_REACHED)

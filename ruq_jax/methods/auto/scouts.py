@@ -12,6 +12,7 @@ import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -22,6 +23,7 @@ from ruq_jax.tree import select
 from ruq_kernels import draws
 from ruq_kernels.linalg import matmul, squared_norm
 from ruq_kernels.mixture import Mixture
+from ruq_kernels.sqp import nearest_point
 from ruq_kernels.weights import safe_divide
 
 OVERSHOOT = (
@@ -30,7 +32,8 @@ OVERSHOOT = (
 _NEAREST, _FARTHEST = 0.45, 0.85  # The scouts' standard deviations, over the reliability index.
 _EXPLAINED = 0.9
 _DIFFERENCE = 0.1
-_MOST_STEPS = 10
+_MOST_STEPS = 16
+_PLANES = 4
 _SETTLED = 0.3
 _SAME_BRANCH = 0.7  # The cosine between two gradients.
 
@@ -71,23 +74,47 @@ class Sighting(NamedTuple):
     log_data: Array
 
 
+class _Planes(NamedTuple):
+    """The half-spaces ``normals · z ≥ distances`` that each walker has met: ``(walkers, planes, d)`` and without d.
+
+    A corner of a parallel system takes several. A place that is free has a normal and a distance of zero.
+    """
+
+    normals: Array
+    distances: Array
+
+    def including(self, seen: Sighting, wanted: Array) -> "_Planes":
+        """With the tangent planes, moved inwards. Each replaces one of its own branch, or takes a free place."""
+        steepness = jnp.sqrt(squared_norm(seen.slopes))
+        downhill = -safe_divide(seen.slopes, steepness[None])
+        distances = jnp.sum(downhill * seen.points, axis=0) + safe_divide(seen.g, steepness) + OVERSHOOT
+        wanted &= (steepness > 0) & jnp.isfinite(distances) & (distances > OVERSHOOT)
+        likeness = jnp.where(
+            self.distances > 0, jnp.sum(self.normals * downhill.T[:, None], axis=-1), _SAME_BRANCH
+        )
+        replaced = wanted[:, None] & (jnp.arange(_PLANES)[None] == jnp.argmax(likeness, axis=1)[:, None])
+        return _Planes(
+            jnp.where(replaced[..., None], downhill.T[:, None], self.normals),
+            jnp.where(replaced, distances[:, None], self.distances),
+        )
+
+    def aims(self, points: Array) -> Array:
+        """The nearest point within each walker's half-spaces; where g has told nothing, one nearer to the centre."""
+        nearest = jax.vmap(nearest_point)(self.normals, self.distances)
+        # Planes of different modes may leave no room between them.
+        sensible = jnp.any(self.distances > 0, axis=1) & (squared_norm(nearest.T) < 2 * squared_norm(points))
+        return jnp.where(sensible[None], nearest.T, 0.6 * points)
+
+
 class _Walk(NamedTuple):
     """The last accepted place of each walker, the point to try next, and the share of a full step that leads there."""
 
     accepted: Sighting
+    planes: _Planes
     trials: Array
     strides: Array
     walking: Array
     allowed: Array
-
-
-def _aims(seen: Sighting) -> Array:
-    """The nearest point just beyond each tangent plane; where g tells nothing, a point nearer to the centre."""
-    steepness = jnp.sqrt(squared_norm(seen.slopes))
-    downhill = -safe_divide(seen.slopes, steepness[None])
-    distances = jnp.sum(downhill * seen.points, axis=0) + safe_divide(seen.g, steepness) + OVERSHOOT
-    informed = (steepness > 0) & jnp.isfinite(distances) & (distances > OVERSHOOT)
-    return jnp.where(informed[None], distances[None] * downhill, 0.6 * seen.points)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -123,14 +150,14 @@ class Search:
         # A safe point is a good place to go on from only if its gradient belongs to the same branch.
         same = alignment > _SAME_BRANCH * jnp.sqrt(squared_norm(seen.slopes) * squared_norm(old.slopes))
         good = walk.walking & ((seen.g <= 0) | same & jnp.isfinite(seen.g))
-        accepted = select(good, seen, old)
-        strides, aims = jnp.where(good, 1.0, walk.strides / 2), _aims(accepted)
+        accepted, planes = select(good, seen, old), walk.planes.including(seen, good)
+        strides, aims = jnp.where(good, 1.0, walk.strides / 2), planes.aims(accepted.points)
         steps = strides[None] * (aims - accepted.points)
         walking = (
             walk.walking & (accepted.g < jnp.inf) & (squared_norm(steps) > _SETTLED**2) & self.is_new(aims)
         )
         allowed = walk.allowed - (after.calls - ledger.calls)
-        return _Walk(accepted, accepted.points + steps, strides, walking, allowed), after, None
+        return _Walk(accepted, planes, accepted.points + steps, strides, walking, allowed), after, None
 
     def walk(
         self, key: Array, starts: Array, taken: Array, allowed: Array, ledger: Ledger
@@ -138,7 +165,8 @@ class Search:
         """Where the walkers end, within ``allowed`` calls. Those not at a new mode have an infinite g."""
         nothing = jnp.full(taken.shape, jnp.inf, float)
         unseen = Sighting(starts, nothing, jnp.zeros_like(starts), -nothing)
-        walk = _Walk(unseen, starts, jnp.ones(taken.shape), taken, allowed)
+        planes = _Planes(jnp.zeros((len(taken), _PLANES, len(starts))), jnp.zeros((len(taken), _PLANES)))
+        walk = _Walk(unseen, planes, starts, jnp.ones(taken.shape), taken, allowed)
 
         def is_done(walk: _Walk) -> Array:
             return ~jnp.any(walk.walking) | (walk.allowed < self.sizes.calls_a_step)

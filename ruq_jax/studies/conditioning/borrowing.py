@@ -101,7 +101,6 @@ class _LastStage(Method):
             integrand.new_ledger(),
             target_cov=self.target_cov,
             affordable=jnp.asarray(budget),
-            crowded=jnp.asarray(False),
         )
         status = first_status(
             (~verdict.trusted, Status.DEGENERATE_WEIGHTS), (~reached, Status.TARGET_NOT_REACHED)
