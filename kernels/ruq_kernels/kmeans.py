@@ -11,15 +11,20 @@ from ruq_kernels.weights import safe_divide, scaled
 
 def seed(key: Array, points: Array, log_weights: Array, count: int) -> Array:
     """K-means++ centres ``(count, d)``: each a point picked by weight times squared distance to the others."""
-    return _seeds_and_distances(key, points, log_weights, count)[0]
+    return _seeds_and_distances(key, points, log_weights, count, 1)[0]
 
 
-def seeded_memberships(key: Array, points: Array, log_weights: Array, count: int) -> Array:
-    """The ``memberships`` for the centres of ``seed``, from the distances that it has found on the way."""
-    return _nearest(_seeds_and_distances(key, points, log_weights, count)[1])
+def seeded_memberships(key: Array, points: Array, log_weights: Array, count: int, spread: int = 1) -> Array:
+    """The ``memberships`` for the centres of ``seed``, from the distances that it has found on the way.
+
+    The squared distances are raised to ``spread``. More than one keeps centres from crowding where points do.
+    """
+    return _nearest(_seeds_and_distances(key, points, log_weights, count, spread)[1])
 
 
-def _seeds_and_distances(key: Array, points: Array, log_weights: Array, count: int) -> tuple[Array, Array]:
+def _seeds_and_distances(
+    key: Array, points: Array, log_weights: Array, count: int, spread: int
+) -> tuple[Array, Array]:
     """The centres, and each one's squared distances.
 
     Every point has an exponential clock that runs at its score, and the first to ring is picked. Such clocks have
@@ -30,7 +35,7 @@ def _seeds_and_distances(key: Array, points: Array, log_weights: Array, count: i
 
     def pick(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
         distances, clocks = carry
-        scores = weights * jnp.where(jnp.isinf(distances), 1, distances)
+        scores = weights * jnp.where(jnp.isinf(distances), 1, distances**spread)
         # Once every point of any weight is a centre, one of them is repeated.
         times = jnp.where(scores > 0, clocks / scores, jnp.where(weights > 0, longest, jnp.inf))
         winner = jnp.argmin(times)

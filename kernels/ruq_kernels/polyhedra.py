@@ -1,4 +1,7 @@
-"""The standard normal probability of a union of polyhedra, with a relative error that holds in any tail."""
+"""The standard normal probability of a union of polyhedra, with a relative error that holds in any tail.
+
+Also a polyhedron's point nearest to the origin.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -73,3 +76,19 @@ def log_union_parts(normals: Array, offsets: Array, present: Array) -> Array:
         return jax.lax.cond(present[index], part, lambda _: jnp.full((), -jnp.inf, float), index)
 
     return jax.lax.map(if_present, jnp.arange(count))
+
+
+def nearest_point(normals: Array, distances: Array, steps: int = 60) -> Array:
+    """Roughly the shortest z with ``normals · z ≥ distances``, for a few rows that have unit length or are zero.
+
+    Projected gradient steps on the multipliers compile to a tenth of what an exact solver does.
+    """
+    products = matmul(normals, normals.T)
+    rates = 1 / jnp.maximum(jnp.sum(jnp.abs(products), axis=1), 1)
+
+    def step(_: Array, multipliers: Array) -> Array:
+        return jnp.maximum(
+            multipliers + rates * (distances - jnp.sum(products * multipliers[None], axis=1)), 0
+        )
+
+    return matmul(jax.lax.fori_loop(0, steps, step, jnp.zeros_like(distances))[None], normals)[0]

@@ -12,8 +12,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ruq_kernels.linalg import matmul
-
 _MEMORY = 10
 _LEAST_CURVATURE = 0.2
 _REACH = 4.0
@@ -95,13 +93,6 @@ def _multipliers(matrix: Array, right: Array) -> Array:
     start = (jnp.zeros((), int), right > 0, jnp.zeros(size), jnp.asarray(True))
     solved = jax.lax.while_loop(lambda carry: carry[3] & (carry[0] < 10 * size), pivot, start)[2]
     return jnp.maximum(solved, 0)
-
-
-def nearest_point(normals: Array, distances: Array) -> Array:
-    """The shortest z with ``normals · z ≥ distances``, for unit rows. Rows of zeros are left out."""
-    unused = jnp.all(normals == 0, axis=1)
-    products = matmul(normals, normals.T) + jnp.diag(unused.astype(normals.dtype))
-    return matmul(_multipliers(products, jnp.where(unused, -jnp.inf, distances))[None], normals)[0]
 
 
 def _inverse_hessian_times(search: Search, rows: Array, first_guess: Array) -> Array:

@@ -38,7 +38,7 @@ class Adapted(NamedTuple):
     It has ``arrived`` at the exact target, ``learnt`` it from enough points, and ``covered`` every failed point
     that is known. It is ``crowded`` if failure has more directions than the subspace holds.
     ``log_integrals`` are the pool's rough estimates for failure and, with data, for the evidence. The first
-    ``active`` columns of the basis are in use.
+    ``active`` columns of the basis are in use, and ``idle_levels`` were spent at or near the path's end.
     """
 
     fit: Fit
@@ -48,6 +48,7 @@ class Adapted(NamedTuple):
     learnt: Array
     covered: Array
     crowded: Array
+    idle_levels: Array
 
 
 class _State(NamedTuple):
@@ -56,7 +57,6 @@ class _State(NamedTuple):
     temperatures: Temperature
     sketch: Array
     levels: Array
-    idle_levels: Array
 
 
 class _Weighed(NamedTuple):
@@ -173,6 +173,7 @@ class _Adapter:
         final_weights = fitting.layer_weights(fit, fitting.ESTIMATING)
         under_next, under_final = pools.survey(pool, density, space.coordinates, final_weights)
         arrived = jnp.all(weighed.at_end)
+        is_idle = arrived | self.has_stalled(state.temperatures, weighed.temperature, exact_sizes)
         adapted = Adapted(
             fit,
             log_integrals,
@@ -182,12 +183,10 @@ class _Adapter:
             covered=arrived
             & (pools.worst_cover(pool, log_ratio, log_integrals[0], under_final) <= _WORST_COVER),
             crowded=state.adapted.crowded | (sizes.reduced & (space.confirmed >= sizes.rank - 2)),
+            idle_levels=state.adapted.idle_levels + is_idle,
         )
         pool = pools.reserve(pool, density, under_next, jnp.sum(weighed.for_fit, axis=0))
-        is_idle = arrived | self.has_stalled(state.temperatures, weighed.temperature, exact_sizes)
-        state = _State(
-            adapted, pool, weighed.temperature, sketch, state.levels + 1, state.idle_levels + is_idle
-        )
+        state = _State(adapted, pool, weighed.temperature, sketch, state.levels + 1)
         return state, ledger, self.level(points, values, weighed.temperature, fit)
 
     def has_stalled(self, before: Temperature, after: Temperature, exact_sizes: Array) -> Array:
@@ -204,7 +203,7 @@ class _Adapter:
         affordable = (state.levels + 1) * (self.sizes.batch + self.sizes.gradients) <= self.call_limit
         return (
             state.adapted.learnt & state.adapted.covered & explored
-            | (state.idle_levels >= _PATIENCE)
+            | (state.adapted.idle_levels >= _PATIENCE)
             | ~affordable
         )
 
@@ -225,9 +224,8 @@ def adapt(
     temperatures = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, sizes.targets), Temperature.start())
     pool = pools.empty(integrand, density, sizes.slots, sizes.batch)
     sketch = jnp.zeros((sizes.dim, sizes.rank if sizes.gradients else 0))
-    state = _State(
-        Adapted(start, jnp.zeros(sizes.targets), zero, no, no, no, no), pool, temperatures, sketch, zero, zero
-    )
+    adapted = Adapted(start, jnp.zeros(sizes.targets), zero, no, no, no, no, zero)
+    state = _State(adapted, pool, temperatures, sketch, zero)
     state, ledger, history = drive(
         key, adapter.step, adapter.is_done, state, ledger, MAX_LEVELS, keep_history
     )

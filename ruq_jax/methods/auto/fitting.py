@@ -64,13 +64,14 @@ def _joined(parts: list[Components]) -> Components:
 class Shares(NamedTuple):
     """How a density spreads its points: the power that flattens the masses, and the shares that are wide or explore."""
 
-    flattening: float
-    wide: float
+    flattening: Array | float
+    wide: Array | float
     exploring: Array | float
 
 
 ADAPTING = Shares(0.3, 0.3, 0.3)
 ESTIMATING = Shares(0.75, 0.1, 0.05)
+CAUTIOUS = Shares(0.5, 0.25, 0.1)
 
 
 def principal(masses: Array, means: Array, covariances: Array) -> Components:
@@ -113,7 +114,7 @@ def fit_components(key: Array, points: Array, log_weights: Array, count: int, sp
         1 / (1 + _SOFTENING * parameters / jnp.maximum(effective_count(weights).astype(float), 1)), 0.4
     )
     # Square-rooted weights give a light mode a centre of its own.
-    memberships = kmeans.seeded_memberships(key, points, log_weights / 2, count)
+    memberships = kmeans.seeded_memberships(key, points, log_weights / 2, count, spread=2)
     fitted = em.iterate(
         weights,
         memberships,
@@ -131,7 +132,11 @@ def layer_weights(fit: Fit, shares: Shares) -> Array:
     masses = jnp.concatenate(
         [total * safe_divide(part, jnp.sum(part)) for total, part in zip(totals, flattened, strict=True)]
     )
-    fitted = (1 - shares.exploring) * masses.reshape(-1, 1) * jnp.array([[1 - shares.wide, shares.wide]])
+    fitted = (
+        (1 - shares.exploring)
+        * masses.reshape(-1, 1)
+        * jnp.where(jnp.arange(2) == 0, 1 - shares.wide, shares.wide)[None]
+    )
     weights = jnp.concatenate([fitted, shares.exploring * jnp.array([[0.65, 0.35]])])
     return weights / jnp.sum(weights)
 

@@ -22,6 +22,7 @@ from ruq_kernels.linalg import matmul
 
 _ADAPTATION_SHARE = 0.6
 _DOUBTFUL_EXPLORING = 0.3
+_USUAL_IDLE_LEVELS = 3
 
 
 class _Solution(NamedTuple):
@@ -96,13 +97,11 @@ class Auto(Method):
             adapted, ledger = adoption.complete(scout_key, integrand, sizes, adapted, ledger)
         fit, doubtful = adapted.fit, adapted.crowded | ~adapted.arrived
         poor = doubtful | ~adapted.covered
-        exploring = jnp.where(poor, _DOUBTFUL_EXPLORING, fitting.ESTIMATING.exploring)
-        density = fitting.as_density(fit, fitting.ESTIMATING._replace(exploring=exploring), sizes.dim)
         verdict, shares, kept, reached, ledger = estimate_from(
             estimate_key,
             integrand,
             sizes,
-            density,
+            fitting.as_density(fit, _final_shares(adapted, poor), sizes.dim),
             ledger,
             target_cov=self.target_cov,
             affordable=self.max_calls - (ledger.calls - calls_before),
@@ -117,6 +116,15 @@ class Auto(Method):
         mode_shares, centres = (part[: sizes.components] for part in modes)
         mode_points = centres if fit.basis is None else matmul(centres, fit.basis.T)
         return ledger, _Solution(verdict, status, fit, next_start, mode_shares, mode_points, kept, history)
+
+
+def _final_shares(adapted: Adapted, poor: Array) -> fitting.Shares:
+    """A fit that took long to settle has a shape that normals match badly, so it leaves more room for surprises."""
+    caution = jnp.clip(adapted.idle_levels.astype(float) / _USUAL_IDLE_LEVELS - 1, 0, 1)
+    shares = jax.tree.map(
+        lambda usual, wary: usual + caution * (wary - usual), fitting.ESTIMATING, fitting.CAUTIOUS
+    )
+    return shares._replace(exploring=jnp.where(poor, _DOUBTFUL_EXPLORING, shares.exploring))
 
 
 def _adapt(

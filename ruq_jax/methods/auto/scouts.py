@@ -23,7 +23,7 @@ from ruq_jax.tree import select
 from ruq_kernels import draws
 from ruq_kernels.linalg import matmul, squared_norm
 from ruq_kernels.mixture import Mixture
-from ruq_kernels.sqp import nearest_point
+from ruq_kernels.polyhedra import nearest_point
 from ruq_kernels.weights import safe_divide
 
 OVERSHOOT = (
