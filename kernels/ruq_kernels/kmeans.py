@@ -30,7 +30,7 @@ def _seeds_and_distances(
     Every point has an exponential clock that runs at its score, and the first to ring is picked. Such clocks have
     no memory, so what is left of them serves for the next pick, and no cumulative sums are needed.
     """
-    weights = scaled(log_weights, jnp.float32)[0].astype(points.dtype)
+    weights = scaled(log_weights)[0]
     longest = jnp.finfo(points.dtype).max
 
     def pick(carry: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -43,7 +43,7 @@ def _seeds_and_distances(
         own = squared_norm(points - centre[:, None])
         return (jnp.minimum(distances, own), clocks), (centre, own)
 
-    clocks = -jnp.log(draws.uniform(key, weights.shape).astype(jnp.float32)).astype(points.dtype)
+    clocks = -jnp.log(draws.uniform(key, weights.shape))
     return jax.lax.scan(pick, (jnp.full_like(weights, jnp.inf), clocks), length=count)[1]
 
 

@@ -38,12 +38,12 @@ def moments(monomials: Monomials, shares: Array, dim: int) -> Moments:
     """Moments under ``shares (K, n)``. What cancellation may have taken from the variances is added to them."""
     place = np.zeros((dim + 1, dim + 1), np.int32)
     place[np.triu_indices(dim + 1)] = np.arange(len(monomials.columns))
-    sums = matmul(shares.astype(monomials.rows.dtype), monomials.rows)
+    sums = matmul(shares, monomials.rows)
     raw = safe_divide(sums, sums[:, :1])[:, np.maximum(place, place.T)]
     means, squares = raw[:, 0, 1:], raw[:, 1:, 1:]
     rounding = 1 + 4 * dim * jnp.finfo(sums.dtype).eps * np.eye(dim, dtype=sums.dtype)[None]
     covariances = squares * rounding - means[:, None] * means[..., None]
-    return Moments(sums[:, 0], means, covariances, effective_count(shares).astype(sums.dtype))
+    return Moments(sums[:, 0], means, covariances, effective_count(shares))
 
 
 def component_log_densities(mixture: Mixture, monomials: Monomials) -> Array:

@@ -3,17 +3,13 @@
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
 
 
-def scaled(log_weights: Array, dtype: DTypeLike | None = None) -> tuple[Array, Array]:
-    """Weights over the largest one, and the logarithm of that largest one (zero if all weights vanish).
-
-    A ``dtype`` of float32 makes the exponentials four times faster, and keeps all digits of the logarithm.
-    """
+def scaled(log_weights: Array) -> tuple[Array, Array]:
+    """Weights over the largest one, and the logarithm of that largest one (zero if all weights vanish)."""
     top = jax.lax.stop_gradient(jnp.max(log_weights, axis=-1))
     top = jnp.where(jnp.isfinite(top), top, 0)
-    return jnp.exp((log_weights - top[..., None]).astype(dtype or top.dtype)), top
+    return jnp.exp(log_weights - top[..., None]), top
 
 
 def safe_divide(numerator: Array, denominator: Array) -> Array:
@@ -21,9 +17,9 @@ def safe_divide(numerator: Array, denominator: Array) -> Array:
     return numerator / jnp.where(denominator > 0, denominator, 1)
 
 
-def normalised(log_weights: Array, dtype: DTypeLike | None = None) -> Array:
+def normalised(log_weights: Array) -> Array:
     """Weights that sum to one, or to zero if all vanish."""
-    weights, _ = scaled(log_weights, dtype)
+    weights, _ = scaled(log_weights)
     return safe_divide(weights, jnp.sum(weights, axis=-1, keepdims=True))
 
 

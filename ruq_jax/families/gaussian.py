@@ -36,11 +36,7 @@ class _Gaussians(Family):
         return mixtures.sample(key, density, count)
 
     def _log_ratio(self, density: Mixture, points: Array) -> Array:
-        excess = (
-            mixtures.component_log_densities(density, points) - mixtures.log_standard_normal(points)[None]
-        )
-        # Weights need no more digits than float32 has, whose exponentials are four times faster.
-        return -mixtures.log_sum_components(excess.astype(jnp.float32)).astype(float)
+        return mixtures.log_standard_normal(points) - mixtures.log_density(density, points)
 
     def _components(self, density: Mixture) -> Array:
         return jnp.sum(density.log_weights[: self._slots] > -jnp.inf)
@@ -94,7 +90,7 @@ class Gaussian(_Gaussians):
     def _fit(
         self, key: Array, previous: Mixture, points: Array, log_weights: Array, purpose: Purpose
     ) -> Mixture:
-        fitted = self._maximise(em.moments(points, normalised(log_weights, jnp.float32).astype(float)[None]))
+        fitted = self._maximise(em.moments(points, normalised(log_weights)[None]))
         return _covered(fitted, purpose) if self.safeguarded else fitted
 
 

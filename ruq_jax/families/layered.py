@@ -31,32 +31,25 @@ class Layered(NamedTuple):
 
 
 def coordinates(density: Layered, points: Array) -> Array:
-    """The columns' coordinates in the density's subspace, multiplied out in the points' own precision."""
-    return points if density.basis is None else matmul(density.basis.T.astype(points.dtype), points)
+    """The columns' coordinates in the density's subspace."""
+    return points if density.basis is None else matmul(density.basis.T, points)
 
 
 def weigh(density: Layered, inside: Array, squared_radii: Array) -> tuple[Array, Array]:
-    """Each layer's share of the density ``(K V, n)`` in float32, and ln(q / φ).
+    """Each layer's share of the density ``(K V, n)``, and ln(q / φ).
 
-    The columns are given by their ``coordinates`` and their squared lengths in the whole space. Only differences
-    need the working precision; the many squares and exponentials after them are several times faster without it.
+    The columns are given by their ``coordinates`` and their squared lengths in the whole space.
     """
-    rank, axes = len(inside), density.axes.astype(inside.dtype)
     # One large product for all components is several times faster than a small one for each.
-    rotated = matmul(axes.reshape(-1, rank), inside).reshape(*density.means.shape, -1)
-    along = (rotated - matmul(axes, density.means.astype(inside.dtype)[..., None])).astype(jnp.float32)
+    rotated = matmul(density.axes.reshape(-1, len(inside)), inside).reshape(*density.means.shape, -1)
+    along, radii = rotated - matmul(density.axes, density.means[..., None]), squared_norm(inside)
     constants = jnp.log(density.weights) - 0.5 * jnp.sum(jnp.log(density.variances), axis=-1)
-    radii = squared_norm(inside).astype(float)
-    joint = constants.astype(jnp.float32)[..., None] - matmul(
-        (0.5 / density.variances).astype(jnp.float32), along**2
-    )
+    joint = constants[..., None] - matmul(0.5 / density.variances, along**2)
     if density.basis is not None:
         rest, outside = density.rest_variances[..., None], (squared_radii - radii)[None, None]
-        joint += (outside * (1 - 1 / rest) - (len(density.basis) - rank) * jnp.log(rest)).astype(
-            jnp.float32
-        ) / 2
+        joint += (outside * (1 - 1 / rest) - (len(density.basis) - len(inside)) * jnp.log(rest)) / 2
     shares, log_density = responsibilities(joint.reshape(-1, joint.shape[-1]))
-    return shares, log_density.astype(float) + radii / 2
+    return shares, log_density + radii / 2
 
 
 def _choose(weights: Array, bits: Array) -> tuple[Array, Array]:

@@ -166,8 +166,7 @@ class _Adaptive(Method):
 
 def _log_mean_and_size(log_weights: Array) -> tuple[Array, Array]:
     """The log of the mean weight and the effective sample size, from one pass of exponentials."""
-    weights, top = scaled(log_weights, jnp.float32)
-    weights = weights.astype(float)
+    weights, top = scaled(log_weights)
     return top + jnp.log(jnp.mean(weights)), effective_count(weights)
 
 

@@ -37,7 +37,7 @@ class Temperature(NamedTuple):
 def log_smoothed(margin: Array, sharpness: Array) -> Array:
     """ln Φ(-sharpness · margin): a constant at sharpness 0, and ln 1[margin ≤ 0] at infinity.
 
-    Computed to five digits, which is several times faster. Any smooth function serves, as long as it is this one.
+    Any smooth function serves, as long as it is this one, so five digits of Φ are enough.
     """
     product = jnp.where(sharpness > 0, -sharpness * margin, 0)
     smooth = rough_log_ndtr(jnp.clip(product, -1e15, 1e15)).astype(margin.dtype)
@@ -121,9 +121,7 @@ def advance(
     terms = {name: factor(getattr(temperature, name)) for name, factor in factors.items()}
     ends = Temperature.end()
     moving = [getattr(temperature, name) < getattr(ends, name) for name in factors]
-    base = (
-        jnp.ones(values.invalid.shape, jnp.float32) if log_base is None else scaled(log_base, jnp.float32)[0]
-    )
+    base = jnp.ones(values.invalid.shape) if log_base is None else scaled(log_base)[0]
     log_offset = jnp.where((base > 0) & (log_offset < jnp.inf), log_offset, -jnp.inf)
     spent = _cov(base, sum(terms.values(), log_offset)) if len(factors) > 1 else 0.0
     for turn, (name, factor) in enumerate(factors.items()):
@@ -142,10 +140,10 @@ def advance(
 
 def _cov(base: Array, log_ratios: Array) -> Array:
     """The COV of the ratios under the base weights; infinite if all ratios vanish."""
-    ratios, _ = scaled(log_ratios, base.dtype)
+    ratios, _ = scaled(log_ratios)
     first, second = jnp.sum(base * ratios), jnp.sum(base * ratios**2)
     squared = (second / first) * (jnp.sum(base) / first) - 1
-    return jnp.where(first > 0, jnp.sqrt(jnp.maximum(squared, 0)), jnp.inf).astype(log_ratios.dtype)
+    return jnp.where(first > 0, jnp.sqrt(jnp.maximum(squared, 0)), jnp.inf)
 
 
 def _furthest(

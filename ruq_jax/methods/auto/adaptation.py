@@ -67,10 +67,8 @@ class _Weighed(NamedTuple):
 
 
 def _clipped(log_weights: Array, count: int) -> Array:
-    """Normalised float32 weights with the ``count`` largest made equal, so that no lucky point rules a fit."""
-    depths = jnp.where(log_weights > -jnp.inf, jnp.max(log_weights) - log_weights, jnp.inf).astype(
-        jnp.float32
-    )
+    """Normalised weights with the ``count`` largest made equal, so that no lucky point rules a fit."""
+    depths = jnp.where(log_weights > -jnp.inf, jnp.max(log_weights) - log_weights, jnp.inf)
     cap = kth_smallest(depths, count, _CAP_BITS)
     weights = jnp.where(depths < jnp.inf, jnp.exp(jnp.minimum(cap - depths, 0)), 0)
     return safe_divide(weights, jnp.sum(weights))
@@ -113,11 +111,9 @@ class _Adapter:
         just_sharpened = (
             jnp.isinf(reached.sharpness) & jnp.isfinite(nearby.sharpness) & (nearby.sharpness > 0)
         )
-        tempered += jnp.where(just_sharpened, jnp.float32(0.3), 0) * (approaching - tempered)
+        tempered += jnp.where(just_sharpened, 0.3, 0) * (approaching - tempered)
         # Points that fail already get a say, even where the slope of g leads away from them.
-        for_fit = tempered + jnp.minimum(0.02 * jnp.sum(direct > 0, dtype=jnp.float32), 0.25) * (
-            direct - tempered
-        )
+        for_fit = tempered + jnp.minimum(0.02 * jnp.sum(direct > 0, dtype=float), 0.25) * (direct - tempered)
         at_end = tempering.at_end(values, reached) & ~just_sharpened
         return _Weighed(reached, tempered, for_fit, at_end)
 
@@ -133,9 +129,7 @@ class _Adapter:
                 gradient_key, sketch, points, log_weights, self.integrand, ledger, sizes.gradients
             )
         if sizes.reduced:
-            space = subspace.find(
-                space_key, sketch, pool, jnp.mean(weighed.tempered, axis=0).astype(float), sizes
-            )
+            space = subspace.find(space_key, sketch, pool, jnp.mean(weighed.tempered, axis=0), sizes)
 
         def fit_one(thin_key: Array, fit_key: Array, weights: Array) -> fitting.Components:
             index, log_weights = resampling.thin(thin_key, jnp.log(weights), 2 * sizes.batch)
@@ -145,7 +139,7 @@ class _Adapter:
 
         stacked = jnp.stack(keys).reshape(2, sizes.targets)
         components = jax.vmap(fit_one)(stacked[0], stacked[1], weighed.for_fit)
-        reach = jnp.sum(weighed.for_fit[0].astype(float) * pool.squared_radii) / sizes.dim
+        reach = jnp.sum(weighed.for_fit[0] * pool.squared_radii) / sizes.dim
         # While nothing fails, look further out at each level: g may be flat where the prior is.
         blind = state.adapted.fit.reach + jnp.where(state.levels > 1, 2 / sizes.dim, 0)
         reach = jnp.where(jnp.any(pool.values.g <= 0), reach, jnp.maximum(reach, blind))
@@ -160,11 +154,9 @@ class _Adapter:
 
         aims = (pool.values, tempering.without_failure(pool.values))[: sizes.targets]
         stacked, log_ratio = jax.tree.map(lambda *leaves: jnp.stack(leaves), *aims), pool.log_ratio()
-        exact, tops = scaled(stacked.log_failure + log_ratio[None], jnp.float32)
+        exact, tops = scaled(stacked.log_failure + log_ratio[None])
         exact_sizes = effective_count(exact)
-        log_integrals = tops + jnp.log(
-            jnp.sum(exact, axis=1).astype(float) / (pool.filled * pool.batch).astype(float)
-        )
+        log_integrals = tops + jnp.log(jnp.sum(exact, axis=1) / (pool.filled * pool.batch).astype(float))
         starts = self.shortcut(state.temperatures, exact_sizes)
         weighed = jax.vmap(self.weigh, (0, 0, 0, None))(stacked, state.temperatures, starts, log_ratio)
         fit, sketch, space, ledger = self.refit(fit_key, state, pool, weighed, ledger)

@@ -59,7 +59,8 @@ def _spanning(basis: Array, active: Array, directions: Array) -> Array:
 
 def _components_at(means: Array, masses: Array, normal: Mixture | None) -> Components:
     """The posterior's normal, or the prior, moved to each column and narrowed along the way there."""
-    covariance, offsets, whitened = jnp.eye(len(means))[None], means, means
+    # Equal variances would leave the axes, and with them the points, to rounding.
+    covariance, offsets, whitened = jnp.diag(jnp.linspace(1, 1.01, len(means)))[None], means, means
     if normal is not None:
         covariance, offsets = normal.covariances, means - normal.means.T
         whitened = matmul(normal.inverse_factors[0], offsets)

@@ -61,15 +61,15 @@ class Totals(NamedTuple):
     def add(self, log_weights: Array, shares: Array) -> "Totals":
         """Take in a block's ``log_weights (2, n)``, and each layer's share of the density at its points."""
         tops = jnp.maximum(self.tops, jnp.max(log_weights, axis=1))
-        decay, weights = jnp.exp(self.tops - tops), jnp.exp((log_weights - tops[:, None]).astype(jnp.float32))
+        decay, weights = jnp.exp(self.tops - tops), jnp.exp(log_weights - tops[:, None])
         hits = jnp.sum(jnp.where(log_weights[0] > -jnp.inf, shares[-2] + shares[-1], 0))
         return Totals(
             tops,
-            decay[:, None] * self.nets + jnp.sum(weights.reshape(2, -1, _NETS), axis=1).astype(float),
-            decay[0] ** 2 * self.squares + jnp.sum(weights[0] ** 2).astype(float),
+            decay[:, None] * self.nets + jnp.sum(weights.reshape(2, -1, _NETS), axis=1),
+            decay[0] ** 2 * self.squares + jnp.sum(weights[0] ** 2),
             jnp.maximum(self.largest, log_weights[0]),
-            decay[0] * self.by_layer + matmul(shares, weights[0][:, None])[:, 0].astype(float),
-            self.explorer_hits + hits.astype(float),
+            decay[0] * self.by_layer + matmul(shares, weights[0][:, None])[:, 0],
+            self.explorer_hits + hits,
             self.drawn + weights.shape[1],
         )
 
@@ -134,7 +134,7 @@ def _verdict(totals: Totals, replicates: Array, has_data: bool, crowded: Array, 
     # If every point failed, a safe region of about one point's weight may still exist.
     cov = jnp.where(log_failed >= log_whole, 1 / totals.drawn.astype(float), cov)
     size = safe_divide(sums[0] ** 2, totals.squares)
-    largest = (totals.largest - totals.tops[0]).astype(jnp.float32)
+    largest = (totals.largest - totals.tops[0]).astype(jnp.float32)  # A CPU sorts float32 much faster.
     tail = jax.lax.top_k(largest, min(_TAIL_POINTS, len(largest) // 2))[0].astype(float)
     tail_index = jnp.where(tail[-1] > -jnp.inf, jnp.mean(tail[:-1] - tail[-1]), jnp.inf)  # Hill's estimator
     one_point_matters = 1 / sums[0] > jnp.maximum(cov, target_cov) / 2

@@ -92,7 +92,7 @@ def _em_steps(points: Array) -> tuple[Callable[[Array], em.Moments], Callable[[M
 def fit_components(key: Array, points: Array, log_weights: Array, count: int, space: Subspace) -> Components:
     """Weighted EM in the active coordinates; the others get the variance of the rest."""
     weights, dim = normalised(log_weights), jnp.sum(space.active).astype(float)
-    centre = jnp.sum(points * weights.astype(float)[None], axis=1) * space.active
+    centre = jnp.sum(points * weights[None], axis=1) * space.active
     points = (points - centre[:, None]) * space.active[:, None]
     moments, log_densities = _em_steps(points)
     both_active = (space.active[:, None] & space.active[None])[None]
@@ -110,16 +110,14 @@ def fit_components(key: Array, points: Array, log_weights: Array, count: int, sp
     # Where points are few for the parameters, softer responsibilities let the components of one mode merge
     # instead of fitting noise, while distinct modes stay apart.
     parameters = count * dim * (dim + 3) / 2
-    firmness = jnp.maximum(
-        1 / (1 + _SOFTENING * parameters / jnp.maximum(effective_count(weights).astype(float), 1)), 0.4
-    )
+    firmness = jnp.maximum(1 / (1 + _SOFTENING * parameters / jnp.maximum(effective_count(weights), 1)), 0.4)
     # Square-rooted weights give a light mode a centre of its own.
     memberships = kmeans.seeded_memberships(key, points, log_weights / 2, count, spread=2)
     fitted = em.iterate(
         weights,
         memberships,
         maximise,
-        lambda m: (firmness * log_densities(m)).astype(weights.dtype),
+        lambda m: firmness * log_densities(m),
         _EM_STEPS,
     )
     return principal(jnp.exp(fitted.log_weights), fitted.means + centre[None], fitted.covariances)

@@ -42,15 +42,13 @@ class Pool(NamedTuple):
     def log_ratio(self) -> Array:
         """ln(φ / q) for the mixture of all densities; ``-inf`` in empty slots."""
         in_use = jnp.arange(len(self.log_excess)) < self.filled
-        mixed = log_sum_components(jnp.where(in_use[:, None], self.log_excess, -jnp.inf)).astype(float)
+        mixed = log_sum_components(jnp.where(in_use[:, None], self.log_excess, -jnp.inf))
         present = jnp.arange(len(mixed)) < self.filled * self.batch
         return jnp.where(present, jnp.log(self.filled.astype(float)) - mixed, -jnp.inf)
 
 
 def empty(integrand: Integrand, density: Layered, slots: int, batch: int) -> Pool:
     count = slots * batch
-    # In many dimensions the points fill the cache, and only steer the fit, so float32 is enough.
-    dtype = float if density.basis is None else jnp.float32
 
     def column(present: bool, filler: float) -> Array | None:
         return jnp.full(count, filler, float) if present else None
@@ -65,11 +63,11 @@ def empty(integrand: Integrand, density: Layered, slots: int, batch: int) -> Poo
     )
     densities = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (slots, *leaf.shape)), density)
     return Pool(
-        jnp.zeros((integrand.dim, count), dtype),
+        jnp.zeros((integrand.dim, count)),
         jnp.zeros(count),
         values,
         densities,
-        jnp.zeros((slots, count), jnp.float32),
+        jnp.zeros((slots, count)),
         jnp.int32(0),
         jnp.int32(0),
     )
@@ -81,18 +79,18 @@ def insert(pool: Pool, points: Array, integrand: Integrand, ledger: Ledger) -> t
     def write(whole: Array, part: Array) -> Array:
         return jax.lax.dynamic_update_slice_in_dim(whole, part, pool.slot * pool.batch, axis=-1)
 
-    stored, radii = points.astype(pool.points.dtype), squared_norm(points)
+    radii = squared_norm(points)
 
     def under_density(slot: Array, rows: Array) -> Array:
         density = jax.tree.map(lambda stack: stack[slot], pool.densities)
-        _, log_excess = layered.weigh(density, layered.coordinates(density, stored), radii)
-        return jax.lax.dynamic_update_index_in_dim(rows, log_excess.astype(rows.dtype), slot, 0)
+        _, log_excess = layered.weigh(density, layered.coordinates(density, points), radii)
+        return jax.lax.dynamic_update_index_in_dim(rows, log_excess, slot, 0)
 
     filled = jnp.maximum(pool.filled, pool.slot + 1)
     rows = jax.lax.fori_loop(jnp.int32(0), filled, under_density, pool.log_excess[:, : pool.batch])
-    values, ledger = integrand.evaluate(points, ledger, log_ratio=-rows[pool.slot].astype(float))
+    values, ledger = integrand.evaluate(points, ledger, log_ratio=-rows[pool.slot])
     pool = pool._replace(
-        points=write(pool.points, stored),
+        points=write(pool.points, points),
         squared_radii=write(pool.squared_radii, radii),
         values=jax.tree.map(write, pool.values, values),
         log_excess=write(pool.log_excess, rows),
@@ -103,16 +101,16 @@ def insert(pool: Pool, points: Array, integrand: Integrand, ledger: Ledger) -> t
 
 def survey(pool: Pool, density: Layered, coordinates: Array, other_weights: Array) -> Array:
     """ln(q / φ) at the pool's points ``(2, n)``: of the density, and of its layers under other weights."""
-    factors = safe_divide(other_weights, density.weights).reshape(1, -1).astype(jnp.float32)
+    factors = safe_divide(other_weights, density.weights).reshape(1, -1)
 
     def at_batch(slot: Array, rows: Array) -> Array:
         inside, radii = (
             jax.lax.dynamic_slice_in_dim(whole, slot * pool.batch, pool.batch, axis=-1)
-            for whole in (coordinates.astype(pool.points.dtype), pool.squared_radii)
+            for whole in (coordinates, pool.squared_radii)
         )
         shares, log_excess = layered.weigh(density, inside, radii)
         change = jnp.where(jnp.arange(2)[:, None] == 0, 0, jnp.log(matmul(factors, shares)))
-        both = log_excess.astype(rows.dtype)[None] + change
+        both = log_excess[None] + change
         return jax.lax.dynamic_update_slice_in_dim(rows, both, slot * pool.batch, axis=-1)
 
     return jax.lax.fori_loop(jnp.int32(0), pool.filled, at_batch, jnp.zeros_like(pool.log_excess[:2]))
@@ -123,7 +121,7 @@ def worst_cover(pool: Pool, log_ratio: Array, log_integral: Array, log_excess: A
 
     It is large when a fit has dropped a mode that the pool knows of. ``log_ratio`` and ``log_integral`` are the pool's.
     """
-    worst = jnp.max(2 * pool.values.log_failure + log_ratio - log_excess.astype(float))
+    worst = jnp.max(2 * pool.values.log_failure + log_ratio - log_excess)
     return jnp.exp(worst - 2 * log_integral) / (pool.filled * pool.batch).astype(float)
 
 

@@ -58,16 +58,11 @@ def add_gradients(
     """Update ``sketch (d, r)``, the leading singular vectors and values of all unit gradients so far."""
     index, kept = resampling.thin(key, log_weights, count)
     wanted = kept > -jnp.inf
-    _, slopes, ledger = integrand.gradients(points[:, index].astype(float), ledger, active=wanted)
+    _, slopes, ledger = integrand.gradients(points[:, index], ledger, active=wanted)
     parts = [part for part in (slopes.g, slopes.log_likelihood, slopes.violation) if part is not None]
     columns = jnp.concatenate([_MEMORY * sketch, *(_unit(part * wanted[None]) for part in parts)], axis=1)
     _, vectors = jnp.linalg.eigh(matmul(columns.T, columns))
     return matmul(columns, vectors[:, : -sketch.shape[1] - 1 : -1]), ledger
-
-
-def project(directions: Array, points: Array) -> Array:
-    """Each column's coordinates along the directions, multiplied out in the points' own precision."""
-    return matmul(directions.T.astype(points.dtype), points).astype(float)
 
 
 class _Candidates(NamedTuple):
@@ -84,7 +79,7 @@ def _from_sketch(sketch: Array, points: Array, weights: Array) -> tuple[_Candida
     """The directions that the points confirm or that the gradients alone vouch for, and which the latter are."""
     strengths = squared_norm(sketch)
     directions = jnp.linalg.qr(sketch)[0]
-    along = project(directions, points)
+    along = matmul(directions.T, points)
     means = jnp.sum(along * weights[None], axis=1)
     variances = jnp.sum((along - means[:, None]) ** 2 * weights[None], axis=1)
     divergence = means**2 + variances - 1 - jnp.log(jnp.maximum(variances, 1e-30))
@@ -97,8 +92,8 @@ def _from_second_moments(key: Array, points: Array, weights: Array, used: Array,
     """Eigenvectors at both ends of the spectrum, with how far they stand out of the Marchenko-Pastur band."""
     index, log_weights = resampling.thin(key, jnp.log(weights), 2 * sizes.batch)
     weights, dim = normalised(log_weights), sizes.dim
-    weighted = points[:, index] * jnp.sqrt(weights).astype(points.dtype)[None]
-    moments = matmul(weighted, weighted.T).astype(float)
+    weighted = points[:, index] * jnp.sqrt(weights)[None]
+    moments = matmul(weighted, weighted.T)
     moments = moments - matmul(used, matmul(used.T, moments))
     moments = moments - matmul(matmul(moments, used), used.T)
     typical = jnp.trace(moments) / (dim - jnp.sum(used**2))
@@ -113,7 +108,7 @@ def _from_second_moments(key: Array, points: Array, weights: Array, used: Array,
 
 def _from_mean(points: Array, weights: Array, used: Array) -> _Candidates:
     """What the other directions leave of the mean, and how far its squared length exceeds chance."""
-    mean = matmul(points, weights.astype(points.dtype)[:, None]).astype(float)
+    mean = matmul(points, weights[:, None])
     mean = mean - matmul(used, matmul(used.T, mean))
     chance = (len(points) + 4 * (2 * len(points)) ** 0.5) * jnp.sum(weights**2)
     return _Candidates(_unit(mean), safe_divide(squared_norm(mean), chance))
@@ -132,7 +127,7 @@ def find(key: Array, sketch: Array, pool: Pool, weights: Array, sizes: Sizes) ->
     scores, index = jax.lax.top_k(admitted * (1 + found.evidence), sizes.rank)
     active = scores > 0
     basis = jnp.linalg.qr(found.directions[:, index] * active[None])[0]
-    coordinates = project(basis, points)
+    coordinates = matmul(basis.T, points)
     squares = jnp.sum(coordinates**2 * weights[None], axis=1) * active
     rest = (jnp.sum(weights * pool.squared_radii) - jnp.sum(squares)) / (sizes.dim - jnp.sum(active)).astype(
         float
