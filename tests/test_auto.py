@@ -7,6 +7,7 @@ from scipy import stats
 import ruq_jax as ruq
 from experiments import auto
 from experiments.invented import development
+from experiments.invented.references import any_of, rotated_axes
 from ruq_jax.families import layered
 from ruq_jax.methods.auto.fitting import Components
 from ruq_jax.methods.auto.modes import failure_modes
@@ -59,25 +60,28 @@ def test_a_spent_budget_gives_the_best_estimate_and_says_so():
     assert_unbiased(study, PLANAR["thin_ring"][1])
 
 
+def hidden_branches(x):
+    """Two gentle sides, and with 60 % of Pf a corner and a plane that are far steeper. Far out the model fails."""
+    u = x["u"]
+    a, b, c, d = rotated_axes(24, 4) @ u
+    branches = jnp.stack([4.2 - jnp.abs(a), 50 * jnp.maximum(2.5 - b, 2.7 - c), 1e4 * (4.1 - d)])
+    return jnp.where(u @ u > 250, jnp.nan, jnp.min(branches))
+
+
 @pytest.mark.parametrize("gradients", [True, False])
-def test_both_sides_are_found_in_many_dimensions(gradients):
-    problem = ruq.Problem(
-        ruq.Inputs.standard_normal(24), lambda x: 4 - jnp.abs(jnp.sum(x["u"])) / np.sqrt(24)
-    )
+def test_every_branch_is_found_in_many_dimensions_whatever_its_scale(gradients):
+    problem, tail = ruq.Problem(ruq.Inputs.standard_normal(24), hidden_branches), stats.norm.sf
+    reference = any_of(2 * tail(4.2), tail(2.5) * tail(2.7), tail(4.1))
     study = ruq.replicate(KEY, problem, ruq.Auto(target_cov=0.05, gradients=gradients), runs=4)
-    assert np.all(np.abs(study.results.pf / (2 * stats.norm.cdf(-4)) - 1) <= 4 * study.results.cov)
+    assert np.all(np.abs(study.results.pf / reference - 1) <= 4 * study.results.cov)
     assert np.all(study.results.ok)
     assert np.all((study.results.gradient_calls > 0) == gradients)
 
 
 def test_a_warm_start_finds_the_mode_that_new_data_made_the_larger():
-    problem = ruq.Problem(
-        ruq.Inputs.standard_normal(8), lambda x: jnp.minimum(3 - x["u"][0], 5.5 - x["u"][1])
-    )
-    prior = ruq.estimate(KEY, problem)
-    measured = ruq.Measurement(lambda x: x["u"][:2], value=[0.0, 4.0], std=[0.6, 1.0])
-    reference = stats.norm.sf(3, scale=np.sqrt(0.36 / 1.36)) + stats.norm.sf(5.5, 2, np.sqrt(0.5))
-    study = ruq.replicate(KEY, problem.observe(measured), ruq.Auto(target_cov=0.05), runs=4, warm_start=prior)
+    problem, reference = development.overtaking_mode()
+    prior = ruq.estimate(KEY, ruq.Problem(problem.inputs, problem.limit_state), ruq.RUSAIS())
+    study = ruq.replicate(KEY, problem, ruq.Auto(target_cov=0.05), runs=4, warm_start=prior)
     assert np.all(np.abs(study.results.pf / reference - 1) <= 4 * study.results.cov)
 
 

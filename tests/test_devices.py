@@ -1,4 +1,4 @@
-"""The same study on several CPU devices, and on two processes that talk over 127.0.0.1."""
+"""The same study on several CPU devices, and on two processes that talk over 127.0.0.1 as a Slurm job's tasks."""
 
 import socket
 
@@ -20,13 +20,17 @@ ruq.save(sys.argv[1], {"all": studied.study(), "last": studied.study(5, devices=
 """
 
 _HOST = """
-import functools, sys, jax
+import functools, os, sys, jax
 from jaxlib import _jax
+from ruq_jax import cli
 address, number, folder = sys.argv[1], int(sys.argv[2]), sys.argv[3]
 # Left alone, Gloo would listen on the address of the machine's name.
 _jax.make_gloo_tcp_collectives = functools.partial(_jax.make_gloo_tcp_collectives, hostname="127.0.0.1")
 jax.config.update("jax_num_cpu_devices", 1 + number)
-jax.distributed.initialize(address, 2, number, coordinator_bind_address=address, cluster_detection_method="deactivate")
+os.environ.update(JAX_COORDINATOR_ADDRESS=address, JAX_COORDINATOR_BIND_ADDRESS=address, SLURM_JOB_ID="1")
+os.environ.update(TPU_SKIP_MDS_QUERY="1")  # So that even a cloud machine asks nobody else.
+os.environ.update(SLURM_STEP_NODELIST="127.0.0.1", SLURM_NTASKS="2", SLURM_PROCID=str(number), SLURM_LOCALID="0")
+assert cli.main("study parabola --method MonteCarlo --runs 5 --distributed --no-cache --json".split()) == 0
 import ruq_jax as ruq, studied
 from ruq_jax.studies import hosts
 hosts._MESSAGE_BYTES = 3000
@@ -53,6 +57,7 @@ def test_hosts_share_the_work_and_each_gets_the_whole_study(tmp_path):
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     with process(_HOST, address, 0, tmp_path) as first, process(_HOST, address, 1, tmp_path) as second:
         printed = [finish(first), finish(second)]
+    assert ['"runs": 5' in text for text in printed] == [True, False]
     for number, share in enumerate([slice(0, 37), slice(37, 75)]):
         found = ruq.load(tmp_path / f"{number}.npz")
         assert_same(found["whole"], plain())

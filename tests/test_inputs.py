@@ -137,3 +137,20 @@ def three(correlation):
 def test_bad_inputs_are_refused_with_the_cause(build, message):
     with pytest.raises((TypeError, ValueError, KeyError), match=message):
         build()
+
+
+def test_marginals_of_one_family_keep_their_own_places_and_parameters():
+    marginals = {
+        "z": ruq.Gumbel(mean=5, std=1),
+        "b": ruq.LogNormal(mean=3, cov=0.2),
+        "v": ruq.Gumbel(mean=np.array([1.0, 2.0]), std=1),
+        "a": ruq.Gumbel(mean=-2, std=3),
+        "c": ruq.LogNormal(mean=7, std=1, low=2),
+        "d": ruq.LogNormal(mean=9, cov=0.4),
+    }
+    u = np.linspace(-2, 3, 7)
+    found = jax.jit(ruq.Inputs.to_physical)(ruq.Inputs(marginals), u)
+    for (name, marginal), own in zip(marginals.items(), (u[0], u[1], u[2:4], *u[4:]), strict=True):
+        np.testing.assert_allclose(
+            found[name], jax.jit(type(marginal).to_physical)(marginal, own), strict=True
+        )

@@ -7,12 +7,25 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import optimize, stats
 from scipy import special as scipy_special
-from scipy import stats
 from scipy.cluster.vq import kmeans2
 from scipy.stats import qmc
 
-from ruq_kernels import bisection, em, kmeans, linalg, mixture, resampling, sobol, special, weights
+from ruq_kernels import (
+    bisection,
+    em,
+    kmeans,
+    linalg,
+    mixture,
+    monomials,
+    polyhedra,
+    quantiles,
+    resampling,
+    sobol,
+    special,
+    weights,
+)
 
 KEY = jax.random.key(0)
 seeds = st.integers(0, 2**31)
@@ -45,6 +58,13 @@ def test_log_ndtr_is_relatively_accurate_in_both_tails(precision):
     ]
     np.testing.assert_allclose(
         jax.jit(special.log_ndtr)(u), exact, rtol=1e-12 if precision == "float64" else 3e-5
+    )
+
+
+def test_rough_log_ndtr_has_five_digits():
+    u = np.concatenate([-np.geomspace(1e15, 1, 100), np.linspace(-8, 12, 500)])
+    np.testing.assert_allclose(
+        jax.jit(special.rough_log_ndtr)(u), scipy_special.log_ndtr(u), rtol=1e-6, atol=1e-5
     )
 
 
@@ -136,6 +156,42 @@ def test_mixtures_match_scipy_in_factor_density_and_draws(dim):
     assert stats.kstest(axis @ points, cdf).pvalue > 1e-4
 
 
+principal_axes = jax.jit(linalg.principal_axes)
+
+
+@given(seeds, st.sampled_from([2, 3]), st.booleans())
+def test_principal_axes_rebuild_their_matrices(seed, dim, spherical):
+    roots = np.random.default_rng(seed).normal(size=(5, dim, dim))
+    matrices = np.tile(np.eye(dim), (5, 1, 1)) if spherical else roots @ roots.transpose(0, 2, 1)
+    values, axes = map(np.asarray, principal_axes(matrices))
+    np.testing.assert_allclose(values, np.linalg.eigvalsh(matrices), atol=1e-12)
+    np.testing.assert_allclose(axes.transpose(0, 2, 1) @ (values[..., None] * axes), matrices, atol=1e-12)
+
+
+nearest_point = jax.jit(polyhedra.nearest_point)
+
+
+@given(seeds)
+def test_the_nearest_point_of_a_corner_is_scipys(seed):
+    rng = np.random.default_rng(seed)
+    normals, distances = rng.normal(size=(3, 40)), rng.uniform(-1, 4, 3)
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    root = np.linalg.cholesky(normals @ normals.T)
+    expected = optimize.nnls(root.T, np.linalg.solve(root, distances))[0] @ normals
+    found = nearest_point(np.pad(normals, ((0, 1), (0, 0))), np.pad(distances, (0, 1)))
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+coarse_quantile = jax.jit(lambda values, rank: quantiles.kth_smallest(values, rank, bits=13))
+
+
+@given(seeds, st.integers(1, 90))
+def test_a_coarse_quantile_is_a_value_at_most_a_sixteenth_above_the_exact_one(seed, rank):
+    values = np.exp(5 * np.random.default_rng(seed).normal(size=90))
+    exact, found = np.sort(values)[rank - 1], float(coarse_quantile(values, rank))
+    assert found in values and exact <= found <= exact * (1 + 1 / 16)
+
+
 def test_an_indefinite_matrix_gives_nan():
     assert np.isnan(linalg.cholesky_and_inverse(jnp.array([[1.0, 2.0], [2.0, 1.0]]))[0]).any()
 
@@ -155,6 +211,35 @@ def test_seeding_reaches_every_cluster_and_no_masked_point():
     points = np.repeat([[0.0, 100, 200, 300]], 25, axis=1) + np.linspace(0, 1, 100)
     centres = jax.jit(kmeans.seed, static_argnums=3)(KEY, points, np.repeat([0, -3, 0, -np.inf], 25), 3)
     assert sorted(np.round(np.asarray(centres)[:, 0], -2)) == [0, 100, 200]
+
+
+def test_seeding_picks_by_weight_times_squared_distance():
+    places, shares = np.array([0.0, 1.0, 3.0]), np.array([0.5, 0.3, 0.2])
+    pick = jax.jit(jax.vmap(lambda key: kmeans.seed(key, jnp.array(places[None]), np.log(shares), 2)[:, 0]))
+    first, second = np.searchsorted(places, pick(jax.random.split(KEY, 6000))).T
+    scores = shares[None] * (places[None] - places[:, None]) ** 2
+    expected = 6000 * (shares[:, None] * scores / scores.sum(1, keepdims=True)).ravel()
+    counts = np.bincount(3 * first + second, minlength=9)
+    assert stats.chisquare(counts[expected > 0], expected[expected > 0]).pvalue > 1e-4
+
+
+@jax.jit
+def both_ways(points, shares, built):
+    products = monomials.of(points)
+    direct = em.moments(points, shares), mixture.component_log_densities(built, points)
+    return direct, (
+        monomials.moments(products, shares, 3),
+        monomials.component_log_densities(built, products),
+    )
+
+
+@given(seeds)
+def test_monomials_give_the_same_em_steps(seed):
+    rng = np.random.default_rng(seed)
+    built = random_mixture(rng, 2, 3)[0]
+    (moments, densities), (same, shifted) = both_ways(rng.normal(size=(3, 50)), rng.random((2, 50)), built)
+    jax.tree.map(lambda one, other: np.testing.assert_allclose(one, other, atol=1e-12), moments, same)
+    np.testing.assert_allclose(shifted - densities, 3 * special.LOG_SQRT_2PI, rtol=1e-9)
 
 
 two_em_steps = jax.jit(lambda points, log_weights, first: em.fit(points, log_weights, first, steps=2))
@@ -187,6 +272,18 @@ def test_shrinking_rescues_a_lone_point_and_leaves_a_thin_ridge_thin():
     covariances = jnp.array([np.diag([1.0, 1e-3]), np.zeros((2, 2))])
     found = em.Moments(jnp.array([0.99, 0.01]), jnp.zeros((2, 2)), covariances, jnp.array([500.0, 1.0]))
     np.testing.assert_allclose(jax.jit(em.shrunk)(found).covariances, [covariances[0]] * 2, rtol=0.02)
+
+
+def test_shrinking_leaves_no_floor_under_a_ridge_of_many_points():
+    ridge = jnp.diag(jnp.array([1.0, 1e-10]))[None]
+    found = em.Moments(jnp.ones(1), jnp.zeros((1, 2)), ridge, jnp.array([200.0]))
+    np.testing.assert_allclose(jax.jit(em.shrunk)(found).covariances, ridge, rtol=1e-3)
+
+
+def test_sobol_points_go_on_from_a_start():
+    seeds = sobol.scrambles(KEY, 5, 1)
+    later = sobol.scrambled(seeds, np.arange(4), jnp.int32(28))
+    np.testing.assert_array_equal(later, sobol.scrambled(seeds, np.arange(32))[:, 28:])
 
 
 def test_sobol_points_are_scipys():

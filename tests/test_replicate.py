@@ -242,3 +242,17 @@ def test_a_study_is_a_sequence_of_results():
         plain()[RUNS]
     with pytest.raises(ValueError, match="reference must be a probability"):
         plain().summary(3.5)
+
+
+def test_stacks_of_large_matrices_leave_a_thread_free(monkeypatch):
+    """With a chunk on every thread, jaxlib's batched factorisations wait for each other for ever."""
+    monkeypatch.setattr(programs, "cores", lambda: 4)
+
+    def threads(function):
+        run = programs.trace(function, Signature.of(np.zeros((8, 32, 32)), np.uint32(0)))
+        return programs.choose_layout(run, 100, jax.devices()[:1]).threads
+
+    assert (threads(lambda stack, _: jnp.sin(stack)), threads(lambda stack, _: jnp.linalg.eigh(stack))) == (
+        4,
+        3,
+    )
