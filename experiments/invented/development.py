@@ -228,3 +228,13 @@ def ten_branches_40():
     """Ten equal modes, on scales from one to a thousand."""
     axes, scales = rotated_axes(40, 10), np.logspace(0, 3, 10)
     return standard(40, lambda u: jnp.min(scales * (4.3 - axes @ u))), any_of(*[ndtr(-4.3)] * 10)
+
+
+def measured_branches_12():
+    """Two branches on different scales, each with a measurement that bears on it."""
+    axes, values = rotated_axes(12, 4), np.array([1.0, -0.5])
+    first, second = axes[0] + axes[1], axes[2] + 0.5 * axes[3]
+    problem = standard(12, lambda u: jnp.minimum(5 - first @ u, 200 * (2 - second @ u)))
+    measured = ruq.Measurement(lambda x: axes[::2] @ x["u"], value=values, std=0.3)
+    parts = [linear_update(row, limit, axes[::2], values, 0.3) for row, limit in ((first, 5), (second, 2))]
+    return problem.observe(measured), any_of(*parts)

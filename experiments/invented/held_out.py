@@ -138,16 +138,6 @@ def four_scales_120():
     return problem, any_of(*ndtr(-betas))
 
 
-def measured_branches_12():
-    """Two branches on different scales, each with a measurement that bears on it."""
-    axes, values = rotated_axes(12, 4), np.array([1.0, -0.5])
-    first, second = axes[0] + axes[1], axes[2] + 0.5 * axes[3]
-    problem = standard(12, lambda u: jnp.minimum(5 - first @ u, 200 * (2 - second @ u)))
-    measured = ruq.Measurement(lambda x: axes[::2] @ x["u"], value=values, std=0.3)
-    parts = [linear_update(row, limit, axes[::2], values, 0.3) for row, limit in ((first, 5), (second, 2))]
-    return problem.observe(measured), any_of(*parts)
-
-
 def cubic_branch_9():
     """A concave branch whose margin is cubed, so that it has no slope at its surface, beside a plane."""
     a, b, c = rotated_axes(9, 3)
@@ -169,3 +159,12 @@ def hidden_box():
         return jnp.where((jnp.abs(u[0] + 4.2) < 0.7) & (jnp.abs(u[1] - 1.7) < 0.8), -1.0, 3.4 - u[0])
 
     return standard(2, limit_state), ndtr(-3.4) + (ndtr(-3.5) - ndtr(-4.9)) * (ndtr(-0.9) - ndtr(-2.5))
+
+
+def three_members_6():
+    """Three members in series, each in units of its own, of which the weakest was measured and found strong."""
+    margins, units = np.array([5.2, 5.6, 5.4]), np.array([1e6, 1.0, 1e-3])
+    problem = standard(6, lambda u: jnp.min(units * (margins + u[:3] - u[3:])))
+    measured = ndtr(-(5.2 + 0.8 * 0.25) / math.sqrt(1.2))
+    reference = any_of(measured, *ndtr(-margins[1:] / math.sqrt(2)))
+    return problem.observe(ruq.Measurement("u[0]", value=0.25, std=0.5)), reference

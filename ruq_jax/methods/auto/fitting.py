@@ -21,6 +21,7 @@ from ruq_kernels.weights import effective_count, normalised, safe_divide
 
 _EM_STEPS = 5
 _SOFTENING = 0.6
+_SURELY_WIDE = 0.7  # Up to this variance a component's own points are believed, however few.
 _SCOUTING = 0.5
 _INFLATION = 0.35
 _FAILURE_SHARE = 0.65  # Its integrand has a jump, so it needs more of the points than the evidence.
@@ -98,14 +99,15 @@ def fit_components(key: Array, points: Array, log_weights: Array, count: int, sp
     both_active = (space.active[:, None] & space.active[None])[None]
     blur, padding = jnp.diag(space.blur)[None], jnp.eye(len(points))[None] * space.rest_variance
 
-    def maximise(shares: Array) -> Mixture:
-        found = em.shrunk(moments(shares), dim)
+    def maximise(shares: Array) -> tuple[Mixture, Array]:
+        own = moments(shares)
+        found = em.shrunk(own, dim)
         # A component on a lone point stands for a mode of unknown extent, so it looks around.
         scouting = (_SCOUTING * jnp.exp(1 - jnp.maximum(found.counts, 1)))[:, None, None] * jnp.eye(
             len(points)
         )[None]
         covariances = jnp.where(both_active, found.covariances + blur + scouting, padding)
-        return mixtures.from_moments(jnp.log(found.masses), found.means, covariances)
+        return mixtures.from_moments(jnp.log(found.masses), found.means, covariances), own.covariances
 
     # Where points are few for the parameters, softer responsibilities let the components of one mode merge
     # instead of fitting noise, while distinct modes stay apart.
@@ -113,14 +115,17 @@ def fit_components(key: Array, points: Array, log_weights: Array, count: int, sp
     firmness = jnp.maximum(1 / (1 + _SOFTENING * parameters / jnp.maximum(effective_count(weights), 1)), 0.4)
     # Square-rooted weights give a light mode a centre of its own.
     memberships = kmeans.seeded_memberships(key, points, log_weights / 2, count, spread=2)
-    fitted = em.iterate(
+    fitted, own = em.iterate(
         weights,
         memberships,
         maximise,
-        lambda m: firmness * log_densities(m),
+        lambda model: firmness * log_densities(model[0]),
         _EM_STEPS,
     )
-    return principal(jnp.exp(fitted.log_weights), fitted.means + centre[None], fitted.covariances)
+    components = principal(jnp.exp(fitted.log_weights), fitted.means + centre[None], fitted.covariances)
+    # Shrinking lends a light mode the narrow axis of a heavy one. Its own points show where it is wider than that.
+    seen = jnp.sum(matmul(components.axes, own) * components.axes, axis=-1)
+    return components._replace(variances=jnp.maximum(components.variances, jnp.minimum(seen, _SURELY_WIDE)))
 
 
 def layer_weights(fit: Fit, shares: Shares) -> Array:
