@@ -9,7 +9,8 @@ import jax.numpy as jnp
 
 from ruq_jax.tree import is_traced
 
-# JAX 0.10 still has its older CPU code generator, which compiles our programs twice as fast.
+# JAX 0.10 still has its older CPU code generator, which compiles our programs twice as fast. It sums long arrays
+# well by a library, so splitting every short sum into a tree of kernels would only cost time.
 _CPU_OPTIONS = (
     {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
     if jax.__version_info__ < (0, 11)

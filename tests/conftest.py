@@ -7,6 +7,7 @@ from importlib.metadata import version
 flags = [
     "--xla_backend_optimization_level=0",
     "--xla_llvm_disable_expensive_passes=true",
+    "--xla_disable_hlo_passes=tree_reduction_rewriter",
     os.environ.get("XLA_FLAGS", ""),
 ]
 if version("jaxlib").startswith("0.10."):  # See ruq_jax.compiling; later versions refuse the flag.

@@ -1,7 +1,7 @@
 """The kinds of data: measured values, bounds, inequalities and general likelihoods."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -215,3 +215,14 @@ def grouped(observations: Sequence[Observation]) -> tuple[Observation, ...]:
         else:
             others.append(item)
     return (*(stack(members) for (stack, _), members in groups.items()), *others)
+
+
+def listed(given: Iterable[Observation | Iterable[Observation]], taker: str) -> list[Observation]:
+    """One list from observations given one by one or in lists. ``taker`` is the function to name in an error."""
+    found = [one for item in given for one in (item if isinstance(item, Iterable) else [item])]
+    for one in found:
+        if not isinstance(one, Observation):
+            raise TypeError(
+                f"{taker} takes observations: Measurement, Bound, Inequality or LogLikelihood, not {one!r}."
+            )
+    return found

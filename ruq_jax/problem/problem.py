@@ -11,7 +11,7 @@ from ruq_jax.inputs.explaining import as_numbers, explaining
 from ruq_jax.inputs.joint import Inputs
 from ruq_jax.inputs.variable import Point, placeholders
 from ruq_jax.problem.black_box import BlackBox
-from ruq_jax.problem.observations import Observation, grouped
+from ruq_jax.problem.observations import Observation, grouped, listed
 from ruq_jax.tree import Node
 
 
@@ -47,12 +47,7 @@ class Problem(Node):
 
     def observe(self, *observations: Observation | Iterable[Observation]) -> Self:
         """A new problem that also has these observations, given one by one or in lists."""
-        added = [o for item in observations for o in (item if isinstance(item, Iterable) else [item])]
-        for observation in added:
-            if not isinstance(observation, Observation):
-                raise TypeError(
-                    f"observe takes Measurement, Bound, Inequality or LogLikelihood, not {observation!r}."
-                )
+        added = listed(observations, "observe")
         jax.eval_shape(lambda x: _check_observations(added, x), self._point_shapes())
         return self._with(observations=(*self.observations, *added))
 

@@ -23,6 +23,11 @@ _CHUNK_RUNS, _CHUNK_BYTES = 1024, 2**20
 
 _WHOLE, _SPLIT = PartitionSpec(), PartitionSpec(None, "runs")
 
+# JAX 0.10 has only the class, which later versions deprecate.
+_on_one_device = (
+    getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
+)
+
 Function = Callable[[Any, Any], Any]
 
 
@@ -94,7 +99,7 @@ class Layout:
 
     def sharding(self, spec: PartitionSpec) -> Any:
         alone = len(self.devices) == 1
-        return jax.sharding.SingleDeviceSharding(self.devices[0]) if alone else NamedSharding(self.mesh, spec)
+        return _on_one_device(self.devices[0]) if alone else NamedSharding(self.mesh, spec)
 
 
 def choose_layout(run: Run, count: int, devices: Sequence[Any], lanes: int | None = None) -> Layout:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -39,6 +40,16 @@ class Finds(NamedTuple):
     @property
     def uncovered(self) -> Array:
         return self.log_weights > math.log(_UNCOVERED)
+
+
+class _Field(NamedTuple):
+    """What all rounds share."""
+
+    scouts: Array
+    beta: Array
+    fitted_means: Array
+    density: Layered
+    call_limit: Array
 
 
 class _Rounds(NamedTuple):
@@ -98,38 +109,34 @@ class Discovery:
         )
         return select(matters, finds, _nothing(*seen.points.shape))
 
+    def _round(self, field: _Field, key: Array, old: _Rounds, before: Ledger) -> tuple[_Rounds, Ledger, None]:
+        """Send home the next scouts that neither the fit nor an earlier round explains."""
+        sizes = self.sizes
+        known = _planes(jnp.concatenate([field.fitted_means, old.finds.points], axis=1), field.beta)
+        search = scouts.Search(self.integrand, sizes, self.frame, known)
+        unexplained = old.waiting & search.is_new(field.scouts)
+        starts, taken, waiting = scouts.first_of(field.scouts, unexplained, sizes.walkers)
+        seen, after = search.walk(key, starts, taken, field.call_limit - before.calls, before)
+        found, place = self._judge(seen, field.density), old.number * sizes.walkers
+        finds = jax.tree.map(
+            partial(jax.lax.dynamic_update_slice_in_dim, start_index=place, axis=-1), old.finds, found
+        )
+        more = jnp.any(waiting) & jnp.any(found.log_shares > -jnp.inf)
+        going_on = more & (after.calls + 2 * sizes.calls_a_step <= field.call_limit)
+        return _Rounds(finds, waiting, old.number + 1, going_on, more & jnp.any(found.uncovered)), after, None
+
     def run(self, key: Array, ledger: Ledger) -> tuple[Finds, Array, Ledger]:
         """Go on while a round finds anything. The flag says that uncovered modes were still turning up at the end."""
-        sizes, beta, fitted = self.sizes, self._beta(), self._fitted_means()
-        density = fitting.as_density(self.adapted.fit, fitting.ESTIMATING, sizes.dim)
+        sizes, beta = self.sizes, self._beta()
         drawn = scouts.draw(key, sizes, beta)
-        values, scouted = self.integrand.evaluate(self.frame.place(drawn), ledger)
-
-        def one_round(key: Array, old: _Rounds, before: Ledger) -> tuple[_Rounds, Ledger, None]:
-            known = _planes(jnp.concatenate([fitted, old.finds.points], axis=1), beta)
-            search = scouts.Search(self.integrand, sizes, self.frame, known)
-            starts, taken, waiting = scouts.first_of(drawn, old.waiting & search.is_new(drawn), sizes.walkers)
-            allowed = sizes.walking_calls - (before.calls - scouted.calls)
-            seen, after = search.walk(key, starts, taken, allowed, before)
-            found = self._judge(seen, density)
-            finds = jax.tree.map(
-                lambda whole, part: jax.lax.dynamic_update_slice_in_dim(
-                    whole, part, old.number * sizes.walkers, -1
-                ),
-                old.finds,
-                found,
-            )
-            more = jnp.any(waiting) & jnp.any(found.log_shares > -jnp.inf)
-            affordable = allowed - (after.calls - before.calls) >= 2 * sizes.calls_a_step
-            return (
-                _Rounds(finds, waiting, old.number + 1, more & affordable, more & jnp.any(found.uncovered)),
-                after,
-                None,
-            )
-
+        values, spent = self.integrand.evaluate(self.frame.place(drawn), ledger)
+        density = fitting.as_density(self.adapted.fit, fitting.ESTIMATING, sizes.dim)
+        field = _Field(drawn, beta, self._fitted_means(), density, spent.calls + sizes.walking_calls)
         nothing, yes = _nothing(sizes.dim, _ROUNDS * sizes.walkers), jnp.asarray(True)
         start = _Rounds(nothing, values.g <= 0, jnp.int32(0), yes, ~yes)
-        end, spent, _ = drive(key, one_round, lambda rounds: ~rounds.going_on, start, scouted, _ROUNDS)
+        end, spent, _ = drive(
+            key, partial(self._round, field), lambda state: ~state.going_on, start, spent, _ROUNDS
+        )
         return end.finds, end.unfinished, spent._replace(levels=ledger.levels)
 
 

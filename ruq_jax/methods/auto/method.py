@@ -40,10 +40,10 @@ class _Solution(NamedTuple):
 class Auto(Method):
     """Reach a COV of ``target_cov`` with as few model calls as it can, and at most ``max_calls``.
 
-    It fits mixtures to the failure region and the posterior, freezes them, and estimates from fresh randomised
-    Sobol' points, with a Student-t interval. Beyond 16 variables it uses the model's gradients, if ``gradients`` is
-    true and there are any, to find the directions that matter. For a vector of limit states the budget is for
-    each. ``details`` has ``effective_size``, ``tail_index``, ``mode_shares`` and ``mode_points``.
+    It fits mixtures to the failure region and the posterior, scouts for modes that they miss, freezes them, and
+    estimates from fresh randomised Sobol' points, with a Student-t interval. Beyond 16 variables it searches with
+    the model's gradients, if ``gradients`` is true and there are any. For a vector of limit states the budget is
+    for each. ``details`` has ``effective_size``, ``tail_index``, ``mode_shares`` and ``mode_points``.
     """
 
     target_cov: float = 0.02

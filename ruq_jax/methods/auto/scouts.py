@@ -26,15 +26,14 @@ from ruq_kernels.mixture import Mixture
 from ruq_kernels.polyhedra import nearest_point
 from ruq_kernels.weights import safe_divide
 
-OVERSHOOT = (
-    0.25  # A step aims this far into the failure region, where the branch that it follows still rules g.
-)
+# A step aims this far into the failure region, where the branch that it follows still rules g.
+OVERSHOOT = 0.25
 _NEAREST, _FARTHEST = 0.45, 0.85  # The scouts' standard deviations, over the reliability index.
-_EXPLAINED = 0.9
-_DIFFERENCE = 0.1
+_EXPLAINED = 0.9  # Of the way to a known mode.
+_DIFFERENCE = 0.1  # Long enough for float32, and for a solver's noise.
 _MOST_STEPS = 16
 _PLANES = 4
-_SETTLED = 0.3
+_SETTLED = 0.3  # A shorter step would not change what the mode's component covers.
 _SAME_BRANCH = 0.7  # The cosine between two gradients.
 
 
@@ -72,6 +71,12 @@ class Sighting(NamedTuple):
     g: Array
     slopes: Array
     log_data: Array
+
+    def rescaled(self) -> "Sighting":
+        """With g in units of its largest slope, so that squares neither overflow nor vanish."""
+        slopes = jnp.where(jnp.isfinite(self.slopes), self.slopes, 0)
+        unit = jnp.max(jnp.abs(slopes), axis=0)
+        return self._replace(g=safe_divide(self.g, unit), slopes=safe_divide(slopes, unit[None]))
 
 
 class _Planes(NamedTuple):
@@ -145,7 +150,7 @@ class Search:
 
     def _step(self, _: Array, walk: _Walk, ledger: Ledger) -> tuple[_Walk, Ledger, None]:
         seen, after = self._look(walk.trials, walk.walking, ledger)
-        old = walk.accepted
+        seen, old = seen.rescaled(), walk.accepted
         alignment = jnp.sum(seen.slopes * old.slopes, axis=0)
         # A safe point is a good place to go on from only if its gradient belongs to the same branch.
         same = alignment > _SAME_BRANCH * jnp.sqrt(squared_norm(seen.slopes) * squared_norm(old.slopes))

@@ -13,7 +13,7 @@ from scipy.special import logsumexp, ndtri, ndtri_exp
 
 from ruq_jax.inputs.explaining import explaining
 from ruq_jax.inputs.variable import Point, UnknownNameError
-from ruq_jax.problem.observations import Inequality, Observation, grouped
+from ruq_jax.problem.observations import Inequality, Observation, grouped, listed
 from ruq_jax.report import percent, status_name, table
 from ruq_jax.status import EstimateWarning, Status
 from ruq_jax.tree import Node, require_fraction
@@ -129,10 +129,7 @@ class Conditional(Node):
 
         It warns if fewer than 50 draws, or half of them in a small study, effectively carry the weight.
         """
-        added = [o for item in observations for o in (item if isinstance(item, Iterable) else [item])]
-        for observation in added:
-            if not isinstance(observation, Observation):
-                raise TypeError(f"reweight takes observations, such as a Measurement, not {observation!r}.")
+        added = listed(observations, "reweight")
         log_weights = self.log_weights + self._log_likelihoods(added)
         if not np.all(log_weights < np.inf):
             raise ValueError("The likelihood of the new data is NaN or infinite at some draws.")
