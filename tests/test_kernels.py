@@ -61,6 +61,14 @@ def test_log_ndtr_is_relatively_accurate_in_both_tails(precision):
     )
 
 
+def test_erfcx_has_no_gap_where_erfc_underflows(precision):
+    x = np.linspace(-2, 40, 4201).astype(precision)
+    tolerance = 1e-12 if precision == "float64" else 2e-5
+    np.testing.assert_allclose(
+        jax.jit(special.erfcx)(x), scipy_special.erfcx(x.astype(float)), rtol=tolerance
+    )
+
+
 def test_rough_log_ndtr_has_five_digits():
     u = np.concatenate([-np.geomspace(1e15, 1, 100), np.linspace(-8, 12, 500)])
     np.testing.assert_allclose(

@@ -6,10 +6,10 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.special
 from jax import Array
 from jax.scipy import special
 from jax.typing import ArrayLike
-from scipy.special import erfcx
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -24,16 +24,29 @@ def log_normal_density(u: ArrayLike) -> Array:
     return -0.5 * jnp.square(u) - LOG_SQRT_2PI
 
 
+def _tail_series(inverse_square: Array) -> Array:
+    """u Φ(-u) / φ(u) for a large u, from 1 / u²."""
+    series = jnp.ones_like(inverse_square)
+    for odd in (9, 7, 5, 3, 1):
+        series = 1 - odd * inverse_square * series
+    return series
+
+
+def erfcx(x: Array) -> Array:
+    """exp(x²) erfc(x). JAX's own version is zero where erfc has underflowed and its series has not begun."""
+    far = 9.0 if x.dtype == jnp.float32 else 26.0
+    near, beyond = jnp.minimum(x, far), jnp.maximum(x, far)
+    asymptote = _tail_series(0.5 / beyond**2) / (math.sqrt(math.pi) * beyond)
+    return jnp.where(x < far, jnp.exp(near**2) * jax.lax.erfc(near), asymptote)
+
+
 @jax.custom_jvp
 def log_ndtr(u: ArrayLike) -> Array:
     """ln Φ(u). JAX's own version loses the upper tail, where the value is -Φ(-u)."""
     u = jnp.asarray(u)
     far = -12.0 if u.dtype == jnp.float32 else -36.0  # Φ underflows a little beyond these.
     tail = ndtr(-jnp.abs(u))
-    inverse_square = 1 / jnp.square(jnp.minimum(u, far))
-    series = jnp.ones_like(u)
-    for odd in (9, 7, 5, 3, 1):
-        series = 1 - odd * inverse_square * series
+    series = _tail_series(1 / jnp.square(jnp.minimum(u, far)))
     lower = jnp.log(jnp.where(u < far, -series / u, tail)) + jnp.where(u < far, log_normal_density(u), 0)
     return jnp.where(u > 0, jnp.log1p(-tail), lower)
 
@@ -51,7 +64,9 @@ def _log_ndtr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array,
 @functools.cache
 def _tail_polynomial() -> np.ndarray:
     """Coefficients of Φ(-u) exp(u² / 2) / t in t = 1 / (1 + u / 3), highest power first."""
-    series = np.polynomial.Chebyshev.interpolate(lambda t: erfcx((3 / t - 3) / 2**0.5) / (2 * t), 8, (0, 1))
+    series = np.polynomial.Chebyshev.interpolate(
+        lambda t: scipy.special.erfcx((3 / t - 3) / 2**0.5) / (2 * t), 8, (0, 1)
+    )
     return series.convert(kind=np.polynomial.Polynomial).coef[::-1].astype(np.float32)
 
 

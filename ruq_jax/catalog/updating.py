@@ -4,7 +4,7 @@ import math
 
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.special import erf, erfcx
+from jax.scipy.special import erf
 
 from ruq_jax.catalog.entry import Entry
 from ruq_jax.inputs.closed_form import LogNormal, Normal, Uniform
@@ -12,6 +12,7 @@ from ruq_jax.inputs.joint import Inputs
 from ruq_jax.inputs.variable import Point
 from ruq_jax.problem.observations import Measurement
 from ruq_jax.problem.problem import Problem
+from ruq_kernels.special import erfcx
 
 _AGE = 3e8  # seconds
 
