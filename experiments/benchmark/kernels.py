@@ -34,7 +34,7 @@ def _mixture(points: jax.Array) -> mixture.Mixture:
 
 def _tempering(_: jax.Array, x: jax.Array) -> Any:
     def enough(sharpness: jax.Array) -> jax.Array:
-        return weights.effective_size(special.log_ndtr(sharpness * x[0])) > POINTS / 2
+        return weights.effective_size(special.rough_log_ndtr(sharpness * x[0])) > POINTS / 2
 
     return bisection.bisect(enough, 0.0, 10.0, 11)
 
@@ -62,6 +62,7 @@ KERNELS: dict[str, tuple[tuple[int, ...], Kernel]] = {
     "systematic resampling": ((1,), lambda key, x: resampling.systematic(key, x[0], POINTS)),
     "effective sample size": ((1,), lambda _, x: weights.effective_size(x[0])),
     "ln Φ": ((1,), lambda _, x: special.log_ndtr(x[0])),
+    "ln Φ to five digits": ((1,), lambda _, x: special.rough_log_ndtr(x[0])),
     "tempering bisection, 11 steps": ((1,), _tempering),
     "mixture draws": ((2, 10), lambda key, x: mixture.sample(key, _mixture(x), POINTS)),
     "mixture density": ((2, 10), lambda _, x: mixture.log_density(_mixture(x), x)),
