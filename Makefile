@@ -6,8 +6,10 @@ BIN := .venv/bin
 demo: .venv/installed
 	$(BIN)/python experiments/demo.py
 
+# The workers fill the cores already, so idle BLAS threads would only spin in their way.
+# Dozens of child processes import JAX, so the first must be allowed to leave its bytecode for the others.
 test: lint
-	$(BIN)/pytest -q -n auto --dist loadgroup
+	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist loadgroup
 
 lint: .venv/installed-test
 	$(BIN)/ruff check .

@@ -65,7 +65,8 @@ def test_calls_count_the_points_at_which_the_model_ran(method):
     distinct = len(set(map(tuple, points)))
     if method == "Auto":
         # Its batches have a fixed shape. It ignores the places that it does not need, and spares a black box.
-        assert 0 < result.calls <= distinct
+        # Each of up to 64 scouts that walk starts at a point that it has seen.
+        assert 0 < result.calls <= min(distinct + 64, len(points))
     else:
         assert distinct <= result.calls <= len(points)
         assert result.calls <= distinct + result.gradient_calls
