@@ -15,7 +15,10 @@ _POINTS_A_VARIABLE = 6  # What it takes to find a direction from points alone.
 
 @dataclasses.dataclass(frozen=True)
 class Sizes:
-    """``rank`` of the subspace, mixtures to fit (``targets``), and points in a ``batch`` and a final ``block``."""
+    """``rank`` of the subspace, mixtures to fit (``targets``), and points in a ``batch`` and a final ``block``.
+
+    ``replicates`` are the scramblings of each stratum in the last stage. Fewer spread the points more evenly.
+    """
 
     dim: int
     rank: int
@@ -26,6 +29,7 @@ class Sizes:
     gradients: int
     max_calls: int
     kept: int
+    replicates: int
     components: int = 8
 
     @classmethod
@@ -37,9 +41,10 @@ class Sizes:
         batch = min(batch, _power_of_two(max_calls / 8))
         block = max(min(256, _power_of_two(max_calls / 8)), 64)
         gradients = min(32 * targets, batch // 4) if use_gradients and rank < dim else 0
-        sizes = cls(
-            dim, rank, data_rank, targets, batch, block, gradients, max_calls, _KEPT_POINTS * keep_samples
-        )
+        # Where a single direction matters, the error comes from the few points next to a jump, and is far from
+        # normal. It is also small there, so twice the replicates are affordable.
+        kept, replicates = _KEPT_POINTS * keep_samples, 8 if rank < dim or dim == 1 else 4
+        sizes = cls(dim, rank, data_rank, targets, batch, block, gradients, max_calls, kept, replicates)
         return sizes if gradients else sizes.without_gradients()
 
     def without_gradients(self) -> Self:
@@ -81,15 +86,6 @@ class Sizes:
     @property
     def reduced(self) -> bool:
         return self.rank < self.dim
-
-    @property
-    def replicates(self) -> int:
-        """Scramblings of each stratum. Fewer spread the points more evenly.
-
-        Where a single direction matters, the error comes from the few points next to a jump, and is far from normal.
-        It is also small there, so twice as many are affordable.
-        """
-        return 8 if self.reduced or self.dim == 1 else 4
 
     @property
     def sobol_dim(self) -> int:

@@ -88,6 +88,7 @@ class _LastStage(Method):
         sizes = dataclasses.replace(
             Sizes.of(integrand, budget, use_gradients=False, keep_samples=False),
             block=_BLOCK,
+            replicates=4,  # A short run has too few points to spend on more.
             components=components,
         )
         density = fitting.as_density(
