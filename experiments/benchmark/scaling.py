@@ -1,6 +1,7 @@
 """Two cores against one, ten times the work, and the memory of long studies, in float64."""
 
 import functools
+import statistics
 from collections.abc import Sequence
 from typing import Any
 
@@ -40,6 +41,24 @@ def conditional_draws(counts: list[int], cpu_time: bool) -> dict[str, Any]:
     return {"seconds": times}
 
 
+def on_two_cores_and_one(runs: int, settings: dict[str, Any], pairs: int) -> list[float]:
+    """The median seconds of each. They take turns, as a shared machine's speed drifts."""
+    job = (
+        study,
+        {
+            "problem": "parabola",
+            "method": "CrossEntropy",
+            "sizes": [(runs, settings)],
+            "repeats": 3,
+            "cpu_time": False,
+        },
+    )
+    times = [
+        [timing.measure(job, timing.cores()[:count])["seconds"][0] for count in (2, 1)] for _ in range(pairs)
+    ]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = timing.parser(__doc__, runs=1_000_000)
     options = parser.parse_args(argv)
@@ -60,9 +79,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         "seconds"
     ]
     header("Cross entropy on parabola, one core unless stated", "First, s", "Second, s", "Ratio")
-    if not options.cpu_time:  # A second core saves no CPU time.
-        together = measure("parabola", "CrossEntropy", [(10 * base, usual)], two)["seconds"]
-        compare(f"{10 * base:,} runs on two cores, and on one", together[0], alone[1])
+    if not (options.cpu_time or options.quick):  # A second core saves no CPU time.
+        compare(
+            f"{10 * base:,} runs on two cores, and on one", *on_two_cores_and_one(10 * base, usual, pairs=3)
+        )
     compare(f"{base:,} runs, and {10 * base:,}", alone[0], alone[1])
     compare(f"{samples:,} samples a level, and {larger['samples']:,}", alone[0], alone[2])
     studies = [("parabola", "CrossEntropy", longest, usual)]
