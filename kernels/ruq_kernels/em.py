@@ -91,7 +91,9 @@ def iterate(
     if steps == 1:
         return maximise(shares)
 
-    # The M-step stands only inside the loop, so that it is compiled once.
+    # The M-step stands only inside the loop, so that it is compiled once; jit lets its shapes share that trace.
+    maximise = jax.jit(maximise)
+
     def step(old: _Progress) -> _Progress:
         model = maximise(old.shares)
         assignment, log_density = responsibilities(joint_log_densities(model))
@@ -102,7 +104,7 @@ def iterate(
         left = jnp.where(jnp.abs(fit - old.fit) > tolerance, old.left - 1, jnp.minimum(old.left - 1, 1))
         return _Progress(model, shares, fit, left)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(maximise := jax.jit(maximise), shares))
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(maximise, shares))
     start = _Progress(blank, shares, jnp.asarray(-jnp.inf, weights.dtype), jnp.int32(steps))
     return jax.lax.while_loop(lambda progress: progress.left > 0, step, start).model
 

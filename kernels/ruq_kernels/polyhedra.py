@@ -14,6 +14,7 @@ from ruq_kernels.special import log_ndtr, ndtri_exp
 from ruq_kernels.weights import log_sum
 
 _POINTS = 4096
+_GRADIENT_STEPS = 60
 _DEPENDENT = 1e-3  # A face whose normal has less than this outside the earlier ones' span adds no direction.
 
 
@@ -78,10 +79,10 @@ def log_union_parts(normals: Array, offsets: Array, present: Array) -> Array:
     return jax.lax.map(if_present, jnp.arange(count))
 
 
-def nearest_point(normals: Array, distances: Array, steps: int = 60) -> Array:
+def nearest_point(normals: Array, distances: Array) -> Array:
     """Roughly the shortest z with ``normals · z ≥ distances``, for a few rows that have unit length or are zero.
 
-    Projected gradient steps on the multipliers compile to a tenth of what an exact solver does.
+    Projected gradient steps on the multipliers compile to far fewer kernels than the exact solver in ``sqp``.
     """
     products = matmul(normals, normals.T)
     rates = 1 / jnp.maximum(jnp.sum(jnp.abs(products), axis=1), 1)
@@ -91,4 +92,4 @@ def nearest_point(normals: Array, distances: Array, steps: int = 60) -> Array:
             multipliers + rates * (distances - jnp.sum(products * multipliers[None], axis=1)), 0
         )
 
-    return matmul(jax.lax.fori_loop(0, steps, step, jnp.zeros_like(distances))[None], normals)[0]
+    return matmul(jax.lax.fori_loop(0, _GRADIENT_STEPS, step, jnp.zeros_like(distances))[None], normals)[0]

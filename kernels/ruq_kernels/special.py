@@ -71,7 +71,7 @@ def _tail_polynomial() -> np.ndarray:
 
 
 def rough_log_ndtr(u: Array) -> Array:
-    """ln Φ(u) in float32, within 1e-5 and rounding, at a third of the cost of ``log_ndtr``."""
+    """ln Φ(u) in float32, within 1e-5 and rounding, at half the cost of ``log_ndtr`` there."""
     u = u.astype(jnp.float32)
     t, exponent = 3 / (3 + jnp.abs(u)), -0.5 * u * u
     tail = t * functools.reduce(lambda total, term: total * t + term, _tail_polynomial())

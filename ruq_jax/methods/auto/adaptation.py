@@ -19,14 +19,14 @@ from ruq_jax.methods.driver import drive
 from ruq_jax.methods.tempering import Temperature
 from ruq_jax.problem.integrand import Integrand, Ledger, Values
 from ruq_jax.result import Level
+from ruq_jax.tree import select
 from ruq_kernels import resampling, sobol
 from ruq_kernels.quantiles import kth_smallest
 from ruq_kernels.weights import effective_count, safe_divide, scaled
 
 MAX_LEVELS = 60
-_PATIENCE = (
-    12  # Levels spent at the end of the path, or stalled near it, before a poor fit is taken as it is.
-)
+# Levels spent at the end of the path, or stalled near it, before a poor fit is taken as it is.
+_PATIENCE = 12
 _WORST_COVER = 0.15  # A good density has a relative variance near one, from all points together.
 _CAP_BITS = 13  # A float32 cut to this length is within 6 %, which is close enough for a cap.
 _FEWEST_LEVELS = 3  # Exploring takes this many batches, however early the weights look good.
@@ -86,9 +86,9 @@ class _Adapter:
         if self.integrand.has_data:
             # A warm start may hold the posterior already, and then only the indicator is left to temper.
             known = (exact_sizes[-1] >= 1.5 * wanted) & (temperatures.sharpness == 0)
-            absorbed = jax.tree.map(lambda last, now: jnp.where(known, last, now), end, temperatures)
+            absorbed = select(known, end, temperatures)
             temperatures = absorbed._replace(sharpness=temperatures.sharpness)
-        return jax.tree.map(lambda last, now: jnp.where(exact_sizes >= wanted, last, now), end, temperatures)
+        return select(exact_sizes >= wanted, end, temperatures)
 
     def weigh(
         self, values: Values, temperature: Temperature, start: Temperature, log_ratio: Array

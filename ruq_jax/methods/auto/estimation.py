@@ -24,12 +24,10 @@ from ruq_kernels.weights import safe_divide
 # The first Sobol' coordinate is cut into strata, and each stratum has a few scramblings of its own. The variance
 # is summed over strata, so it has dozens of degrees of freedom while the points stay as evenly spread as in a few nets.
 _NETS = 64
-_UNEVEN_REPLICATES = (
-    16  # A poor component puts all the variance into its few strata, which must tell its size.
-)
-_ONE_POINT = (
-    0.7  # Of the heaviest point's share: the error that the scramblings may miss by all falling alike.
-)
+# A poor component puts all the variance into its few strata, which must tell its size.
+_UNEVEN_REPLICATES = 16
+# Of the heaviest point's share: the error that the scramblings may miss by all falling alike.
+_ONE_POINT = 0.7
 _TOLERANCE = 1.2  # A planned size is revised only if it misses the target by more than this factor.
 _MARGIN = 1.3  # On a planned size, so that few plans need revising.
 _TAIL_POINTS = 24
