@@ -296,9 +296,8 @@ def test_sobol_points_go_on_from_a_start():
 
 def test_sobol_points_are_scipys():
     steps = np.arange(1024)
-    found = jax.jit(sobol.plain, static_argnums=0)(
-        sobol.MAX_DIMENSION, steps ^ steps >> 1
-    )  # SciPy's Gray order
+    in_gray_order = sobol._reversed_points(sobol.MAX_DIMENSION, steps ^ steps >> 1)  # As SciPy has them.
+    found = sobol._reverse_bits(jnp.asarray(in_gray_order))
     np.testing.assert_array_equal(
         np.asarray(found).T / 2**32, qmc.Sobol(sobol.MAX_DIMENSION, scramble=False).random(1024)
     )

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from ruq_kernels.special import log_ndtr, ndtri_exp
+from ruq_kernels.special import log_lower_tail, ndtri_exp
 
 _SERIES_WITHIN = 0.25
 
@@ -45,9 +45,10 @@ def log1p_ratio(x: Array) -> Array:
 
 def gumbel_quantile(u: Array) -> Array:
     """-ln(-ln Φ(u)), also where ln Φ(u) underflows."""
-    log_tail = log_ndtr(-jnp.where(u > 0, u, -u))
-    upper = log_tail + jnp.log(log1p_ratio(-jnp.exp(log_tail)))
-    return -jnp.where(u > 0, upper, jnp.log(-log_tail))
+    log_tail = log_lower_tail(jnp.where(u > 0, -u, u))
+    # Above the median -ln Φ is the tail times a factor near one. Both halves share the last logarithm.
+    factor = jnp.where(u > 0, log1p_ratio(-jnp.exp(log_tail)), -log_tail)
+    return -(jnp.where(u > 0, log_tail, 0) + jnp.log(factor))
 
 
 def gumbel_standard_normal(y: Array) -> Array:

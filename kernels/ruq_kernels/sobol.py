@@ -58,11 +58,6 @@ def _reversed_points(dim: int, indices: Any) -> Any:
     return library.bitwise_xor.reduce(_directions()[:dim, :, None] * has_bit[None], axis=1)
 
 
-def plain(dim: int, indices: Array) -> Array:
-    """The unscrambled points ``(dim, n)`` as 32-bit fractions."""
-    return _reverse_bits(_reversed_points(dim, indices))
-
-
 def scrambles(key: Array, dim: int, count: int) -> Array:
     """Seeds for ``count`` independent scramblings, on a last axis."""
     return jax.random.bits(key, (2, dim, count), jnp.uint32)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -41,24 +42,38 @@ def erfcx(x: Array) -> Array:
 
 
 @jax.custom_jvp
+def log_lower_tail(u: Array) -> Array:
+    """``log_ndtr`` for u ≤ 0, which takes one logarithm less."""
+    return _log_of_tail(u, ndtr(u))
+
+
+def _log_of_tail(u: Array, tail: Array) -> Array:
+    far = -12.0 if u.dtype == jnp.float32 else -36.0  # Φ underflows a little beyond these.
+    series = _tail_series(1 / jnp.square(jnp.minimum(u, far)))
+    return jnp.log(jnp.where(u < far, -series / u, tail)) + jnp.where(u < far, log_normal_density(u), 0)
+
+
+@jax.custom_jvp
 def log_ndtr(u: ArrayLike) -> Array:
     """ln Φ(u). JAX's own version loses the upper tail, where the value is -Φ(-u)."""
     u = jnp.asarray(u)
-    far = -12.0 if u.dtype == jnp.float32 else -36.0  # Φ underflows a little beyond these.
     tail = ndtr(-jnp.abs(u))
-    series = _tail_series(1 / jnp.square(jnp.minimum(u, far)))
-    lower = jnp.log(jnp.where(u < far, -series / u, tail)) + jnp.where(u < far, log_normal_density(u), 0)
-    return jnp.where(u > 0, jnp.log1p(-tail), lower)
+    return jnp.where(u > 0, jnp.log1p(-tail), _log_of_tail(u, tail))
 
 
-@log_ndtr.defjvp
-def _log_ndtr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _with_hazard(
+    function: Callable[[Array], Array], primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
     (u,), (tangent,) = primals, tangents
-    value = log_ndtr(u)
+    value = function(u)
     # Far down, the difference of two huge logarithms has no digits left; the hazard's series has.
     far = jnp.minimum(u, -100.0)
     hazard = jnp.where(u < -100, -far - 1 / far + 2 / far**3, jnp.exp(log_normal_density(u) - value))
     return value, hazard * tangent
+
+
+log_lower_tail.defjvp(functools.partial(_with_hazard, log_lower_tail))
+log_ndtr.defjvp(functools.partial(_with_hazard, log_ndtr))
 
 
 @functools.cache

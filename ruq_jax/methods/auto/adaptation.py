@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ruq_jax.families import layered
+from ruq_jax.families.layered import Layered
 from ruq_jax.methods import tempering
 from ruq_jax.methods.auto import fitting, subspace
 from ruq_jax.methods.auto import pool as pools
@@ -33,7 +34,7 @@ _FEWEST_LEVELS = 3  # Exploring takes this many batches, however early the weigh
 
 
 class Adapted(NamedTuple):
-    """The fit, and how it stands.
+    """The fit, the ``density`` that an estimate from it would use, and how it stands.
 
     It has ``arrived`` at the exact target, ``learnt`` it from enough points, and ``covered`` every failed point
     that is known. It is ``crowded`` if failure has more directions than the subspace holds.
@@ -42,6 +43,7 @@ class Adapted(NamedTuple):
     """
 
     fit: Fit
+    density: Layered
     log_integrals: Array
     active: Array
     arrived: Array
@@ -64,6 +66,19 @@ class _Weighed(NamedTuple):
     tempered: Array
     for_fit: Array
     at_end: Array
+
+
+class _Exact(NamedTuple):
+    """What the pool knows of each exact target: its effective points, and the logarithm of its integral."""
+
+    sizes: Array
+    log_integrals: Array
+
+    @classmethod
+    def of(cls, pool: pools.Pool, aims: Values, log_ratio: Array) -> "_Exact":
+        weights, tops = scaled(aims.log_failure + log_ratio[None])
+        means = jnp.sum(weights, axis=1) / (pool.filled * pool.batch).astype(float)
+        return cls(effective_count(weights), tops + jnp.log(means))
 
 
 def _clipped(log_weights: Array, count: int) -> Array:
@@ -145,41 +160,58 @@ class _Adapter:
         reach = jnp.where(jnp.any(pool.values.g <= 0), reach, jnp.maximum(reach, blind))
         return Fit(components, space.basis, space.rest_variance, reach), sketch, space, ledger
 
+    def draw(self, sobol_key: Array, rest_key: Array, density: Layered) -> Array:
+        seeds = sobol.scrambles(sobol_key, self.sizes.sobol_dim, 1)
+        return layered.place(rest_key, density, sobol.scrambled(seeds, np.arange(self.sizes.batch)))
+
     def step(self, key: Array, state: _State, ledger: Ledger) -> tuple[_State, Ledger, Level]:
-        sizes = self.sizes
         sobol_key, rest_key, fit_key = jax.random.split(key, 3)
-        bits = sobol.scrambled(sobol.scrambles(sobol_key, sizes.sobol_dim, 1), np.arange(sizes.batch))
-        points = layered.place(rest_key, state.pool.next_density, bits)
+        points = self.draw(sobol_key, rest_key, state.pool.next_density)
         pool, values, ledger = pools.insert(state.pool, points, self.integrand, ledger)
 
-        aims = (pool.values, tempering.without_failure(pool.values))[: sizes.targets]
-        stacked, log_ratio = jax.tree.map(lambda *leaves: jnp.stack(leaves), *aims), pool.log_ratio()
-        exact, tops = scaled(stacked.log_failure + log_ratio[None])
-        exact_sizes = effective_count(exact)
-        log_integrals = tops + jnp.log(jnp.sum(exact, axis=1) / (pool.filled * pool.batch).astype(float))
-        starts = self.shortcut(state.temperatures, exact_sizes)
-        weighed = jax.vmap(self.weigh, (0, 0, 0, None))(stacked, state.temperatures, starts, log_ratio)
+        aims, log_ratio = self.aims(pool.values), pool.log_ratio()
+        exact = _Exact.of(pool, aims, log_ratio)
+        starts = self.shortcut(state.temperatures, exact.sizes)
+        weighed = jax.vmap(self.weigh, (0, 0, 0, None))(aims, state.temperatures, starts, log_ratio)
         fit, sketch, space, ledger = self.refit(fit_key, state, pool, weighed, ledger)
 
-        density = fitting.as_density(fit, fitting.ADAPTING, sizes.dim)
-        final_weights = fitting.layer_weights(fit, fitting.ESTIMATING)
-        under_next, under_final = pools.survey(pool, density, space.coordinates, final_weights)
-        arrived = jnp.all(weighed.at_end)
-        is_idle = arrived | self.has_stalled(state.temperatures, weighed.temperature, exact_sizes)
-        adapted = Adapted(
-            fit,
-            log_integrals,
-            jnp.sum(space.active, dtype=jnp.int32),
-            arrived,
-            learnt=arrived & jnp.all(exact_sizes >= sizes.final_size),
-            covered=arrived
-            & (pools.worst_cover(pool, log_ratio, log_integrals[0], under_final) <= _WORST_COVER),
-            crowded=state.adapted.crowded | (sizes.reduced & (space.confirmed >= sizes.rank - 2)),
-            idle_levels=state.adapted.idle_levels + is_idle,
-        )
+        density = fitting.as_density(fit, fitting.ADAPTING, self.sizes.dim)
+        final = density._replace(weights=fitting.layer_weights(fit, fitting.ESTIMATING))
+        under_next, under_final = pools.survey(pool, density, space.coordinates, final.weights)
+        cover = pools.worst_cover(pool, log_ratio, exact.log_integrals[0], under_final)
+        adapted = self.judge(state, fit, final, space, weighed, exact, cover)
         pool = pools.reserve(pool, density, under_next, jnp.sum(weighed.for_fit, axis=0))
         state = _State(adapted, pool, weighed.temperature, sketch, state.levels + 1)
         return state, ledger, self.level(points, values, weighed.temperature, fit)
+
+    def aims(self, values: Values) -> Values:
+        """The values for failure and, with data, for the posterior, stacked on a first axis."""
+        aims = (values, tempering.without_failure(values))[: self.sizes.targets]
+        return jax.tree.map(lambda *leaves: jnp.stack(leaves), *aims)
+
+    def judge(
+        self,
+        before: _State,
+        fit: Fit,
+        density: Layered,
+        space: subspace.Subspace,
+        weighed: _Weighed,
+        exact: _Exact,
+        cover: Array,
+    ) -> Adapted:
+        sizes, arrived = self.sizes, jnp.all(weighed.at_end)
+        is_idle = arrived | self.has_stalled(before.temperatures, weighed.temperature, exact.sizes)
+        return Adapted(
+            fit,
+            density,
+            exact.log_integrals,
+            jnp.sum(space.active, dtype=jnp.int32),
+            arrived,
+            learnt=arrived & jnp.all(exact.sizes >= sizes.final_size),
+            covered=arrived & (cover <= _WORST_COVER),
+            crowded=before.adapted.crowded | (sizes.reduced & (space.confirmed >= sizes.rank - 2)),
+            idle_levels=before.adapted.idle_levels + is_idle,
+        )
 
     def has_stalled(self, before: Temperature, after: Temperature, exact_sizes: Array) -> Array:
         """Whether the path's end is in sight but comes no nearer, as when no mixture can match the target."""
@@ -216,7 +248,7 @@ def adapt(
     temperatures = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, sizes.targets), Temperature.start())
     pool = pools.empty(integrand, density, sizes.slots, sizes.batch)
     sketch = jnp.zeros((sizes.dim, sizes.rank if sizes.gradients else 0))
-    adapted = Adapted(start, jnp.zeros(sizes.targets), zero, no, no, no, no, zero)
+    adapted = Adapted(start, density, jnp.zeros(sizes.targets), zero, no, no, no, no, zero)
     state = _State(adapted, pool, temperatures, sketch, zero)
     state, ledger, history = drive(
         key, adapter.step, adapter.is_done, state, ledger, MAX_LEVELS, keep_history

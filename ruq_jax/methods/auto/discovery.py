@@ -10,8 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax.families import layered
-from ruq_jax.families.layered import Layered
-from ruq_jax.methods.auto import fitting, scouts
+from ruq_jax.methods.auto import scouts
 from ruq_jax.methods.auto.adaptation import Adapted
 from ruq_jax.methods.auto.scouts import Frame, Sighting
 from ruq_jax.methods.auto.sizes import Sizes
@@ -48,7 +47,6 @@ class _Field(NamedTuple):
     scouts: Array
     beta: Array
     fitted_means: Array
-    density: Layered
     call_limit: Array
 
 
@@ -91,13 +89,14 @@ class Discovery:
         whitened = self.frame.whiten(means if fit.basis is None else matmul(fit.basis, means))
         return whitened * ((fit.components.masses[:1] > 0.01) & self._sound)
 
-    def _judge(self, seen: Sighting, density: Layered) -> Finds:
+    def _judge(self, seen: Sighting) -> Finds:
         """Each mode's share is that of a half-space under the posterior's normal."""
         points, squares = self.frame.place(seen.points), squared_norm(seen.points)
         log_mass = rough_log_ndtr(scouts.OVERSHOOT - jnp.sqrt(squares)).astype(float)
         if (normal := self.frame.normal) is not None:
             log_volume = jnp.sum(jnp.log(jnp.diagonal(normal.factors[0])))
             log_mass += seen.log_data + (squares - squared_norm(points)) / 2 + log_volume
+        density = self.adapted.density
         _, log_excess = layered.weigh(density, layered.coordinates(density, points), squared_norm(points))
         # If nothing has failed so far, whatever the scouts find matters.
         log_integral = jnp.maximum(self.adapted.log_integrals[0], -1e4)
@@ -117,7 +116,7 @@ class Discovery:
         unexplained = old.waiting & search.is_new(field.scouts)
         starts, taken, waiting = scouts.first_of(field.scouts, unexplained, sizes.walkers)
         seen, after = search.walk(key, starts, taken, field.call_limit - before.calls, before)
-        found, place = self._judge(seen, field.density), old.number * sizes.walkers
+        found, place = self._judge(seen), old.number * sizes.walkers
         finds = jax.tree.map(
             partial(jax.lax.dynamic_update_slice_in_dim, start_index=place, axis=-1), old.finds, found
         )
@@ -130,8 +129,7 @@ class Discovery:
         sizes, beta = self.sizes, self._beta()
         drawn = scouts.draw(key, sizes, beta)
         values, spent = self.integrand.evaluate(self.frame.place(drawn), ledger)
-        density = fitting.as_density(self.adapted.fit, fitting.ESTIMATING, sizes.dim)
-        field = _Field(drawn, beta, self._fitted_means(), density, spent.calls + sizes.walking_calls)
+        field = _Field(drawn, beta, self._fitted_means(), spent.calls + sizes.walking_calls)
         nothing, yes = _nothing(sizes.dim, _ROUNDS * sizes.walkers), jnp.asarray(True)
         start = _Rounds(nothing, values.g <= 0, jnp.int32(0), yes, ~yes)
         end, spent, _ = drive(
