@@ -40,8 +40,17 @@ def test_a_nearly_singular_field_works_in_both_precisions(precision):
     places = np.repeat(np.linspace(0, 1, 100), 2)
     field = ruq.RandomField(STANDARD, places=places, length=2, smoothness=math.inf)
     np.testing.assert_allclose(
-        covariance(field), matern(np.abs(places[:, None] - places) / 2, math.inf), atol=1e-3
+        covariance(field), matern(np.abs(places[:, None] - places) / 2, math.inf), atol=1e-4
     )
+
+
+def test_float32_keeps_the_small_variance_that_a_measured_neighbour_leaves():
+    places = np.arange(400.0)
+    with jax.enable_x64(False):
+        matrix = np.asarray(covariance(ruq.RandomField(STANDARD, places=places, length=200)), float)
+    left = np.diagonal(matrix)[1:] - np.diagonal(matrix, 1) ** 2 / np.diagonal(matrix)[:-1]
+    # At β = 4, a thousandth of the variance is 0.8 % of Pf.
+    np.testing.assert_allclose(left, 1 - np.exp(-2 / 200), rtol=1e-3)
 
 
 def test_map_coordinates_keep_their_digits_in_float32():

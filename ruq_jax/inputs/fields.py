@@ -134,12 +134,7 @@ class RandomField(Variable):
         if self._factor is not None:
             return self
         correlation = self._correlation()
-        if self.terms is None:
-            # Smooth fields are singular to rounding; a nugget of that size keeps the factorisation finite.
-            nugget = 8 * len(correlation) * jnp.finfo(correlation.dtype).eps
-            factor = jnp.linalg.cholesky(correlation + nugget * jnp.eye(len(correlation)))
-        else:
-            factor = _leading_modes(correlation, self.terms)
+        factor = _cholesky(correlation) if self.terms is None else _leading_modes(correlation, self.terms)
         variance = jnp.sum(factor**2, axis=1, keepdims=True)
         factor = factor / jnp.sqrt(jnp.where(variance > 0, variance, 1))
         return self._with(marginal=self.marginal._prepared(), _factor=factor)
@@ -161,6 +156,26 @@ class RandomField(Variable):
         else:
             u = matmul(jnp.linalg.pinv(field._factor), columns)
         return u.T.reshape(*gaussian.shape[:-1], self.dim)
+
+
+def _cholesky(correlation: Array) -> Array:
+    """The factor, with the least nugget that keeps it clear of rounding.
+
+    Smooth fields are singular to rounding and need one. A nugget that is safe for every field would be too large
+    in float32: precise measurements leave little variance, and a rare failure feels any addition to it.
+    """
+
+    def factor(matrix: Array, nugget: Array) -> Array:
+        return jnp.linalg.cholesky(matrix + nugget * jnp.eye(len(matrix)))
+
+    def too_small(nugget: Array) -> Array:
+        # Without rounding no squared pivot would lie below the nugget.
+        pivots = jnp.diagonal(factor(jax.lax.stop_gradient(correlation), nugget))
+        return ~jnp.all(pivots**2 >= nugget / 2) & (nugget < 1)
+
+    least = jnp.asarray(jnp.finfo(correlation.dtype).eps)
+    # The factor of two is a margin, since the compiler may round the last factorisation differently.
+    return factor(correlation, 2 * jax.lax.while_loop(too_small, lambda nugget: 2 * nugget, least))
 
 
 def _leading_modes(correlation: Array, terms: int) -> Array:
