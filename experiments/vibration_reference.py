@@ -50,7 +50,7 @@ def linear_reference(limit: float = LINEAR_LIMIT) -> float:
 
 
 def main(argv: list[str] | None = None) -> None:
-    arguments = parser(__doc__, runs=10_000_000).parse_args(argv)
+    arguments = parser(__doc__, runs=100_000_000).parse_args(argv)
     batches = 1 if arguments.quick else -(-arguments.runs // BATCH)
     generator = np.random.default_rng(2016)
     counts = {kind: np.zeros(len(limits)) for kind, limits in LIMITS.items()}

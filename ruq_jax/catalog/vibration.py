@@ -89,12 +89,12 @@ def _building(limit_state: Callable[[Point], Array], limit: float, hardening: fl
 
 def vibration() -> Entry:
     """A hysteretic building whose first storey drifts 5 cm at any time in an earthquake of 200 variables."""
-    return Entry(_building(_first_passage, 0.05), 4.140e-3, 5e-3)
+    return Entry(_building(_first_passage, 0.05), 4.157e-3, 1.5e-3)
 
 
 def vibration_instantaneous() -> Entry:
     """The hysteretic building, whose first storey has drifted 3.5 cm at the earthquake's end."""
-    return Entry(_building(_instantaneous, 0.035), 2.131e-3, 5e-3)
+    return Entry(_building(_instantaneous, 0.035), 2.138e-3, 1.5e-3)
 
 
 def vibration_linear() -> Entry:
