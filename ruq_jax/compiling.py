@@ -1,6 +1,8 @@
 """``jax.jit`` with the compiler settings that suit programs of many small steps."""
 
 import functools
+import os
+import re
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
@@ -9,10 +11,15 @@ import jax.numpy as jnp
 
 from ruq_jax.tree import is_traced
 
+# An option replaces the flag of its name, so the passes that the user has switched off are carried over.
+_USERS_PASSES = re.findall(r"--xla_disable_hlo_passes=(\S+)", os.environ.get("XLA_FLAGS", ""))[-1:]
 # JAX 0.10 still has its older CPU code generator, which compiles our programs twice as fast. It sums long arrays
 # well by a library, so splitting every short sum into a tree of kernels would only cost time.
 _CPU_OPTIONS = (
-    {"xla_cpu_use_fusion_emitters": False, "xla_disable_hlo_passes": "tree_reduction_rewriter"}
+    {
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_disable_hlo_passes": ",".join([*_USERS_PASSES, "tree_reduction_rewriter"]),
+    }
     if jax.__version_info__ < (0, 11)
     else {}
 )

@@ -4,10 +4,20 @@ import gc
 import os
 from importlib.metadata import version
 
+# These passes only make programs faster. The one that rewrites arithmetic stays on, as it is for users.
+SLOW_PASSES = (
+    "tree_reduction_rewriter",
+    "simplify-while-loops",
+    "while-loop-invariant-code-motion",
+    "while-loop-constant-sinking",
+    "simplify-conditional",
+    "reshape-mover",
+    "cpu-parallel-task-assigner",
+)
 flags = [
     "--xla_backend_optimization_level=0",
     "--xla_llvm_disable_expensive_passes=true",
-    "--xla_disable_hlo_passes=tree_reduction_rewriter",
+    f"--xla_disable_hlo_passes={','.join(SLOW_PASSES)}",
     os.environ.get("XLA_FLAGS", ""),
 ]
 if version("jaxlib").startswith("0.10."):  # See ruq_jax.compiling; later versions refuse the flag.

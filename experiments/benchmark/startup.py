@@ -19,8 +19,9 @@ _MOST_VARIABLES = 10
 def _seconds(words: list[str], on: list[int], cache: str, cpu_time: bool) -> tuple[float, float]:
     """The time of a command, and the probability that it printed."""
     clock = (lambda: sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])) if cpu_time else time.perf_counter
-    start = clock()
-    printed = timing.confined(["-m", "ruq_jax", "run", *words, "--json"], on, XDG_CACHE_HOME=cache)
+    # An installed package has its bytecode, so the first command must be allowed to leave it.
+    variables, start = {"XDG_CACHE_HOME": cache, "PYTHONDONTWRITEBYTECODE": ""}, clock()
+    printed = timing.confined(["-m", "ruq_jax", "run", *words, "--json"], on, **variables)
     return clock() - start, json.loads(printed)["pf"]
 
 

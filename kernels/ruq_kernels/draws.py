@@ -6,27 +6,26 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import ndtri
 
 from ruq_kernels.threefry import fast_key as fast_key
 
+_SHIFT, _CENTRE = 2.0, 3.0
 
+
+@functools.cache
 def _quantile_polynomial() -> np.ndarray:
     """Coefficients of -Φ⁻¹(p) / (1 - 2p) in a variable that nearly straightens it, highest power first."""
 
     def ratio(scaled: np.ndarray) -> np.ndarray:
         depth = ((scaled + _CENTRE) ** 2) - _SHIFT
         distance = np.sqrt(-np.expm1(-depth))
-        return -ndtri(np.exp(-depth) / (2 + 2 * distance)) / distance
+        return -scipy.special.ndtri(np.exp(-depth) / (2 + 2 * distance)) / distance
 
     ends = np.sqrt(_SHIFT + np.array([0, 31 * math.log(2)])) - _CENTRE
     series = np.polynomial.Chebyshev.interpolate(ratio, 11, ends)
     return series.convert(kind=np.polynomial.Polynomial).coef[::-1].astype(np.float32)
-
-
-_SHIFT, _CENTRE = 2.0, 3.0
-_COEFFICIENTS = _quantile_polynomial()
 
 
 def normal_from_bits(bits: Array) -> Array:
@@ -38,7 +37,9 @@ def normal_from_bits(bits: Array) -> Array:
     count = jnp.where(upper, ~bits, bits).astype(jnp.int32)
     tail = (count.astype(jnp.float32) + 0.5) * 2.0**-32
     scaled = jnp.sqrt(_SHIFT - jnp.log(4 * tail * (1 - tail))) - _CENTRE
-    size = (1 - 2 * tail) * functools.reduce(lambda total, term: total * scaled + term, _COEFFICIENTS)
+    size = (1 - 2 * tail) * functools.reduce(
+        lambda total, term: total * scaled + term, _quantile_polynomial()
+    )
     # XLA repeats cheap steps in every kernel that reads their result, but never a division. With a product
     # here, a consumer that reads each draw six times would generate it six times.
     return (size / jnp.where(upper, jnp.float32(1), jnp.float32(-1))).astype(float)

@@ -6,6 +6,7 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.scipy.special import gammaln
 
@@ -60,11 +61,9 @@ def gumbel_standard_normal(y: Array) -> Array:
 
 @functools.cache
 def _series() -> np.ndarray:
-    from scipy.special import zeta
-
     orders = np.arange(2, 44)
-    of_mean = np.append(np.euler_gamma, (zeta(orders) / orders)[:-1])
-    return np.stack([of_mean, zeta(orders) * (2.0**orders - 2) / orders], axis=1)[::-1]
+    of_mean = np.append(np.euler_gamma, (scipy.special.zeta(orders) / orders)[:-1])
+    return np.stack([of_mean, scipy.special.zeta(orders) * (2.0**orders - 2) / orders], axis=1)[::-1]
 
 
 def gumbel_cumulants(xi: Array) -> tuple[Array, Array]:

@@ -6,8 +6,8 @@ Also a polyhedron's point nearest to the origin.
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import ndtri
 
 from ruq_kernels.linalg import matmul
 from ruq_kernels.special import log_ndtr, ndtri_exp
@@ -65,7 +65,10 @@ def log_union_parts(normals: Array, offsets: Array, present: Array) -> Array:
     if dim > count * faces:
         normals = jnp.linalg.qr(normals.reshape(-1, dim).T, mode="r").T.reshape(count, faces, -1)
     lattice = _lattice(faces + normals.shape[-1])
-    log_uniforms, free = jnp.asarray(np.log(lattice[:faces])), jnp.asarray(ndtri(lattice[faces:]))
+    log_uniforms, free = (
+        jnp.asarray(np.log(lattice[:faces])),
+        jnp.asarray(scipy.special.ndtri(lattice[faces:])),
+    )
 
     def part(index: Array) -> Array:
         points, log_weights = _inside(normals[index], offsets[index], log_uniforms, free)

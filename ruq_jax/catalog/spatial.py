@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy
 from jax import Array
-from scipy.special import ndtr
 
 from ruq_jax.catalog.entry import Entry
 from ruq_jax.inputs.closed_form import Normal
@@ -26,7 +26,7 @@ def _exact(seen: np.ndarray, values: np.ndarray) -> np.ndarray:
     """The posterior is Gaussian, so kriging gives each place's probability."""
     prior = np.exp(-np.abs(_PLACES[seen, None] - _PLACES) / _LENGTH)
     gain = np.linalg.solve(prior[:, seen] + _NOISE**2 * np.eye(len(seen)), prior)
-    return ndtr((values @ gain - _THRESHOLD) / np.sqrt(1 - np.sum(gain * prior, axis=0)))
+    return scipy.special.ndtr((values @ gain - _THRESHOLD) / np.sqrt(1 - np.sum(gain * prior, axis=0)))
 
 
 def _measured(places: Sequence[int], values: Sequence[float]) -> Entry:

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import os
 import pathlib
 import sys
@@ -20,6 +21,8 @@ _NOT_OK, _ERROR, _INTERRUPTED = 1, 2, 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command, and return the exit status: 0, 1 if a run did not succeed, or 2 after an error."""
+    if argv is None:  # The process is ours. Its imports live to the end, so no collection need visit them.
+        gc.freeze()
     options = parser().parse_args(argv)
     output = commands.Output(sys.stdout, options.json)
     try:

@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
 from ruq_jax.inputs.variable import unknown_name_message
 from ruq_jax.plots import canvas
@@ -127,7 +127,7 @@ def prior_and_posterior(
     weights = np.exp(np.asarray(samples.log_weights, float))
     after = {name: column[weights > 0] for name, column in _columns(samples.values, len(weights)).items()}
     weights, count = weights[weights > 0], max(_PRIOR_DRAWS // problem.inputs.dim, 2000) * 4
-    strata = np.tile(ndtri((np.arange(count) + 0.5) / count), (problem.inputs.dim, 1))
+    strata = np.tile(scipy.special.ndtri((np.arange(count) + 0.5) / count), (problem.inputs.dim, 1))
     before = _columns(
         jax.jit(problem.inputs.to_physical)(np.random.default_rng(0).permuted(strata, axis=1).T), count
     )
@@ -192,7 +192,7 @@ def beta_profile(
     (line,) = ax.plot(along, beta, label=label and canvas.plain(label))
     ax.fill_between(
         along,
-        *(-ndtri(np.asarray(end)) for end in result.interval()),
+        *(-scipy.special.ndtri(np.asarray(end)) for end in result.interval()),
         color=line.get_color(),
         alpha=0.3,
         linewidth=0,

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
-from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from ruq_jax.compiling import compiled
 from ruq_jax.methods import derivatives
@@ -150,7 +150,7 @@ class _Search:
         """Each β and its gradient, or the reason why there is none."""
         result, parameters = self.estimate(key, flat), self.unflatten(flat)
         log_pf = np.asarray(result.log_pf, np.float64).ravel()
-        beta = -ndtri_exp(log_pf)
+        beta = -scipy.special.ndtri_exp(log_pf)
         if not np.all(np.isfinite(beta)):
             return beta, beta, "Failure is certain there." if np.all(result.ok) else result.message
         count = derivatives.ellipse_count(self.method)
@@ -159,7 +159,7 @@ class _Search:
         ):
             raise ValueError(reason)
         found = self._charge(sampled_slopes(key, self.build, parameters, result._proposals, count))
-        mills = np.sqrt(2 * np.pi) * np.exp(log_ndtr(-beta) + beta**2 / 2)
+        mills = np.sqrt(2 * np.pi) * np.exp(scipy.special.log_ndtr(-beta) + beta**2 / 2)
         slopes = -mills[:, None] * np.asarray(found.values, np.float64)
         if np.all(np.isfinite(slopes)):
             return beta, slopes, ""
@@ -291,7 +291,9 @@ def design(
         cost=np.asarray(cost_and_slope(best)[0]),
         result=result,
         target_beta=target,
-        meets_target=np.all(np.asarray(result.ok) & (np.asarray(result.bounds[0]) <= ndtr(-target))),
+        meets_target=np.all(
+            np.asarray(result.ok) & (np.asarray(result.bounds[0]) <= scipy.special.ndtr(-target))
+        ),
         converged=np.asarray(descent.converged(tail)),
         history={
             "parameters": jax.device_get(jax.vmap(unflatten)(jnp.asarray(points))),

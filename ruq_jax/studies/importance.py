@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp, ndtr
 
 from ruq_jax.compiling import compiled
 from ruq_jax.inputs.joint import Dependent, Inputs
@@ -22,7 +22,7 @@ from ruq_jax.result import Result, Samples
 from ruq_kernels import draws
 
 _FOLDS = 16
-_LEVELS = ndtr(np.linspace(-2.5, 2.5, 15))  # The bins' edges, as quantiles of the failure samples.
+_EDGES = np.linspace(-2.5, 2.5, 15)  # Of the bins, as normal scores among the failure samples.
 _NORMAL_POINTS = 2.0  # The weight of a fitted normal in a bin, against the points that fell there.
 
 
@@ -39,7 +39,7 @@ def fold_weights(log_weights: ArrayLike, folds: int) -> np.ndarray:
     """Normalised weights, dealt to rows. The deal is shuffled, because Sobol' points come in a pattern."""
     logs = np.asarray(log_weights, np.float64)
     fold = np.random.default_rng(0).permutation(len(logs)) % folds
-    return np.exp(logs - logsumexp(logs)) * (fold == np.arange(folds)[:, None])
+    return np.exp(logs - scipy.special.logsumexp(logs)) * (fold == np.arange(folds)[:, None])
 
 
 def _histograms(values: np.ndarray, weights: np.ndarray, edges: np.ndarray) -> np.ndarray:
@@ -63,8 +63,8 @@ def _reference(values: np.ndarray, weights: np.ndarray, edges: np.ndarray) -> np
 
 
 def _normal_masses(edges: np.ndarray) -> np.ndarray:
-    low, high = np.append(-np.inf, edges), np.append(edges, np.inf)
-    return np.where(low > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
+    low, high, cdf = np.append(-np.inf, edges), np.append(edges, np.inf), scipy.special.ndtr
+    return np.where(low > 0, cdf(-low) - cdf(-high), cdf(high) - cdf(low))
 
 
 def _measures(failed: np.ndarray, whole: np.ndarray, pf: float, cost_ratio: float) -> tuple[float, ...]:
@@ -147,7 +147,8 @@ def importance(key: Array, problem: Problem, result: Result, cost_ratio: float |
 
     def of_element(name: str, column: int) -> tuple[float, ...]:
         values = failed_values[name][:, column].astype(np.float64)
-        edges = np.quantile(values, _LEVELS, weights=failed_weights.sum(axis=0), method="inverted_cdf")
+        levels = scipy.special.ndtr(_EDGES)
+        edges = np.quantile(values, levels, weights=failed_weights.sum(axis=0), method="inverted_cdf")
         edges = np.unique(edges)
         shares = _histograms(values, failed_weights, edges)
         shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)

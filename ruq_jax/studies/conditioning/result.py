@@ -7,9 +7,9 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 from numpy.typing import ArrayLike
-from scipy.special import logsumexp, ndtri, ndtri_exp
 
 from ruq_jax.inputs.explaining import explaining
 from ruq_jax.inputs.variable import Point, UnknownNameError
@@ -56,7 +56,7 @@ class Conditional(Node):
 
     @property
     def beta(self) -> np.ndarray:
-        return -ndtri_exp(np.asarray(self.log_pf, np.float64))
+        return -scipy.special.ndtri_exp(np.asarray(self.log_pf, np.float64))
 
     @property
     def ok(self) -> np.ndarray:
@@ -110,7 +110,7 @@ class Conditional(Node):
         known = (
             np.isfinite(self.log_pf) & np.isfinite(self.cov) & (self.status != Status.INVALID_MODEL_OUTPUT)
         )
-        half = ndtri((1 + level) / 2) * np.sqrt(np.log1p(np.where(known, self.cov, 0) ** 2))
+        half = scipy.special.ndtri((1 + level) / 2) * np.sqrt(np.log1p(np.where(known, self.cov, 0) ** 2))
         return np.where(known, self.pf * np.exp(-half), 0), np.where(
             known, np.minimum(self.pf * np.exp(half), 1), 1
         )
@@ -137,7 +137,7 @@ class Conditional(Node):
             raise ValueError(
                 "No draw agrees with the new data. Add them to the problem and run conditional anew."
             )
-        updated = self._with(log_weights=log_weights - logsumexp(log_weights))
+        updated = self._with(log_weights=log_weights - scipy.special.logsumexp(log_weights))
         if updated.effective_draws < min(_FEWEST_EFFECTIVE, len(self) / 2):
             warnings.warn(
                 f"Only about {updated.effective_draws:.0f} of {len(self):,} draws carry the weight, too few to "
