@@ -17,12 +17,14 @@ SLOW_PASSES = (
 flags = [
     "--xla_backend_optimization_level=0",
     "--xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",  # The other workers have the other cores.
     f"--xla_disable_hlo_passes={','.join(SLOW_PASSES)}",
     os.environ.get("XLA_FLAGS", ""),
 ]
 if version("jaxlib").startswith("0.10."):  # See ruq_jax.compiling; later versions refuse the flag.
     flags.insert(0, "--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join(flags)
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax  # noqa: E402
@@ -30,9 +32,8 @@ import pytest  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
-gc.set_threshold(
-    100_000, 20, 100
-)  # Tracing makes millions of long-lived objects, which each collection visits.
+# Tracing makes millions of long-lived objects, which each collection visits.
+gc.set_threshold(100_000, 20, 100)
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=25, suppress_health_check=list(HealthCheck)
 )

@@ -1,3 +1,4 @@
+import gc
 import pathlib
 
 import nbformat
@@ -20,6 +21,7 @@ def test_a_notebook_runs_and_draws_the_pictures_it_is_stored_with(path, tmp_path
     monkeypatch.delenv("MPLBACKEND")
     notebook = nbformat.read(path, as_version=4)
     stored = pictures(notebook)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(f"import gc; gc.set_threshold{gc.get_threshold()}"))
     NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
     assert pictures(notebook) == stored > 0
     assert not [output for output in outputs(notebook) if "EstimateWarning" in output.get("text", "")]
