@@ -2,10 +2,13 @@
 
 import ast
 import pathlib
+import runpy
 import subprocess
 import sys
 
 import pytest
+
+from ruq_jax import compiling
 
 ROOT = pathlib.Path(__file__).parent.parent
 LAYERS = [
@@ -58,3 +61,10 @@ def test_importing_changes_no_setting_and_starts_no_device():
         "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count() == 3"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.skipif(not compiling.options_for("cpu"), reason="This JAX needs no compiler options.")
+def test_passes_that_the_user_has_switched_off_stay_off(monkeypatch):
+    monkeypatch.setenv("XLA_FLAGS", "--xla_disable_hlo_passes=cse,algsimp --xla_dump_to=folder")
+    options = runpy.run_path(compiling.__file__)["options_for"]("cpu")
+    assert options["xla_disable_hlo_passes"] == "cse,algsimp,tree_reduction_rewriter"
