@@ -103,8 +103,6 @@ class _Region:
     held: np.ndarray | bool = False
 
     def _project(self, step: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        from scipy.optimize import minimize
-
         lengths = np.maximum(np.linalg.norm(self.slopes, axis=1), 1e-12)
         normals, needed = self.slopes / lengths[:, None], np.clip(self.shortfall / lengths, -10, 10)
 
@@ -116,7 +114,9 @@ class _Region:
             return multipliers @ excess - np.sum((place(multipliers) - step) ** 2) / 2, excess
 
         bounds = [(-10 * held, 10) for held in np.broadcast_to(self.held, len(needed)).tolist()]
-        multipliers = minimize(dual, np.zeros(len(needed)), jac=True, bounds=bounds, tol=1e-12).x
+        multipliers = scipy.optimize.minimize(
+            dual, np.zeros(len(needed)), jac=True, bounds=bounds, tol=1e-12
+        ).x
         return place(multipliers), multipliers
 
     def nearest(self, step: np.ndarray) -> np.ndarray:
