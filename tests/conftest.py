@@ -49,6 +49,11 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.xdist_group(name))
 
 
+def pytest_sessionfinish():
+    """Pytest collects garbage repeatedly as it exits. Over all of JAX's caches that takes seconds."""
+    gc.freeze()
+
+
 @pytest.fixture(params=["float64", "float32"])
 def precision(request):
     with jax.enable_x64(request.param == "float64"):
