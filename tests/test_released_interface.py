@@ -9,11 +9,19 @@ import numpy as np
 import pytest
 
 import ruq_jax as ruq
-from tests.fixtures import interface
+from ruq_jax.results.strategy import Strategy
+from tests.fixtures import freeze, interface, write
 
-RELEASE = pathlib.Path(__file__).parent / "fixtures" / "release-0.1.0"
-RELEASED = json.loads((RELEASE / "interface.json").read_text())
+FIRST, SECOND = RELEASES = [
+    pathlib.Path(__file__).parent / "fixtures" / f"release-{version}" for version in ("0.1.0", "0.2.0")
+]
+SAVED_TYPES = json.loads((SECOND / "types.json").read_text())
 INPUTS = ruq.Inputs(dict.fromkeys("ab", ruq.Normal(mean=0, std=1)))
+
+
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
+def released(request):
+    return json.loads((request.param / "interface.json").read_text())
 
 
 def accepts_every_call(old, new):
@@ -34,23 +42,23 @@ def test_the_comparison_notices_a_break():
         assert not accepts_every_call([a, b], new)
 
 
-def test_every_released_name_takes_its_released_arguments():
+def test_every_released_name_takes_its_released_arguments(released):
     present = interface.signatures()
-    assert not RELEASED["signatures"].keys() - present.keys()
+    assert not released["signatures"].keys() - present.keys()
     assert not [
-        name for name, old in RELEASED["signatures"].items() if not accepts_every_call(old, present[name])
+        name for name, old in released["signatures"].items() if not accepts_every_call(old, present[name])
     ]
 
 
-def test_flags_statuses_and_catalog_names_are_kept():
+def test_flags_statuses_and_catalog_names_are_kept(released):
     present = interface.describe()
     for section in ("flags", "statuses"):
-        assert {name: present[section].get(name) for name in RELEASED[section]} == RELEASED[section]
-    assert set(RELEASED["catalog"]) <= set(present["catalog"])
+        assert {name: present[section].get(name) for name in released[section]} == released[section]
+    assert set(released["catalog"]) <= set(present["catalog"])
 
 
 def test_a_journal_of_version_1_answers_and_then_records_its_solver(tmp_path):
-    path = pathlib.Path(shutil.copy(RELEASE / "journal.jsonl", tmp_path))
+    path = pathlib.Path(shutil.copy(FIRST / "journal.jsonl", tmp_path))
     released = path.read_text().splitlines()
     with pytest.warns(UserWarning, match="version 1"):
         box = ruq.BlackBox(lambda x: {"g": 100.0}, ["g"], journal=path)
@@ -66,7 +74,7 @@ def test_a_journal_of_version_1_answers_and_then_records_its_solver(tmp_path):
 
 
 def test_an_old_checkpoint_is_declined_but_its_runs_open(tmp_path):
-    folder = shutil.copytree(RELEASE / "checkpoint", tmp_path / "checkpoint")
+    folder = shutil.copytree(FIRST / "checkpoint", tmp_path / "checkpoint")
     problem = ruq.Problem(INPUTS, lambda x: 2 - x["a"] - x["b"])
     with pytest.raises(ValueError, match="version of ruq-jax was 0.1.0"):
         ruq.replicate(jax.random.key(0), problem, ruq.MonteCarlo(samples=500), runs=2, checkpoint=folder)
@@ -75,6 +83,52 @@ def test_an_old_checkpoint_is_declined_but_its_runs_open(tmp_path):
 
 
 def test_an_old_design_opens():
-    design = ruq.load(RELEASE / "design.npz")
+    design = ruq.load(FIRST / "design.npz")
     assert design.ok and design.parameters == pytest.approx(1.4958, abs=1e-4)
     assert "for a target of 1.5" in repr(design) and design.result.conflicts == []
+
+
+def test_a_journal_of_version_2_holds_its_calls(tmp_path):
+    path = pathlib.Path(shutil.copy(SECOND / "journal.jsonl", tmp_path))
+    entries = [json.loads(line) for line in path.read_text().splitlines()[1:]]
+    # A solver's fingerprint depends on the version of Python, which may be another than wrote the file.
+    box = ruq.BlackBox(freeze.solver, {"g": (), "both": (2,)}, journal=path, accept_changed_solver=True)
+    assert [error for _, error in box.failures] == ["RuntimeError: no convergence"]
+    for entry in entries:
+        np.testing.assert_equal(box(entry["x"]), entry.get("outputs", {"g": np.nan, "both": [np.nan] * 2}))
+    assert [json.loads(line) for line in path.read_text().splitlines()[1:5]] == entries
+
+
+def test_the_runs_of_the_second_release_s_checkpoint_open():
+    runs = [ruq.load(chunk) for chunk in (SECOND / "checkpoint").glob("*.npz")]
+    assert np.concatenate([chunk.calls for chunk in runs]).tolist() == [2000, 2000]
+
+
+@pytest.mark.parametrize("name", SAVED_TYPES)
+def test_a_released_file_opens_whole(name, tmp_path):
+    """Saving it again shows that no array was lost or changed on the way in."""
+    path = SECOND / "files" / f"{name}.npz"
+    saved = ruq.load(path)
+    assert type(saved).__name__ == SAVED_TYPES[name] and "\n" in repr(saved)
+    ruq.save(tmp_path / "again.npz", saved)
+    with np.load(path) as old, np.load(tmp_path / "again.npz") as new:
+        for member in set(old.files) - {"manifest.json"}:
+            np.testing.assert_array_equal(new[member], old[member], strict=True)
+    if isinstance(saved, ruq.Result):
+        assert type(saved.method) is getattr(ruq, type(saved.method).__name__)
+    if not isinstance(saved, ruq.Design):
+        assert len(ruq.to_pandas(saved))
+
+
+def test_the_released_files_hold_every_strategy_under_its_name():
+    for path in (SECOND / "files").glob("auto_*.npz"):
+        result = ruq.load(path)
+        assert Strategy(int(result.details["strategy"])).name.lower() == path.stem.removeprefix("auto_")
+    assert sum(name.startswith("auto_") for name in SAVED_TYPES) == 7
+
+
+def test_a_released_result_of_active_learning_still_gives_its_surrogate():
+    saved = ruq.load(SECOND / "files" / "active_learning.npz")
+    model = ruq.surrogate(write.problem(), saved)
+    result = ruq.estimate(jax.random.key(0), model, ruq.MonteCarlo(samples=200_000))
+    assert abs(result.pf / saved.pf - 1) < 4 * np.hypot(result.cov, saved.cov)
