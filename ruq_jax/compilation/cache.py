@@ -26,6 +26,7 @@ import jaxlib
 
 import ruq_kernels
 from ruq_jax.atomic import replacing
+from ruq_jax.compilation import jaxprs
 
 _MOST_IN_MEMORY = 1024
 _MOST_BYTES_ON_DISK = 10**9
@@ -210,12 +211,18 @@ def compile_program(lowered: Any) -> Any:
         pool.shutdown(wait=False)
 
 
-def compile_once(lowered: Any, device: Any) -> Any:
-    """Compile a program for one device, unless one with the same text is in memory or on disk.
+def compile_once(traced: Any, device: Any) -> Any:
+    """Compile a traced program for one device, unless an equal one is in memory or on disk.
 
-    Lower it with ``keep_unused=True``. Otherwise its text does not say which of the arguments it reads.
+    Trace it with ``keep_unused=True``. Otherwise its text does not say which of the arguments it reads.
     """
-    name = hashlib.sha256(f"{lowered.as_text()} {lowered.in_tree} {lowered.out_tree}".encode()).hexdigest()
+    lowered = traced.lower()
+    if jaxprs.calls_host(traced.jaxpr.jaxpr):  # The text does not say which Python function it calls.
+        return compile_program(lowered)
+    # JAX is free to keep the values of constants out of the text.
+    constants = jaxprs.digest(jaxprs.constants(traced.jaxpr))
+    text = f"{lowered.as_text()} {lowered.in_tree} {lowered.out_tree} {constants}"
+    name = hashlib.sha256(text.encode()).hexdigest()
     program = _by_program_text.get((name, device))
     if program is None and (stored := load(name, device)):
         program = stored[0]

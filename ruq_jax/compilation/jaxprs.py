@@ -44,6 +44,20 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
                     waiting.append(inner)
 
 
+def constants(traced: ClosedJaxpr) -> Iterator[Any]:
+    """The arrays that the program closes over, and those of each program that it calls."""
+    yield from traced.consts
+    operands = list(traced.jaxpr.outvars)
+    for equation in equations(traced.jaxpr):
+        operands += equation.invars
+        for value in equation.params.values():
+            for inner in value if isinstance(value, tuple) else (value,):
+                if isinstance(inner, ClosedJaxpr):
+                    yield from inner.consts
+                    operands += inner.jaxpr.outvars
+    yield from (one.val for one in operands if isinstance(one, Literal) and getattr(one.aval, "shape", ()))
+
+
 def calls_host(jaxpr: Jaxpr) -> bool:
     return any(equation.primitive.name in HOST_CALLS for equation in equations(jaxpr))
 

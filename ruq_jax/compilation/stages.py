@@ -21,7 +21,7 @@ import numpy as np
 
 from ruq_jax.compilation import cache
 from ruq_jax.compilation.identity import identify
-from ruq_jax.compilation.jaxprs import calls_host, without_addresses
+from ruq_jax.compilation.jaxprs import without_addresses
 from ruq_jax.compilation.options import is_staging, library_settings, options_for
 from ruq_kernels.threefry import from_words
 
@@ -127,10 +127,8 @@ def _compiled(call: _Call, arrays: list[Any], types: Any, device: Any) -> tuple[
     if name is not None:
         program = cache.compile_program(traced.lower())
         cache.store(name, device, program, structures[0])
-    elif calls_host(traced.jaxpr.jaxpr):  # The text does not say which function it calls.
-        program = cache.compile_program(traced.lower())
     else:
-        program = cache.compile_once(traced.lower(), device)
+        program = cache.compile_once(traced, device)
     return program, structures[0]
 
 

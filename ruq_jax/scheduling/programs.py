@@ -264,11 +264,10 @@ def _chunk_program(run: Run, layout: Layout) -> Any:
 
 def _compile_chunk(run: Run, layout: Layout) -> Any:
     with library_settings():
-        lowered = trace_chunk(run, layout).lower()
-    # The text of a program does not say which Python function it calls, and the cache is for single devices.
-    if run.calls_host or len(layout.devices) > 1:
-        return cache.compile_program(lowered)
-    return cache.compile_once(lowered, layout.devices[0])
+        traced = trace_chunk(run, layout)
+        if len(layout.devices) > 1:  # The cache is for single devices.
+            return cache.compile_program(traced.lower())
+        return cache.compile_once(traced, layout.devices[0])
 
 
 def take(own: Any, index: np.ndarray) -> Any:
