@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruq_jax.gaps import require_no_gaps
+
 
 class Node:
     """A pytree whose attributes are children, except those named in ``static_fields``.
@@ -46,11 +48,13 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def as_leaf(value: Any, label: str, *, allow_infinite: bool = False) -> Array:
+def as_leaf(value: Any, label: str, *, allow_infinite: bool = False, advice: str = "") -> Array:
     """A user's number or array as a floating-point leaf.
 
     Concrete values stay NumPy float64 until they are used, so that one problem serves both precisions.
+    ``advice`` ends the error for a value that is not finite.
     """
+    require_no_gaps(value, label)
     if is_traced(value):
         return jnp.asarray(value, float)
     try:
@@ -60,8 +64,14 @@ def as_leaf(value: Any, label: str, *, allow_infinite: bool = False) -> Array:
     if array.dtype.kind not in "fiub":
         raise TypeError(f"{label} must be a number or an array of numbers, not {value!r}.")
     if np.any(np.isnan(array) if allow_infinite else ~np.isfinite(array)):
-        raise ValueError(f"{label} must be finite, but is {value}.")
+        raise ValueError(f"{label} must be finite, but is {value}.{advice}")
     return array.astype(np.float64)
+
+
+def as_floats(value: Any, label: str) -> Array:
+    """A user's points as a JAX array in the working precision. Unlike a leaf, they need not be finite."""
+    require_no_gaps(value, label)
+    return jnp.asarray(value, float)
 
 
 def require(holds: Callable[..., Any], *values: Any, message: str) -> None:

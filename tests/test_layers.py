@@ -11,6 +11,7 @@ import pytest
 ROOT = pathlib.Path(__file__).parent.parent
 SOURCES = sorted((ROOT / "ruq_jax").rglob("*.py"))
 LAYERS = [
+    {"gaps"},
     {"tree", "version", "atomic"},
     {"compilation"},
     {"inputs"},

@@ -10,6 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from ruq_jax.gaps import require_no_gaps
 from ruq_jax.inputs.marginals.base import Marginal
 from ruq_jax.inputs.marginals.closed_form import (
     Exponential,
@@ -215,6 +216,7 @@ def _from_scipy(frozen: Any) -> Variable:
             "such as scipy.stats.norm(300, 30)."
         )
     family = frozen.dist
+    require_no_gaps([*frozen.args, *frozen.kwds.values()], f"The parameters of SciPy's {family.name}")
     if hasattr(family, "pmf"):
         return _scipy_discrete(frozen)
     if family.name not in _SCIPY or not type(family).__module__.startswith("scipy."):

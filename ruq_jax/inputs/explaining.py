@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ruq_jax.gaps import require_no_gaps
 from ruq_jax.inputs.variable import UnknownNameError
 
 _USE_BLACK_BOX = " If it cannot be written in JAX, move that work into a model made with ruq.BlackBox."
@@ -45,6 +46,7 @@ def explaining(role: str, *, offer_black_box: bool = True) -> Iterator[None]:
 
 def as_numbers(returned: Any, demand: str) -> Array:
     """What a user's function returned, as an array; ``demand`` begins the error if it is none."""
+    require_no_gaps(returned, "What a model, a limit state or an observation's function returns")
     try:
         return jnp.asarray(returned)
     except (TypeError, ValueError):

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from ruq_jax.inputs.marginals.base import Marginal
 from ruq_jax.inputs.variable import Variable
-from ruq_jax.tree import as_leaf, require, require_count, require_positive
+from ruq_jax.tree import as_floats, as_leaf, require, require_count, require_positive
 from ruq_kernels.linalg import matmul
 
 # Matérn correlations are these polynomials in r = √(2ν) · distance / length, times exp(-r).
@@ -171,7 +171,7 @@ class RandomField(Variable):
             [30.0, 30.0]
         """
         field = self.prepared()
-        gaussian = jnp.matmul(jnp.asarray(u, float), field._factor.T, precision="highest")  # type: ignore[union-attr]
+        gaussian = jnp.matmul(as_floats(u, "u"), field._factor.T, precision="highest")  # type: ignore[union-attr]
         return field.marginal.to_physical(gaussian)
 
     def to_standard(self, x: ArrayLike) -> Array:

@@ -23,7 +23,7 @@ from ruq_jax.inputs.variable import (
     placeholders,
     unknown_name_message,
 )
-from ruq_jax.tree import Node, as_leaf, require_count
+from ruq_jax.tree import Node, as_floats, as_leaf, require_count
 from ruq_kernels.linalg import matmul
 
 
@@ -270,7 +270,7 @@ class Inputs(Node):
             >>> float(inputs.to_physical([-2.0])["R"])
             240.0
         """
-        points = jnp.asarray(u, float)
+        points = as_floats(u, "u")
         if points.shape[-1:] != (self.dim,):
             raise ValueError(
                 f"u must have {self.dim} entries on its last axis, but has shape {points.shape}."
@@ -293,7 +293,7 @@ class Inputs(Node):
         missing = [name for name in random if name not in x]
         if missing:
             raise ValueError(f"to_standard needs a value for {', '.join(map(repr, missing))}.")
-        values = {name: jnp.asarray(x[name], float) for name in random}
+        values = {name: as_floats(x[name], f"The values of {name!r}") for name in random}
         axes = values[random[0]].ndim - len(self.variables[random[0]].shape)
         return _over_leading_axes(self.prepared().standard_point, axes)(values)
 

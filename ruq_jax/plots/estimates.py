@@ -7,6 +7,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
+from ruq_jax.gaps import require_no_gaps
 from ruq_jax.plots import canvas
 from ruq_jax.plots.runs import require_one_run
 from ruq_jax.results.result import Result
@@ -92,6 +93,7 @@ def beta_profile(
     require_one_run(result)
     beta = np.asarray(result.beta)
     not_ok = ~np.asarray(result.ok)
+    require_no_gaps(places, "places")
     along = np.arange(beta.size) if places is None else np.asarray(places)
     if beta.ndim != 1 or along.shape != beta.shape:
         raise ValueError(

@@ -11,6 +11,7 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
 from ruq_jax.compilation import jaxprs
+from ruq_jax.gaps import require_no_gaps
 from ruq_jax.inputs.explaining import explaining
 from ruq_jax.inputs.joint import Inputs, as_variable
 from ruq_jax.inputs.variable import Point, Variable, placeholders
@@ -172,6 +173,7 @@ def _next_latent(run: Run, earlier: Point) -> tuple[str, tuple[int, ...], Variab
 def _log_likelihood(site: Site) -> Array:
     """Data outside the support are impossible, whether or not NumPyro's validation is on."""
     distribution = site["fn"]
+    require_no_gaps(site["value"], f"The data of the site {site['name']!r}")
     value = jnp.asarray(site["value"])
     terms = distribution.log_prob(value)
     total = jnp.sum(terms if site["scale"] is None else site["scale"] * terms)

@@ -9,9 +9,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ruq_jax.gaps import NAN_ADVICE, has_gaps
 from ruq_jax.inputs.explaining import as_numbers
 from ruq_jax.inputs.marginals.base import Marginal
 from ruq_jax.inputs.variable import Constant, Point, Variable, split_element
+from ruq_jax.problem.readings import Unmasked, require_std_for_each_value, without_gaps
 from ruq_jax.tree import Node, as_leaf, is_traced, require, require_positive
 from ruq_kernels.linalg import largest
 
@@ -61,8 +63,7 @@ def _as_spread(std: Any, value: Array, label: str) -> Array | NamedStd:
         return NamedStd(std)
     spread = as_leaf(std, f"The std of {label}")
     require_positive(spread, f"The std of {label}")
-    if jnp.ndim(spread) and jnp.shape(spread) != jnp.shape(value):
-        raise ValueError(f"The std of {label} must be one number, or have the shape of the value.")
+    require_std_for_each_value(spread, value, label)
     return spread
 
 
@@ -77,6 +78,7 @@ class Observation(Node):
     static_fields = ("quantity",)
     quantity: Quantity
     time: Array | None = None
+    unmasked: Unmasked | None = None
 
     @property
     def std_name(self) -> str | None:
@@ -117,6 +119,7 @@ class Measurement(Observation):
     Args:
         quantity: The name of an input or a response, an element such as ``"P[0]"``, or a function of the point.
         value: The reading. An array measures each element of a vector, or one quantity several times.
+            Entries that are masked, or pandas' NA, are left out.
         std: The error's standard deviation: one number, or one for each value. If it is uncertain, give the name
             of a positive input; the readings then update that too.
         relative_std: In place of ``std``, the standard deviation as a share of the measured value.
@@ -145,8 +148,11 @@ class Measurement(Observation):
         label = f"the measurement of {quantity!r}" if isinstance(quantity, str) else "a measurement"
         if (std is None) == (relative_std is None):
             raise TypeError(f"Give exactly one of std= and relative_std= for {label}.")
-        self.value = as_leaf(value, f"The value of {label}")
-        spread = _as_spread(relative_std if std is None else std, self.value, label)
+        spread: Any = relative_std if std is None else std
+        if has_gaps(value):
+            value, spread, self.unmasked = without_gaps(value, spread, label)
+        self.value = as_leaf(value, f"The value of {label}", advice=NAN_ADVICE)
+        spread = _as_spread(spread, self.value, label)
         self.std = None if std is None else spread
         self.relative_std = spread if std is None else None
         if std is None:
@@ -169,7 +175,7 @@ class Bound(Observation):
 
     Args:
         quantity: The name of an input or a response, an element such as ``"P[0]"``, or a function of the point.
-        at_most: The upper bound, or one for each element of a vector.
+        at_most: The upper bound, or one for each element of a vector. Masked entries are left out.
         at_least: The lower bound, in place of ``at_most``. A range is two observations.
         std: The standard deviation of a normal error in the comparison. Without it the bound is exact, and L is
             1 or 0. As in a ``Measurement``, it may be the name of an input.
@@ -198,7 +204,10 @@ class Bound(Observation):
         label = f"the bound on {quantity!r}" if isinstance(quantity, str) else "a bound"
         if (at_most is None) == (at_least is None):
             raise TypeError(f"Give exactly one of at_most= and at_least= for {label}; a range is two bounds.")
-        value = as_leaf(at_least if at_most is None else at_most, f"The value of {label}")
+        value: Any = at_least if at_most is None else at_most
+        if has_gaps(value):
+            value, std, self.unmasked = without_gaps(value, std, label)
+        value = as_leaf(value, f"The value of {label}", advice=NAN_ADVICE)
         self.at_most = None if at_most is None else value
         self.at_least = value if at_most is None else None
         self.std = None if std is None else _as_spread(std, value, label)

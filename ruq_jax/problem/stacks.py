@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,6 +18,7 @@ from ruq_jax.problem.observations import (
     Observation,
     read_quantity,
 )
+from ruq_jax.problem.readings import require_value_for_each_element
 from ruq_jax.tree import is_traced
 from ruq_kernels.linalg import largest
 from ruq_kernels.special import LOG_SQRT_2PI, log_ndtr
@@ -37,6 +39,7 @@ class Stack(Observation):
 
     def __init__(self, members: Sequence[Any]) -> None:
         self.quantity = members[0].quantity
+        self.unmasked = members[0].unmasked
         values, stds = zip(*(member._reading() for member in members), strict=True)
         library: Any = jnp if is_traced(values, stds) else np  # NumPy needs no compiling.
         self.values = library.asarray(values)
@@ -53,12 +56,9 @@ class Stack(Observation):
         return jnp.where(std < 0, jnp.nan, jnp.maximum(std, jnp.finfo(std.dtype).tiny))
 
     def _for_each_value(self, array: Array, subject: str, verb: str) -> Array:
-        measured = self.values.shape[1:]
-        if array.size > 1 and measured[len(measured) - array.ndim :] != array.shape:
-            raise ValueError(
-                f"{subject} of shape {array.shape} {verb} values of shape {measured}. "
-                'Give a value for each element, or measure one element, as in "P[0]".'
-            )
+        if self.unmasked is not None:
+            array = self.unmasked.select(array)
+        require_value_for_each_element(array.shape, self.values.shape[1:], subject, verb)
         return jnp.broadcast_to(array.reshape(()) if array.size == 1 else array, self.values.shape)
 
     def excess(self, x: Point) -> Array:
@@ -120,11 +120,12 @@ def grouped(observations: Sequence[Observation]) -> tuple[Observation, ...]:
     groups: dict[tuple[type[Stack], Hashable], list[Observation]] = defaultdict(list)
     others = []
     for item in observations:
+        what_is_read = (item.quantities, jax.tree.structure(item.unmasked))
         if isinstance(item, Measurement):
-            groups[Readings, (item.quantities, np.shape(item.value))].append(item)
+            groups[Readings, (what_is_read, np.shape(item.value))].append(item)
         elif isinstance(item, Bound):
             stack = _ExactBounds if item.std is None else _NoisyBounds
-            groups[stack, (item.quantities, np.shape(item._reading()[0]), item.at_most is None)].append(item)
+            groups[stack, (what_is_read, np.shape(item._reading()[0]), item.at_most is None)].append(item)
         else:
             others.append(item)
     return (*(stack(members) for (stack, _), members in groups.items()), *others)

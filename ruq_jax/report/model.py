@@ -71,6 +71,7 @@ def data(assessment: Assessment) -> list[Block]:
         ],
         "Time": ["" if one.time is None else number(values_text(one.time)) for one in observations],
         "Quantity": [_name(one.quantity) for one in observations],
+        "Unmasked entries": ["" if one.unmasked is None else repr(one.unmasked) for one in observations],
         "Finding": list(map(_finding, observations)),
         "Standard deviation": list(map(_error, observations)),
     }

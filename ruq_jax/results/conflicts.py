@@ -40,12 +40,16 @@ class Conflict(NamedTuple):
 
 
 class Quantity(NamedTuple):
-    """A name for ``count`` consecutive rows, which run through the quantity's ``size`` elements again and again."""
+    """A name for ``count`` consecutive rows, which run through the quantity's ``size`` elements again and again.
+
+    If masked values were left out, ``elements`` lists those that remain.
+    """
 
     name: str
     size: int
     count: int  # type: ignore[assignment]
     is_reading: bool = True
+    elements: tuple[int, ...] = ()
 
 
 class ConflictTable(Node):
@@ -76,6 +80,7 @@ class ConflictTable(Node):
             if row < quantity.count:
                 break
             row -= quantity.count
-        name = f"{quantity.name}[{row % quantity.size}]" if quantity.size > 1 else quantity.name
+        elements = quantity.elements or range(quantity.size)
+        name = f"{quantity.name}[{elements[row % len(elements)]}]" if quantity.size > 1 else quantity.name
         value = float(np.ravel(self.values)[place])
         return Conflict(name, value, float(np.ravel(self.deviations)[place]), quantity.is_reading)

@@ -133,7 +133,8 @@ def _quantity(stack: Stack, observations: list[Observation], shapes: Point) -> Q
         number = [observation.quantity for observation in observations].index(name) + 1
         name = name.__name__ if getattr(name, "__name__", "").isidentifier() else f"observation {number}"
     size = jax.eval_shape(functools.partial(read_quantity, stack.quantity), shapes).size
-    return Quantity(name, size, stack.values.size)
+    elements = () if stack.unmasked is None else tuple(index % size for index in stack.unmasked.indices)
+    return Quantity(name, size, stack.values.size, elements=elements)
 
 
 def _reads_inputs_only(integrand: Integrand, stacks: tuple[Stack, ...]) -> bool:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ruq_jax.gaps import as_masked, has_gaps
 from ruq_jax.inputs.variable import unknown_name_message
 from ruq_jax.solvers.timeouts import Overrun, call_within
 
@@ -124,13 +125,11 @@ def _checked_outputs(returned: Any, shapes: Shapes) -> dict[str, np.ndarray]:
                 f"The function must return {name!r}. {unknown_name_message(name, map(str, returned))}"
             )
         value = returned[name]
+        if has_gaps(value):
+            value = as_masked(value).filled(np.nan)  # The call has failed, as it has with NaN.
         if np.iscomplexobj(value):
             raise ValueError(f"{name!r} is complex.")
-        value = (
-            np.ma.filled(value.astype(float), np.nan)
-            if np.ma.isMaskedArray(value)
-            else np.array(value, float)
-        )
+        value = np.array(value, float)
         if value.squeeze().shape != tuple(length for length in shape if length != 1):
             raise ValueError(
                 f"{name!r} has the shape {value.shape}, not {shape}. For vectors, outputs={{name: length}}."

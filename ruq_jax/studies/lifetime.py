@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from ruq_jax.compilation.options import is_staging, library_settings
 from ruq_jax.compilation.stages import stage
+from ruq_jax.gaps import require_no_gaps
 from ruq_jax.inputs.marginals.base import Marginal
 from ruq_jax.inputs.variable import Constant, unknown_name_message
 from ruq_jax.methods.auto import Auto
@@ -223,6 +224,7 @@ def _warn(result: Lifetime, problem: Problem) -> None:
 
 
 def _checked_times(times: Any) -> np.ndarray:
+    require_no_gaps(times, "times")
     try:
         given = np.asarray(times)
     except ValueError:
@@ -286,6 +288,7 @@ def _past_periods(survived: Any, times: np.ndarray) -> int:
     """How many periods are known to have been survived."""
     if survived is None:
         return 0
+    require_no_gaps(survived, "survived")
     if np.ndim(survived) or np.asarray(survived).dtype.kind not in "fiu":
         raise TypeError(f"survived must be a time, such as 30, not {survived!r}.")
     period = index_of(float(survived), times)

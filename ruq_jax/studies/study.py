@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ruq_jax.gaps import require_no_gaps
 from ruq_jax.results.elements import shown_elements
 from ruq_jax.results.result import Result
 from ruq_jax.results.status import count_statuses
@@ -146,6 +147,7 @@ class Study(Node):
 def checked_reference(reference: Any, shape: tuple[int, ...]) -> np.ndarray:
     if hasattr(reference, "reference"):
         raise TypeError("reference must be a probability. Pass the catalog entry's .reference.")
+    require_no_gaps(reference, "reference")
     truth = np.asarray(reference, np.float64)
     if truth.shape not in ((), shape) or not np.all((truth >= 0) & (truth <= 1)):
         raise ValueError(f"reference must be a probability, or one for each limit state, but is {reference}.")

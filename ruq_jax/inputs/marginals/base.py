@@ -9,8 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ruq_jax.compilation.stages import stage
+from ruq_jax.gaps import require_no_gaps
 from ruq_jax.inputs.variable import Variable
-from ruq_jax.tree import as_leaf, is_traced, require, require_positive
+from ruq_jax.tree import as_floats, as_leaf, is_traced, require, require_positive
 from ruq_kernels.special import ndtr, ndtri_from_tails
 
 Parameters = dict[str, Array]
@@ -124,7 +125,7 @@ class Marginal(Variable):
             >>> float(ruq.Normal(mean=300, std=30).to_physical(-2.0))
             240.0
         """
-        return self._forward(jnp.asarray(u, float), **self.prepared().parameters)
+        return self._forward(as_floats(u, "u"), **self.prepared().parameters)
 
     def to_standard(self, x: ArrayLike) -> Array:
         """u = Φ⁻¹(F(x)), accurate in both tails, and infinite outside the support.
@@ -138,7 +139,7 @@ class Marginal(Variable):
             >>> float(ruq.Normal(mean=300, std=30).to_standard(240.0))
             -2.0
         """
-        return self._inverse(jnp.asarray(x, float), **self.prepared().parameters)
+        return self._inverse(as_floats(x, "x"), **self.prepared().parameters)
 
     def cdf(self, x: ArrayLike) -> Array:
         """The distribution function, P(X ≤ x).
@@ -152,7 +153,7 @@ class Marginal(Variable):
             >>> print(f"{ruq.Normal(mean=300, std=30).cdf(240.0):.4f}")
             0.0228
         """
-        return _cdf(self, jnp.asarray(x, float))
+        return _cdf(self, as_floats(x, "x"))
 
     def quantile(self, probability: ArrayLike) -> Array:
         """The smallest value x with P(X ≤ x) ≥ ``probability``.
@@ -183,6 +184,7 @@ def checked_probability(probability: ArrayLike) -> Array:
 
 def finite_bound(value: Any, unbounded: float) -> Any:
     """The bound, or None if it is infinite throughout."""
+    require_no_gaps(value, "A marginal's bound")
     is_infinite = not is_traced(value) and np.all(np.asarray(value) == unbounded)
     return None if is_infinite else value
 
@@ -247,9 +249,9 @@ class BoundedBelow(Marginal):
 
     def to_physical(self, u: ArrayLike) -> Array:
         parameters = dict(self.prepared().parameters)
-        return parameters.pop("low", 0) + self._forward(jnp.asarray(u, float), **parameters)
+        return parameters.pop("low", 0) + self._forward(as_floats(u, "u"), **parameters)
 
     def to_standard(self, x: ArrayLike) -> Array:
         parameters = dict(self.prepared().parameters)
-        excess = jnp.asarray(x, float) - parameters.pop("low", 0)
+        excess = as_floats(x, "x") - parameters.pop("low", 0)
         return self._inverse(jnp.maximum(excess, 0), **parameters)

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from ruq_jax.inputs.marginals.base import Marginal
 from ruq_jax.inputs.variable import Variable
-from ruq_jax.tree import as_leaf
+from ruq_jax.tree import as_floats, as_leaf
 from ruq_kernels.extremes import bounded_exp
 from ruq_kernels.linalg import matmul
 from ruq_kernels.special import log_ndtr, ndtr, ndtri_exp, ndtri_from_tails
@@ -128,7 +128,7 @@ class Transformed(Marginal):
         return x
 
     def to_standard(self, x: ArrayLike) -> Array:
-        x = jnp.asarray(x, float)
+        x = as_floats(x, "x")
         for transform in reversed(self.transforms):
             # Beyond the range of a transform its inverse is NaN, and at the end of the range infinite.
             low, high = _RANGES.get(type(transform).__name__, (None, None))

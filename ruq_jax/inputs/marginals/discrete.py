@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ruq_jax.inputs.marginals.base import STANDARD_LIMIT, Marginal, checked_probability
-from ruq_jax.tree import as_leaf, require
+from ruq_jax.tree import as_floats, as_leaf, require
 from ruq_kernels.special import ndtri_from_tails
 
 
@@ -63,20 +63,20 @@ class Discrete(Marginal):
 
     def to_physical(self, u: ArrayLike) -> Array:
         values, _, thresholds = self._sorted_outcomes()
-        index = jnp.sum(jnp.asarray(u, float)[..., None] > thresholds, axis=-1, keepdims=True)
+        index = jnp.sum(as_floats(u, "u")[..., None] > thresholds, axis=-1, keepdims=True)
         values = jnp.broadcast_to(values, (*index.shape[:-1], values.shape[-1]))
         return jnp.take_along_axis(values, index, axis=-1)[..., 0]
 
     def to_standard(self, x: ArrayLike) -> Array:
         values, probabilities, _ = self._sorted_outcomes()
-        side = jnp.sign(jnp.asarray(x, float)[..., None] - values)
+        side = jnp.sign(as_floats(x, "x")[..., None] - values)
         below = jnp.sum(probabilities * (1 + side) / 2, axis=-1)
         above = jnp.sum(probabilities * (1 - side) / 2, axis=-1)
         return ndtri_from_tails(below, above)
 
     def cdf(self, x: ArrayLike) -> Array:
         values, probabilities, _ = self._sorted_outcomes()
-        x = jnp.asarray(x, float)
+        x = as_floats(x, "x")
         total = jnp.sum(jnp.where(values <= x[..., None], probabilities, 0), axis=-1)
         return jnp.where(jnp.isnan(x), x, jnp.minimum(total, 1))
 

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from ruq_jax.inputs.marginals.base import STANDARD_LIMIT, Marginal, clipped_standard
 from ruq_jax.inputs.marginals.derived import continuous_marginal
-from ruq_jax.tree import require
+from ruq_jax.tree import as_floats, require
 from ruq_kernels.roots import root_to_last_digit
 from ruq_kernels.special import log_ndtr, ndtri_exp
 from ruq_kernels.weights import log_sum
@@ -79,7 +79,7 @@ class Mixture(Marginal):
     def to_physical(self, u: ArrayLike) -> Array:
         # Solve ln F(x) = ln Φ(u), or above the median ln(1 - F(x)) = ln Φ(-u).
         prepared = self.prepared()
-        u = jnp.asarray(u, float)
+        u = as_floats(u, "u")
         u = jnp.broadcast_to(u, np.broadcast_shapes(u.shape, self.shape))
         sign = jnp.where(u > 0, -1, 1).astype(u.dtype)
         target = log_ndtr(sign * u)
@@ -94,7 +94,7 @@ class Mixture(Marginal):
 
     def to_standard(self, x: ArrayLike) -> Array:
         prepared = self.prepared()
-        z = prepared._component_normals(jnp.asarray(x, float))
+        z = prepared._component_normals(as_floats(x, "x"))
         log_below = prepared._log_tail(z)
         log_above = prepared._log_tail(-z)
         is_lower = log_below < log_above

@@ -7,6 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ruq_jax.inputs.marginals.derived import Derived, continuous_marginal
+from ruq_jax.tree import as_floats
 from ruq_kernels.extremes import gumbel_quantile, gumbel_standard_normal
 
 
@@ -29,7 +30,7 @@ class _Extreme(Derived):
         return self._sign * gumbel_standard_normal(gumbel_quantile(self._sign * standard) + shift)
 
     def to_physical(self, u: ArrayLike) -> Array:
-        return self.parent.to_physical(self._shifted(jnp.asarray(u, float), 1))
+        return self.parent.to_physical(self._shifted(as_floats(u, "u"), 1))
 
     def to_standard(self, x: ArrayLike) -> Array:
         return self._shifted(self.parent.to_standard(x), -1)

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from ruq_jax.compilation.stages import stage
 from ruq_jax.inputs.marginals.base import STANDARD_LIMIT, clipped_standard, finite_bound
 from ruq_jax.inputs.marginals.derived import Derived, continuous_marginal
-from ruq_jax.tree import is_traced, require, select
+from ruq_jax.tree import as_floats, is_traced, require, select
 from ruq_kernels.truncated import truncated_quantile, truncated_standard_normal
 
 
@@ -54,7 +54,7 @@ class Truncated(Derived):
 
     def to_physical(self, u: ArrayLike) -> Array:
         prepared = self.prepared()
-        u = jnp.asarray(u, float)
+        u = as_floats(u, "u")
         u = jnp.broadcast_to(u, np.broadcast_shapes(u.shape, self.shape))
         low, high = _bounds(prepared)
 
@@ -77,7 +77,7 @@ class Truncated(Derived):
     def to_standard(self, x: ArrayLike) -> Array:
         prepared = self.prepared()
         low, high = _bounds(prepared)
-        x = jnp.asarray(x, float)
+        x = as_floats(x, "x")
         point = _image(prepared, jnp.broadcast_to(x, np.broadcast_shapes(x.shape, self.shape)))
         u = truncated_standard_normal(point.z, _distance(low, point), _distance(point, high))
         # Beyond the parent's support both distances can be zero, which gives NaN.

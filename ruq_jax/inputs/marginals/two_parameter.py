@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ruq_jax.gaps import NAN_ADVICE, as_masked, has_gaps
 from ruq_jax.inputs.marginals.base import Marginal
 from ruq_jax.tree import as_leaf, is_traced, require, require_positive
 
@@ -71,13 +72,16 @@ class TwoParameterFamily(Marginal):
 
         Args:
             data: At least three results along the last axis. Further axes make a vector variable.
+                Entries that are masked, or pandas' NA, are left out.
 
         Example:
             >>> print(f"{ruq.Normal.fit([28.0, 31.0, 34.0, 35.0]).mean:.1f}")
             32.0
         """
+        if has_gaps(data):
+            return cls._fit_with_gaps(np.ma.atleast_1d(as_masked(data)))
         label = f"{cls.__name__}.fit"
-        data = as_leaf(data, f"The data of {label}")
+        data = as_leaf(data, f"The data of {label}", advice=NAN_ADVICE)
         count = data.shape[-1] if data.ndim else 1
         if count < _MIN_DATA:
             where = f" along the last axis of the shape {data.shape}" if data.ndim > 1 else ""
@@ -85,6 +89,16 @@ class TwoParameterFamily(Marginal):
         if not is_traced(data):
             _check_data(label, np.asarray(data), cls._is_positive)
         return cls._native(**cls._maximum_likelihood(jnp.asarray(data, float)))
+
+    @classmethod
+    def _fit_with_gaps(cls, data: np.ma.MaskedArray) -> Self:
+        """Each element of a vector is fitted alone, since each may have another number of results."""
+        fits = [cls.fit(row.compressed()) for row in data.reshape(-1, data.shape[-1])]
+        parameters: dict[str, Any] = {
+            name: jnp.array([fit.parameters[name] for fit in fits]).reshape(data.shape[:-1])
+            for name in fits[0].parameters
+        }
+        return cls._native(**parameters)
 
 
 def _check_broadcast(label: str, **arguments: Array) -> None:

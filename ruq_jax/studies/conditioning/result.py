@@ -12,6 +12,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from ruq_jax.compilation.options import library_settings
+from ruq_jax.gaps import require_no_gaps
 from ruq_jax.inputs.explaining import explaining
 from ruq_jax.inputs.variable import Point, UnknownNameError
 from ruq_jax.problem.observations import Inequality, Observation, listed, require_untimed
@@ -126,6 +127,7 @@ class Conditional(Node):
         return self._quantile(self.pf, level)
 
     def _quantile(self, values: np.ndarray, level: ArrayLike) -> Any:
+        require_no_gaps(level, "A quantile's level")
         levels = np.asarray(level, float)
         used = self.weights > 0
         if not np.all((levels >= 0) & (levels <= 1)):
@@ -139,6 +141,7 @@ class Conditional(Node):
         Args:
             probability: That value, or an array of them.
         """
+        require_no_gaps(probability, "probability")
         pf, weights = self._weighted()
         order = np.argsort(pf)
         below = np.append(0, np.cumsum(weights[order]))[np.searchsorted(pf[order], probability, side="right")]

@@ -22,6 +22,7 @@ from ruq_jax.inputs.variable import Point, split_element
 from ruq_jax.problem.equivalent import Acceptance
 from ruq_jax.problem.observations import Inequality, NamedStd, Observation, Quantity, read_quantity
 from ruq_jax.problem.problem import Problem
+from ruq_jax.problem.readings import Unmasked
 from ruq_jax.problem.systems import series
 from ruq_jax.results.conflicts import Conflict
 from ruq_jax.studies.service_life.timeline import NOT_OBSERVED, Timeline, index_of
@@ -55,14 +56,19 @@ class _Reader(Node):
 
     static_fields = ("quantity", "shape")
 
-    def __init__(self, quantity: Quantity, shape: tuple[int, ...] | None, rows: np.ndarray) -> None:
+    def __init__(
+        self, quantity: Quantity, shape: tuple[int, ...] | None, rows: np.ndarray, unmasked: Unmasked | None
+    ) -> None:
         self.quantity = quantity
         self.shape = shape
         self.rows = rows
+        self.unmasked = unmasked
 
     def read(self, x: Point) -> Array:
         """The quantity, in the shape of one observation's values if those have any."""
         value = read_quantity(self.quantity, x)
+        if self.unmasked is not None:
+            value = self.unmasked.select(value)
         if self.shape is None:
             return value
         return jnp.broadcast_to(value.reshape(()) if value.size == 1 else value, self.shape)
@@ -215,19 +221,21 @@ def _stacked(
         groups[structure, shape].append((untimed, row))
     readers: list[_Reader] = []
 
-    def name_for(quantity: Quantity, shape: tuple[int, ...] | None, rows: Sequence[int]) -> str:
-        readers.append(_Reader(quantity, shape, np.array(rows, np.int32)))
+    def name_for(
+        quantity: Quantity, shape: tuple[int, ...] | None, rows: Sequence[int], unmasked: Unmasked | None
+    ) -> str:
+        readers.append(_Reader(quantity, shape, np.array(rows, np.int32), unmasked))
         return _reader_name(len(readers) - 1)
 
     stacks = []
     for (_, shape), members in groups.items():
         alike, own_rows = zip(*members, strict=True)
         stack = jax.tree.map(functools.partial(_stack_leaves, shape), *alike)
-        changes: dict[str, Any] = {"quantity": name_for(stack.quantity, shape, own_rows)}
+        changes: dict[str, Any] = {"quantity": name_for(stack.quantity, shape, own_rows, stack.unmasked)}
         for field, value in vars(stack).items():
             if isinstance(value, NamedStd):
-                changes[field] = NamedStd(name_for(value.name, shape, own_rows))
-        stacks.append(stack.replace(**changes))
+                changes[field] = NamedStd(name_for(value.name, shape, own_rows, stack.unmasked))
+        stacks.append(stack.replace(**changes, unmasked=None))  # The readers leave the masked entries out.
     return tuple(readers), tuple(stacks)
 
 
