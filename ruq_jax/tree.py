@@ -17,16 +17,18 @@ class Node:
     """A pytree whose attributes are children, except those named in ``static_fields``.
 
     JAX rebuilds a node without calling ``__init__``, so constructors are free to check and convert.
+    Attributes in ``message_fields`` serve only error messages. JAX never sees them, so a rebuilt node lacks them.
     """
 
     static_fields: ClassVar[tuple[str, ...]] = ()
+    message_fields: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], Hashable]:
         fields = vars(self)
-        names = tuple(sorted(name for name in fields if name not in self.static_fields))
+        names = tuple(sorted(name for name in fields if name not in self.static_fields + self.message_fields))
         children = [(jax.tree_util.GetAttrKey(name), fields[name]) for name in names]
         return children, (names, tuple(fields[name] for name in self.static_fields))
 

@@ -25,6 +25,9 @@ _AS_OPTIONS = {
     "Give it with pod=.": "Name its function with --pod.",
     'as in read_measurements(path, time="year")': "as in --time-column year",
     "or its name as time=.": "or its name as --time.",
+    'time_zero="1990-07-01"': "--time-zero 1990-07-01",
+    "with decimal=.": "with --decimal.",
+    "with sheet=,": "with --sheet,",
 }
 
 
@@ -40,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Whatever a model prints must not get into the report or the JSON.
         with warnings.catch_warnings(), contextlib.redirect_stdout(sys.stderr):
             warnings.simplefilter("ignore", EstimateWarning)  # The report says the same.
-            warnings.showwarning = lambda message, *_, **__: note(f"warning: {message}")
+            warnings.showwarning = lambda message, *_, **__: note(f"warning: {_with_options(str(message))}")
             return 0 if options.command(options, output) else _NOT_OK
     except KeyboardInterrupt:
         resumable = getattr(options, "checkpoint", None)
@@ -72,14 +75,18 @@ def _configure(options: argparse.Namespace) -> None:
         jax.distributed.initialize()
 
 
+def _with_options(message: str) -> str:
+    for keyword, option in _AS_OPTIONS.items():
+        message = message.replace(keyword, option)
+    return message
+
+
 def _explained(error: BaseException, problem: str) -> str:
     """The message, after the line of the user's file that led to it."""
     if isinstance(error, OSError) and error.filename and error.strerror:
         message = f"{error.filename}: {error.strerror}."
     elif isinstance(error, ValueError | TypeError | OSError | MemoryError | ImportError) and str(error):
-        message = str(error)
-        for keyword, option in _AS_OPTIONS.items():
-            message = message.replace(keyword, option)
+        message = _with_options(str(error))
     else:
         message = f"{type(error).__name__}: {error}"
     source = pathlib.Path(problem.partition(".py:")[0].removesuffix(".py") + ".py")

@@ -108,6 +108,9 @@ def _assessment_options(parser: argparse.ArgumentParser) -> None:
     add("--time", metavar="NAME", help="the constant input that is the time (default t)")
     add("--time-column", metavar="TITLE", help="the column of the measurements that holds their times")
     add(
+        "--time-zero", metavar="DATE", help="the date of time 0, if that column holds dates or calendar years"
+    )
+    add(
         "--renewed",
         action="append",
         metavar="NAME",

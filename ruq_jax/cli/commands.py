@@ -13,10 +13,10 @@ from ruq_jax import catalog, plots
 from ruq_jax.atomic import replacing
 from ruq_jax.cli.job import Job, check_destinations, stage_key
 from ruq_jax.cli.output import Output, is_first_host
-from ruq_jax.cli.records import run_record, study_record, succeeded
+from ruq_jax.cli.records import run_record, saved_record, study_record, succeeded
 from ruq_jax.estimate import estimate
 from ruq_jax.io.files import load, save
-from ruq_jax.io.tables import columns, save_csv
+from ruq_jax.io.tables import save_csv
 from ruq_jax.plots import canvas
 from ruq_jax.report.assessment import Assessment
 from ruq_jax.report.conclusion import conclude
@@ -152,21 +152,11 @@ def study(options: Namespace, output: Output) -> bool:
     return ok
 
 
-def _saved_record(saved: Any) -> dict[str, Any]:
-    if isinstance(saved, dict):
-        return {"stages": [{"stage": label, **_saved_record(item)} for label, item in saved.items()]}
-    if isinstance(saved, Study):
-        return study_record(saved)
-    if isinstance(saved, Result | Lifetime):
-        return run_record(saved)
-    return {"columns": columns(saved)}
-
-
 def show(options: Namespace, output: Output) -> bool:
     check_destinations(options)
     saved = load(options.file)
     if options.json:
-        output.record(_saved_record(saved))
+        output.record(saved_record(saved))
     parts = (
         [f"{label}\n{item}" for label, item in saved.items()] if isinstance(saved, dict) else [repr(saved)]
     )

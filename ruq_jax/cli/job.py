@@ -29,6 +29,7 @@ from ruq_jax.studies.study import Study, checked_reference
 _NEEDS = {
     "time": "times",
     "time_column": "times measurements",
+    "time_zero": "time_column",
     "renewed": "times",
     "survived": "times",
     "curve": "times",
@@ -102,7 +103,7 @@ def _check_combinations(options: Namespace) -> None:
     for name, needed in _NEEDS.items():
         for other in needed.split():
             if _is_given(options, name) and not _is_given(options, other):
-                raise ValueError(f"--{name.replace('_', '-')} needs --{other}.")
+                raise ValueError(f"--{name.replace('_', '-')} needs --{other.replace('_', '-')}.")
     if _is_given(options, "times") and _is_given(options, "warm_start"):
         raise ValueError("An analysis with --times cannot take a --warm-start.")
 
@@ -113,6 +114,7 @@ def _stages(loaded: Loaded, options: Namespace) -> Iterator[tuple[str, Problem]]
     if options.measurements is not None:
         reading = {name: getattr(options, name) for name in ("decimal", "encoding", "sheet")}
         reading["time"] = getattr(options, "time_column", None)
+        reading["time_zero"] = getattr(options, "time_zero", None)
         reading["pod"] = None if options.pod is None else loaded.definition(options.pod, "--pod")
         for label, observations in read_stages(options.measurements, problem, **reading).items():
             problem = problem.observe(observations)

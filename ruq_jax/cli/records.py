@@ -6,8 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ruq_jax.results.result import Result
+from ruq_jax.io.tables import columns
+from ruq_jax.results.design_values import DesignValues
+from ruq_jax.results.result import Result, Samples
 from ruq_jax.results.text import status_name
+from ruq_jax.studies.conditioning.result import Conditional
+from ruq_jax.studies.design import Design
+from ruq_jax.studies.sensitivity import Sensitivity
 from ruq_jax.studies.service_life.result import Lifetime
 from ruq_jax.studies.study import Study
 
@@ -98,4 +103,27 @@ def study_record(study: Study, reference: Any = None) -> dict[str, Any]:
         **summary,
         "conflicts": _conflict_records(results),
         "method": results.method,
+    }
+
+
+def saved_record(saved: Any) -> dict[str, Any]:
+    """The record of anything that ``save`` writes."""
+    if isinstance(saved, dict):
+        return {"stages": [{"stage": label, **saved_record(item)} for label, item in saved.items()]}
+    if isinstance(saved, Study):
+        return study_record(saved)
+    if isinstance(saved, Result | Lifetime):
+        return run_record(saved)
+    if isinstance(saved, Design):
+        return _design_record(saved)
+    if isinstance(saved, Conditional | Sensitivity | DesignValues | Samples):
+        return {"columns": columns(saved)}
+    return {"text": repr(saved)}  # A part of a result, such as its method.
+
+
+def _design_record(found: Design) -> dict[str, Any]:
+    names = ("ok", "message", "parameters", "cost", "target_beta", "meets_target", "converged")
+    return {
+        **{name: getattr(found, name) for name in (*names, "calls", "gradient_calls", "history")},
+        "result": run_record(found.result),
     }

@@ -1,10 +1,10 @@
 """Which column of a table of measurements is which, and whether its rows keep to them."""
 
 import re
-import unicodedata
 
 from ruq_jax.io.numerals import readings
-from ruq_jax.io.rows import Cell, Row
+from ruq_jax.io.outcomes import holds_outcomes, is_outcome_title, outcome, stated_outcome
+from ruq_jax.io.rows import Cell, Row, as_text, folded
 from ruq_jax.io.sheets import Sheet
 
 # A column's own name comes first, and wins over the others.
@@ -21,20 +21,17 @@ KINDS = {
     **dict.fromkeys(("atmost", "max", "maximum", "lessthan", "<", "<=", "≤"), "at_most"),
     **dict.fromkeys(("atleast", "min", "minimum", "greaterthan", "morethan", ">", ">=", "≥"), "at_least"),
 }
-OUTCOMES = {
-    **dict.fromkeys(("found", "detected", "detection", "hit"), True),
-    **dict.fromkeys(("notfound", "nothingfound", "notdetected", "nodetection", "undetected", "miss"), False),
-}
+_PLACE = re.compile(
+    "(measuring|measurement|test|inspection|grid)?"
+    "(location|loc|place|position|pos|point|spot|site|station|chainage|section|member|element|component|joint|weld"
+    "|node|span|zone|cml|tml|x|y|z|easting|northing|coordinate)s?"
+    "(id|no|nr|number|name|coord|coordinate)?"
+)
 _UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]$")
 
 
-def folded(cell: Cell) -> str:
-    """The text without letter case, spaces, underscores and hyphens."""
-    return re.sub(r"[\s_-]", "", unicodedata.normalize("NFKC", str(cell)).casefold())
-
-
 def _title(cell: Cell) -> str:
-    return _UNIT.sub("", folded(cell)).replace(".", "").strip("#:*")
+    return _UNIT.sub("", folded(cell)).replace(".", "").strip("#:*?")
 
 
 def _positions(cells: list[Cell]) -> dict[str, list[int]]:
@@ -49,9 +46,35 @@ def _positions(cells: list[Cell]) -> dict[str, list[int]]:
 def is_header(cells: list[Cell], has_detections: bool = False) -> bool:
     """A table of detections alone needs no values."""
     found = _positions(cells).keys()
-    return len(found & {"quantity", "value", "std"}) >= 2 or (
-        has_detections and found >= {"quantity", "kind"}
-    )
+    if len(found & {"quantity", "value", "std"}) >= 2:
+        return True
+    has_outcomes = "kind" in found or any(is_outcome_title(_title(cell)) for cell in cells)
+    return has_detections and "quantity" in found and has_outcomes
+
+
+def _outcome_positions(sheet: Sheet, positions: dict[str, list[int]]) -> list[int]:
+    """The columns, other than the kind, that say whether something was found."""
+    titles = _other_titles(sheet.header, positions)
+    found = [
+        index
+        for index, title in titles.items()
+        if holds_outcomes(title, [row.cells[index] for row in sheet.rows if index < len(row.cells)])
+    ]
+    for index in found:
+        if stated_outcome(titles[index]) is False:
+            raise ValueError(
+                f"Row {sheet.header.number}: the column {sheet.header.cells[index]!r} asks the opposite of found. "
+                "Name it found, and write yes where something was found."
+            )
+    if found or positions.keys() & {"value", "std", "kind"}:
+        return found
+    return [index for index, title in titles.items() if is_outcome_title(title)]
+
+
+def _other_titles(header: Row, positions: dict[str, list[int]]) -> dict[int, str]:
+    """The folded titles of the columns that are not among ``positions``."""
+    used = {index for indices in positions.values() for index in indices}
+    return {index: _title(cell) for index, cell in enumerate(header.cells) if index not in used}
 
 
 def _named_positions(header: Row, title: str) -> list[int]:
@@ -72,7 +95,7 @@ def _no_column(header: Row, title: str) -> str:
 class Columns:
     """The columns that a sheet's header names. ``time`` is the title of the column of times, if that is wanted."""
 
-    def __init__(self, sheet: Sheet, time: str | None = None, has_detections: bool = False) -> None:
+    def __init__(self, sheet: Sheet, time: str | None = None) -> None:
         self._sheet = sheet
         header = sheet.header
         for fault in header.unreadable.values():
@@ -81,22 +104,26 @@ class Columns:
         positions = _positions(header.cells)
         if time is not None:
             positions["time"] = _named_positions(header, time)
+        if outcomes := _outcome_positions(sheet, positions):
+            positions["outcome"] = outcomes
         for column, indices in positions.items():
             if len(indices) > 1:
                 titles = " and ".join(repr(header.cells[index]) for index in indices)
                 raise ValueError(f"Row {header.number}: {titles} could each be the {column}. Rename one.")
         self._index = {column: index for column, (index,) in positions.items()}
-        required = ["quantity", "value", "std"]
-        if "kind" in self:
-            required = ["quantity"] if has_detections else ["quantity", "value"]
-        for column in required:
+        self._places = [
+            index for index, title in _other_titles(header, positions).items() if _PLACE.fullmatch(title)
+        ]
+        for column in self._required():
             if column not in self:
                 raise ValueError(_no_column(header, column))
-        self._has_detections = has_detections
         self._check_units()
         for row in sheet.above:
             is_reading = all(_is_number(self.cell(row, column)) for column in ("value", "std"))
-            is_detection = has_detections and folded(self.cell(row, "kind")) in OUTCOMES
+            is_detection = (
+                stated_outcome(self.cell(row, "kind")) is not None
+                or outcome(self.cell(row, "outcome")) is not None
+            )
             if self.cell(row, "quantity") and (is_reading or is_detection):
                 raise ValueError(
                     f"Row {row.number}: this measurement stands above the header. Move it below."
@@ -104,6 +131,25 @@ class Columns:
 
     def __contains__(self, column: str) -> bool:
         return column in self._index
+
+    def _required(self) -> list[str]:
+        """Bounds need no std, and detections no value either."""
+        kinds = {self.cell(row, "kind") for row in self._sheet.rows}
+        if "outcome" in self or any(stated_outcome(kind) is not None for kind in kinds):
+            return ["quantity"]
+        return ["quantity", "value"] if "kind" in self else ["quantity", "value", "std"]
+
+    def other_cells(self, row: Row) -> list[Cell]:
+        """The row's cells in the columns that are not read."""
+        return [cell for index, cell in enumerate(row.cells) if index not in self._index.values()]
+
+    def place(self, row: Row) -> dict[str, str]:
+        """What the row says about where it was measured, by the column's title."""
+        return {
+            as_text(self._sheet.header.cells[index]): as_text(row.cells[index])
+            for index in self._places
+            if index < len(row.cells) and row.cells[index] != ""
+        }
 
     def cell(self, row: Row, column: str) -> Cell:
         index = self._index.get(column, len(row.cells))
@@ -141,8 +187,7 @@ class Columns:
             raise ValueError("a cell is missing, and spaces do not show which. Save the file with commas.")
         if "kind" not in self:
             for cell in row.cells:
-                is_outcome = self._has_detections and folded(cell) in OUTCOMES
-                if is_outcome or folded(cell) in ("atmost", "atleast", "<", "<=", "≤", ">", ">=", "≥"):
+                if folded(cell) in ("atmost", "atleast", "<", "<=", "≤", ">", ">=", "≥"):
                     raise ValueError(f"it says {cell!r}, but no column is named kind. Name that column so.")
 
     def _may_be_split(self, row: Row, named: int) -> bool:

@@ -1,28 +1,25 @@
 """Observations from a table of measurements."""
 
+import datetime
 import functools
 import itertools
-import math
 import os
 import pathlib
 import re
-import unicodedata
 import warnings
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
 
-from ruq_jax.inputs.variable import split_element, unknown_name_message
-from ruq_jax.io.columns import KINDS, NUMERIC, OUTCOMES, Columns, folded, is_header
-from ruq_jax.io.numerals import Numerals
-from ruq_jax.io.rows import Cell, Row
-from ruq_jax.io.sheets import Sheet, other_readings, read_sheet
-from ruq_jax.problem.observations import Bound, Detection, Measurement
+from ruq_jax.io.columns import is_header
+from ruq_jax.io.dates import as_time_zero
+from ruq_jax.io.row_reader import Pod, RowReader
+from ruq_jax.io.rows import Cell, as_text, folded
+from ruq_jax.io.sheets import Sheet, read_sheet
+from ruq_jax.problem.observations import TIME_ZERO_ADVICE, Bound, Detection, Measurement
 from ruq_jax.problem.problem import Problem
 
 _FAULTS_SHOWN = 10
 _ONLY_STAGE = "1"
 
-Pod = Callable[[Any], Any]
 Stages = dict[str, list[Measurement | Bound | Detection]]
 
 
@@ -34,11 +31,12 @@ def read_measurements(
     encoding: str | None = None,
     sheet: str | None = None,
     time: str | None = None,
+    time_zero: str | datetime.date | int | None = None,
     pod: Pod | Mapping[str, Pod] | None = None,
 ) -> list[Measurement | Bound | Detection]:
     """The observations in a CSV, TSV or xlsx table with the columns quantity, value and std, in stage order.
 
-    A column ``kind`` may say equal, at most, at least, found or not found.
+    A column ``kind`` may say equal, at most, at least, found or not found, and a column ``found`` yes or no.
     Anything wrong or ambiguous raises a ``ValueError`` with the row and the cause.
 
     Args:
@@ -49,8 +47,10 @@ def read_measurements(
         sheet: The name of the sheet, in a workbook.
         time: The title of the column that holds each observation's time, for ``lifetime``. No column is read as
             times unless it is named here.
-        pod: The probability of detection, for rows whose kind is found or not found: a function of the size, or
-            a dict of such functions by quantity.
+        time_zero: The date at which the analysis has the time 0, such as ``"1990-07-01"`` or ``1990``. The times
+            are then dates or calendar years, and become ages in years.
+        pod: The probability of detection, for rows that say whether something was found: a function of the
+            size, or a dict of such functions by quantity.
 
     Example:
         >>> with open("inspections.csv", "w") as file:
@@ -58,7 +58,16 @@ def read_measurements(
         >>> ruq.read_measurements("inspections.csv")
         [Measurement('R', value=4.6, std=0.5)]
     """
-    stages = read_stages(path, problem, decimal=decimal, encoding=encoding, sheet=sheet, time=time, pod=pod)
+    stages = read_stages(
+        path,
+        problem,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+        time=time,
+        time_zero=time_zero,
+        pod=pod,
+    )
     return [observation for stage in stages.values() for observation in stage]
 
 
@@ -70,6 +79,7 @@ def read_stages(
     encoding: str | None = None,
     sheet: str | None = None,
     time: str | None = None,
+    time_zero: str | datetime.date | int | None = None,
     pod: Pod | Mapping[str, Pod] | None = None,
 ) -> Stages:
     """As ``read_measurements``, but by the label in the column ``stage``; without one, all are in stage "1".
@@ -84,8 +94,10 @@ def read_stages(
         sheet: The name of the sheet, in a workbook.
         time: The title of the column that holds each observation's time, for ``lifetime``. No column is read as
             times unless it is named here.
-        pod: The probability of detection, for rows whose kind is found or not found: a function of the size, or
-            a dict of such functions by quantity.
+        time_zero: The date at which the analysis has the time 0, such as ``"1990-07-01"`` or ``1990``. The times
+            are then dates or calendar years, and become ages in years.
+        pod: The probability of detection, for rows that say whether something was found: a function of the
+            size, or a dict of such functions by quantity.
 
     Example:
         >>> with open("inspections.csv", "w") as file:
@@ -101,12 +113,13 @@ def read_stages(
         raise TypeError(f'time must be the title of a column, such as "year", not {time!r}.')
     if not (pod is None or all(map(callable, pod.values() if isinstance(pod, Mapping) else [pod]))):
         raise TypeError(f"pod must be a function of the size, or a dict of such functions, not {pod!r}.")
-    is_own_header = functools.partial(is_header, has_detections=pod is not None)
+    if time_zero is not None and time is None:
+        raise ValueError('time_zero needs the title of the column of dates as well, as in time="date".')
+    zero = None if time_zero is None else as_time_zero(time_zero)
     try:
-        table = read_sheet(pathlib.Path(path), is_own_header, encoding, sheet)
-        if table is None:
-            raise ValueError("No header was found. One row must name the columns quantity, value and std.")
-        stages = _stages(table, problem, decimal, time, pod)
+        table = _table(pathlib.Path(path), encoding, sheet, has_detections=pod is not None)
+        reader = RowReader(table, problem, decimal, time, zero, pod)
+        stages = _stages(reader, os.fspath(path))
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
     if hidden := [row.number for row in table.rows if row.hidden]:
@@ -115,7 +128,25 @@ def read_stages(
             "Delete those that should not count.",
             stacklevel=2,
         )
+    if reader.times.may_be_dates:
+        warnings.warn(
+            f"{os.fspath(path)}: The times look like dates such as 20190512, but were read as plain numbers. "
+            + TIME_ZERO_ADVICE,
+            stacklevel=2,
+        )
     return stages
+
+
+def _table(path: pathlib.Path, encoding: str | None, sheet: str | None, has_detections: bool) -> Sheet:
+    table = read_sheet(path, functools.partial(is_header, has_detections=has_detections), encoding, sheet)
+    if table is None and not has_detections:
+        # The rows of a table of detections then say that the probability of detection is missing.
+        return _table(path, encoding, sheet, has_detections=True)
+    if table is None:
+        raise ValueError(
+            "No header was found. One row must name the columns quantity, value and std, or quantity and found."
+        )
+    return table
 
 
 def _ranges(numbers: list[int]) -> str:
@@ -127,22 +158,14 @@ def _ranges(numbers: list[int]) -> str:
     return ", ".join(parts)
 
 
-def _stages(table: Sheet, problem: Problem | None, decimal: str | None, time: str | None, pod: Any) -> Stages:
-    columns = Columns(table, time, has_detections=pod is not None)
-    header = list(map(folded, table.header.cells))
-    rows = [row for row in table.rows if list(map(folded, row.cells)) != header]  # Joined files repeat it.
-    rows = [row for row in rows if any(cell != "" for cell in row.cells) or columns.unreadable(row)]
-    if not rows:
-        raise ValueError(f"There are no measurements below the header in row {table.header.number}.")
-    numerals = Numerals((columns.cell(r, c) for r in rows for c in NUMERIC), table.delimiter, decimal)
-    resolve = str if problem is None else _name_resolver(problem, table.legacy)
+def _stages(reader: RowReader, path: str) -> Stages:
+    columns = reader.columns
     stages: Stages = {}
     labels: dict[str, str] = {}
     faults = []
-    for row in rows:
+    for row in reader.rows:
         try:
-            columns.check(row)
-            observation = _observation(row, columns, numerals, resolve, pod)
+            observation = reader.observation(row).replace(source=f"{path}: Row {row.number}")
             label = _label(columns.cell(row, "stage")) if "stage" in columns else _ONLY_STAGE
             stages.setdefault(labels.setdefault("".join(label.casefold().split()), label), []).append(
                 observation
@@ -157,94 +180,11 @@ def _stages(table: Sheet, problem: Problem | None, decimal: str | None, time: st
     return {label: stages[label] for label in _in_order(stages)}
 
 
-def _observation(
-    row: Row, columns: Columns, numerals: Numerals, resolve: Callable[[str], str], pod: Any
-) -> Measurement | Bound | Detection:
-    name, kind, spread = (columns.cell(row, column) for column in ("quantity", "kind", "std"))
-    if name == "":
-        raise ValueError("the quantity is missing.")
-    quantity = resolve(_text(name))
-    time = _time(columns.cell(row, "time"), quantity, numerals) if "time" in columns else None
-    if folded(kind) in OUTCOMES:
-        if columns.cell(row, "value") != "" or spread != "":
-            raise ValueError(
-                f"a row of the kind {kind!r} takes no value and no std. Give a measured size in a row of its own."
-            )
-        return Detection(quantity, pod=_pod_of(quantity, pod), found=OUTCOMES[folded(kind)], time=time)
-    if folded(kind) not in KINDS:
-        raise ValueError(f"the kind {kind!r} is unknown. Write equal, at most, at least, found or not found.")
-    kind = KINDS[folded(kind)]
-    value = numerals.read(columns.cell(row, "value"), f"value of {quantity}")
-    std = None if spread == "" and kind != "equal" else numerals.read(spread, f"std of {quantity}")
-    if std is not None and std <= 0:
-        hint = "" if kind == "equal" else " Leave it empty for an exact bound."
-        raise ValueError(f"the std of {quantity} must be positive, but is {std:g}.{hint}")
-    if kind == "equal":
-        return Measurement(quantity, value=value, std=std, time=time)
-    return Bound(quantity, std=std, time=time, **{kind: value})
-
-
-def _time(cell: Cell, quantity: str, numerals: Numerals) -> float | None:
-    """An empty cell is for a quantity that does not change, which ``lifetime`` checks."""
-    if isinstance(cell, str) and re.match(r"\d+([-/.])\d+\1\d+|\d+[-/:]\d+", cell):
-        raise ValueError(
-            f"the time of {quantity}, {cell!r}, is a date or a clock time. Write a number on the model's own "
-            "scale of time, such as the age in years."
-        )
-    return None if cell == "" else numerals.read(cell, f"time of {quantity}")
-
-
-def _pod_of(quantity: str, pod: Pod | Mapping[str, Pod] | None) -> Pod:
-    if pod is None:
-        raise ValueError("the outcome of an inspection needs a probability of detection. Give it with pod=.")
-    if not isinstance(pod, Mapping):
-        return pod
-    for name in (quantity, split_element(quantity)[0]):
-        if name in pod:
-            return pod[name]
-    raise ValueError(f"pod has no function for {quantity!r}, only for {', '.join(map(repr, pod))}.")
-
-
-def _name_resolver(problem: Problem, legacy: bool) -> Callable[[str], str]:
-    """A function from a name as typed to the problem's own."""
-    sizes = {name: math.prod(value.shape) for name, value in problem.point_shapes().items()}
-
-    def matches(typed: str) -> list[str]:
-        if typed in sizes:
-            return [typed]
-        spellings = {typed} | (other_readings(typed) if legacy else set())
-        exact = [name for name in sizes if name in spellings]
-        return exact or [name for name in sizes if folded(name) in set(map(folded, spellings))]
-
-    @functools.cache
-    def resolve(typed: str) -> str:
-        stem = typed
-        index = None
-        if not matches(typed):
-            stem, index = split_element(re.sub(r"\s*\[\s*(\d+)\s*\]$", r"[\1]", typed))
-        found = matches(stem)
-        if not found:
-            raise ValueError("t" + unknown_name_message(stem, sizes)[1:])
-        if len(found) > 1:
-            raise ValueError(f"{stem!r} could be {' or '.join(map(repr, found))}. Write the name exactly.")
-        name = found[0]
-        size = sizes[name]
-        if size > 1 if index is None else index >= size:
-            raise ValueError(f"{typed!r} must name one element, from {name}[0] to {name}[{size - 1}].")
-        return name if index is None else f"{name}[{index}]"
-
-    return resolve
-
-
-def _text(cell: Cell) -> str:
-    return unicodedata.normalize("NFC", cell) if isinstance(cell, str) else f"{cell:.15g}"
-
-
 def _label(cell: Cell) -> str:
     if cell == "":
         raise ValueError("the stage is missing. Fill it in on every row.")
-    whole = re.fullmatch(r"0*(\d+)([.,]0+)?", _text(cell))
-    return whole[1] if whole else " ".join(_text(cell).split())
+    whole = re.fullmatch(r"0*(\d+)([.,]0+)?", as_text(cell))
+    return whole[1] if whole else " ".join(as_text(cell).split())
 
 
 def _in_order(stages: Iterable[str]) -> list[str]:

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from ruq_jax.atomic import replacing
@@ -15,6 +16,7 @@ from ruq_jax.results.result import Result, Samples
 from ruq_jax.results.status import Status
 from ruq_jax.results.text import status_name
 from ruq_jax.studies.conditioning.result import Conditional
+from ruq_jax.studies.design import Design
 from ruq_jax.studies.sensitivity import Sensitivity
 from ruq_jax.studies.service_life.result import Lifetime
 from ruq_jax.studies.study import Study
@@ -54,9 +56,9 @@ def to_pandas(results: Any) -> Any:
     """A ``DataFrame`` with a row for each run and limit state, each conditional draw, each time, or each sample.
 
     Args:
-        results: A ``Result``, a ``Study``, the result of ``conditional``, ``sensitivity``, ``lifetime`` or
-            ``design_values``, a result's ``failure_samples`` or ``posterior_samples``, or a dict of these, whose keys
-            fill the column ``label``.
+        results: A ``Result``, a ``Study``, the result of ``conditional``, ``sensitivity``, ``design``, ``lifetime``
+            or ``design_values``, a result's ``failure_samples`` or ``posterior_samples``, or a dict of these, whose
+            keys fill the column ``label``.
 
     Example:
         >>> prior = ruq.estimate(jax.random.key(0), ruq.catalog.get("parabola").problem)
@@ -87,6 +89,8 @@ def columns(results: Any) -> Columns:
         return _sensitivity_columns(results)
     if isinstance(results, Lifetime):
         return _lifetime_columns(results)
+    if isinstance(results, Design):
+        return _design_columns(results)
     if isinstance(results, DesignValues):
         return design_value_columns(results)
     if isinstance(results, Samples):
@@ -95,8 +99,8 @@ def columns(results: Any) -> Columns:
         return _labelled_columns(results)
     hint = " Samples are kept only with keep_samples=True." if results is None else ""
     raise TypeError(
-        "A table is made from a Result, a Study, the result of conditional, sensitivity, lifetime or design_values, "
-        f"samples, or a dict of these, not from a {type(results).__name__}.{hint}"
+        "A table is made from a Result, a Study, the result of conditional, sensitivity, design, lifetime or "
+        f"design_values, samples, or a dict of these, not from a {type(results).__name__}.{hint}"
     )
 
 
@@ -173,6 +177,17 @@ def _sensitivity_columns(found: Sensitivity) -> Columns:
     ]
     names = ("measure", "name", "value", "standard_error")
     return dict(zip(names, map(np.array, zip(*rows, strict=True)), strict=True))
+
+
+def _design_columns(found: Design) -> Columns:
+    """The parameters and the cost, beside the estimate for each limit state."""
+    table = _result_columns(found.result)
+    count = len(table["pf"])
+    parameters = {
+        jax.tree_util.keystr(path, simple=True, separator=".") or "value": np.array([leaf] * count)
+        for path, leaf in jax.tree.leaves_with_path(found.parameters)
+    }
+    return _with_variables(parameters, {"cost": np.full(count, found.cost)} | table)
 
 
 def _lifetime_columns(life: Lifetime) -> Columns:

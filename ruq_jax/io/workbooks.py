@@ -13,6 +13,8 @@ from xml.etree import ElementTree
 from ruq_jax.io.rows import INVISIBLE, Cell, Row
 
 MAX_UNPACKED_BYTES = 100_000_000
+# In a number format, a per cent sign scales the number unless it is quoted, escaped, padding or in brackets.
+_LITERAL_TEXT = re.compile(r'"[^"]*"|[\\_*].|\[[^\]]*\]')
 
 
 class _Merge(NamedTuple):
@@ -142,7 +144,8 @@ def _cell(cell: Any) -> Cell:
     """A number, or the text that the user sees."""
     value = cell.value
     if isinstance(value, int | float) and not isinstance(value, bool):
-        return f"{100 * value:g}%" if "%" in (cell.number_format or "") else float(value)
+        is_percentage = "%" in _LITERAL_TEXT.sub("", cell.number_format or "")
+        return f"{100 * value:g}%" if is_percentage else float(value)
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     return "" if value is None else str(value).translate(INVISIBLE).strip()

@@ -18,6 +18,10 @@ from ruq_jax.tree import Node, as_leaf, is_traced, require, require_positive
 from ruq_kernels.linalg import largest
 
 Quantity = str | Callable[[Point], Any]
+TIME_ZERO_ADVICE = (
+    "To turn the dates or calendar years in a file into ages, give the date of time zero, "
+    'as in time_zero="1990-07-01".'
+)
 
 
 def read_quantity(quantity: Quantity, x: Point) -> Array:
@@ -73,12 +77,19 @@ def _known_factor(spread: Array | NamedStd) -> Any:
 
 
 class Observation(Node):
-    """Something learnt about the structure."""
+    """Something learnt about the structure. If it was read from a file, ``source`` names the file and the row."""
 
     static_fields = ("quantity",)
+    message_fields = ("source",)
     quantity: Quantity
     time: Array | None = None
     unmasked: Unmasked | None = None
+    source: str | None = None
+
+    @property
+    def description(self) -> str:
+        """The observation as the start of an error message."""
+        return repr(self) if self.source is None else f"{self.source}: {self!r}"
 
     @property
     def std_name(self) -> str | None:
@@ -106,7 +117,8 @@ class Observation(Node):
                 raise ValueError(f"An observation has one time, not {time}. Make one for each time.")
 
     def __repr__(self) -> str:
-        numbers = [f"{k}={v}" for k, v in vars(self).items() if k not in self.static_fields and v is not None]
+        hidden = self.static_fields + self.message_fields
+        numbers = [f"{k}={v}" for k, v in vars(self).items() if k not in hidden and v is not None]
         name = repr(self.quantity) if isinstance(self.quantity, str) else "<function>"
         return f"{type(self).__name__}({', '.join([name, *numbers])})"
 
@@ -338,7 +350,7 @@ def require_untimed(observations: Iterable[Observation]) -> None:
     for observation in observations:
         if observation.time is not None:
             raise ValueError(
-                f"{observation!r} has a time, which only ruq.lifetime can take into account. "
+                f"{observation.description} has a time, which only ruq.lifetime can take into account. "
                 "Use that, or leave out time= if the quantity does not change."
             )
 

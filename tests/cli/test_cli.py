@@ -293,3 +293,39 @@ def test_a_conflict_reaches_the_printout_and_the_json(ruq_command, tmp_path):
     (conflict,) = strict(ruq_command(*words, "--json")[1])["conflicts"]
     assert (conflict["quantity"], conflict["value"]) == ("load", 28)
     assert conflict["deviations"] == pytest.approx(28 / np.sqrt(2))
+
+
+RELEASED_FILES = pathlib.Path(__file__).parents[1] / "fixtures" / "release-0.2.0" / "files"
+
+
+@pytest.mark.parametrize(
+    "kind",
+    ["conditional_anchored", "design", "design_values", "dict", "lifetime", "sensitivity", "study", "vector"],
+)
+def test_every_kind_of_saved_file_is_shown(ruq_command, kind):
+    path = str(RELEASED_FILES / f"{kind}.npz")
+    saved = ruq.load(path)
+    status, out, err = ruq_command("show", path, "--csv", "out.csv")
+    assert (status, err) == (0, "")
+    assert all(repr(item) in out for item in (saved.values() if isinstance(saved, dict) else [saved]))
+    assert len(pandas.read_csv("out.csv")) == len(ruq.to_pandas(saved))
+    status, out, err = ruq_command("show", path, "--json")
+    assert (status, err) == (0, "") and strict(out).keys() & {"ok", "columns", "stages"}
+
+
+def test_a_design_is_shown_with_its_numbers(ruq_command):
+    found = ruq.load(RELEASED_FILES / "design.npz")
+    ruq.save("parts.npz", {"design": found, "method": found.result.method})
+    design, method = strict(ruq_command("show", "parts.npz", "--json")[1])["stages"]
+    assert design["parameters"] == jax.tree.map(lambda leaf: leaf.tolist(), found.parameters)
+    assert (design["ok"], design["cost"], design["result"]["beta"]) == (
+        found.ok,
+        found.cost,
+        found.result.beta,
+    )
+    assert method["text"] == repr(found.result.method)
+    row = ruq.to_pandas(found).iloc[0]
+    parameters = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(found.parameters)])
+    assert (
+        row[: len(parameters) + 1].tolist() == [*parameters, found.cost] and row["beta"] == found.result.beta
+    )

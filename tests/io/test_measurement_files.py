@@ -294,3 +294,38 @@ def test_hidden_rows_are_read_and_listed(tmp_path):
     path = edited_workbook(tmp_path / "book.xlsx", TWINS[:1] + TWINS[1:] * 4, hidden=[2, 4, 5, 6, 7, 30])
     with pytest.warns(UserWarning, match=r"hidden.*: 2, 4 to 7\."):
         assert len(ruq.read_measurements(path)) == 8
+
+
+@pytest.mark.parametrize(
+    ("title", "first", "second"),
+    [
+        ("location", "north", "south"),
+        ("Measuring point", "1", "2"),
+        ("x (m)", "1", "-1"),
+        ("Weld no.", "A", "B"),
+    ],
+)
+def test_readings_of_different_places_are_not_pooled(read, title, first, second):
+    with pytest.raises(
+        ValueError, match=f"Row 3: .*'{second}', but '{first}' in row 2.*a quantity of its own"
+    ):
+        read(f"{title},{HEAD}{first},sag,8.0,0.2\n{second},Sag,9.6,0.2\n")
+
+
+def test_places_may_differ_between_quantities_and_in_their_spelling(read):
+    rows = ["Pier 1,2,P[0]", "pier1,2.0,P[0]", ",,P[0]", "Pier 2,3,P[1]", "Pier 3,4,sag"]
+    assert len(read(f"location,x,{HEAD}" + "".join(f"{row},8.0,0.2\n" for row in rows))["1"]) == 5
+
+
+@pytest.mark.parametrize("number_format", ['0.0" %"', r"0.0\%", "0.0_%", "0.0[$%]"])
+def test_a_per_cent_sign_that_is_only_text_leaves_the_number(tmp_path, number_format):
+    book = openpyxl.load_workbook(
+        path := workbook(tmp_path / "book.xlsx", data=[ROWS[0][:3], ["d", 2.5, 0.1]])
+    )
+    book["data"]["B2"].number_format = number_format
+    book.save(path)
+    assert ruq.read_measurements(path)[0].value == 2.5
+    book["data"]["B2"].number_format = '"about "0.0%" of it"'
+    book.save(path)
+    with pytest.raises(ValueError, match="'250%' is a percentage"):
+        ruq.read_measurements(path)

@@ -1,4 +1,4 @@
-"""The columns for times and for detection outcomes, which count only when they are asked for."""
+"""The columns for times and for the outcomes of inspections."""
 
 import pytest
 from hypothesis import given
@@ -48,3 +48,68 @@ def test_a_time_reads_back_with_either_decimal_mark(tmp_path_factory, tenths, co
     text = f"year;quantity;value;std\n{tenths / 10};depth;2.5;0.3\n"
     (one,) = read(tmp_path_factory.mktemp("times"), text.replace(".", ",") if comma else text, time="year")
     assert (one.time, one.value) == (tenths / 10, 2.5)
+
+
+@pytest.mark.parametrize("title", ["found", "result", "Crack detected?", "Outcome"])
+@pytest.mark.parametrize(
+    "answers", [("no", "yes"), ("Not found", "found"), ("FALSE", "TRUE"), ("0", "1.0"), ("no crack", "Y")]
+)
+def test_a_table_of_detections_needs_no_values(tmp_path, title, answers):
+    text = "year,quantity,{}\n10,depth,{}\n20,depth,{}\n".format(title, *answers)
+    assert [(one.found, one.time) for one in read(tmp_path, text, time="year", pod=pod)] == [
+        (False, 10),
+        (True, 20),
+    ]
+    with pytest.raises(ValueError, match="Row 2: .*needs a probability of detection"):
+        read(tmp_path, text, time="year")
+
+
+def test_a_column_of_outcomes_beside_values(tmp_path):
+    rows = [
+        "quantity,found,value,std,kind",
+        "a,no,,0.3,",
+        "a,yes,,,",
+        "a,yes,2,0.3,",
+        "a,no,1.5,0.3,at most",
+        "b,,8,1,",
+    ]
+    expected = [
+        ruq.Detection("a", pod=pod, found=False),
+        ruq.Detection("a", pod=pod, found=True),
+        ruq.Measurement("a", value=2, std=0.3),
+        ruq.Bound("a", at_most=1.5, std=0.3),
+        ruq.Measurement("b", value=8, std=1),
+    ]
+    assert repr(read(tmp_path, "\n".join(rows), pod=pod)) == repr(expected)
+
+
+@pytest.mark.parametrize("options", [{}, {"pod": pod}])
+@pytest.mark.parametrize(
+    ("title", "cell", "message"),
+    [
+        ("found", "no", "Row 2: it says that nothing was found.*'at most'"),
+        ("detected", "0", "Row 2: it says that nothing was found"),
+        ("result", "no crack", "Row 2: it says that nothing was found"),
+        ("anything found", "no", "Row 2: it says that nothing was found"),
+        ("remark", "not found", "Row 2: it says that nothing was found"),
+        ("found", "nej", "Row 2: 'nej' does not say whether something was found"),
+        ("not detected", "yes", "Row 1: .*the opposite of found"),
+    ],
+)
+def test_a_value_where_nothing_was_found_is_no_measurement(tmp_path, title, cell, message, options):
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path, f"year,quantity,{title},value,std\n10,depth,{cell},1.5,0.3\n", time="year", **options)
+
+
+def test_two_outcomes_of_one_row_must_agree(tmp_path):
+    with pytest.raises(ValueError, match="Row 2: the kind 'found' contradicts the outcome 'no'"):
+        read(tmp_path, "quantity,kind,found\ndepth,found,no\n", pod=pod)
+
+
+@pytest.mark.parametrize(
+    ("title", "cell"),
+    [("result", "pass"), ("result", "1"), ("date found", "2019-05-12"), ("remark", "no cracks")],
+)
+def test_columns_about_something_else_are_ignored(tmp_path, title, cell):
+    text = f"Name,Result\nquantity,value,std,{title}\nwall,9.6,0.3,{cell}\n"
+    assert repr(read(tmp_path, text)) == "[Measurement('wall', value=9.6, std=0.3)]"
