@@ -20,7 +20,7 @@ _OPEN_TITLE = re.compile(r"(inspection|ndt)?(result|outcome|finding|detection)s?
 
 def stated_outcome(cell: Cell) -> bool | None:
     """True or False for words that say so by themselves, such as "found" or "no crack", and else None."""
-    word = folded(cell)
+    word = folded(cell).rstrip(".!")
     if _FOUND.fullmatch(word):
         return True
     return False if _NOT_FOUND.fullmatch(word) else None
@@ -33,7 +33,7 @@ def denies_the_reading(remark: Cell) -> bool:
 
 def outcome(cell: Cell) -> bool | None:
     """As ``stated_outcome``, in a column whose title lets yes and no suffice."""
-    answer = re.sub(r"[.,]0+$", "", as_text(cell).casefold())
+    answer = re.sub(r"[.,]0+$", "", as_text(cell).casefold()).rstrip(".!")
     return _ANSWERS.get(answer, stated_outcome(cell))
 
 
@@ -44,10 +44,14 @@ def is_outcome_title(title: str) -> bool:
 
 def holds_outcomes(title: str, cells: Sequence[Cell]) -> bool:
     """Whether a column beside measured values holds outcomes. One named result may as well say pass or fail."""
-    is_question = title.endswith(("found", "detected"))
-    if is_question and _FOUND.fullmatch(title):
-        return True
-    answers = [cell for cell in set(cells) if outcome(cell) is not None]
-    if is_question:
-        return bool(answers)
-    return is_outcome_title(title) and any(not as_text(cell)[0].isdigit() for cell in answers)
+    if title.endswith(("found", "detected")):
+        # Another such title, as in "date found", is a question only if the cells answer it.
+        return is_outcome_title(title) or any(outcome(cell) is not None for cell in cells)
+    return is_outcome_title(title) and any(map(_speaks_of_an_outcome, cells))
+
+
+def _speaks_of_an_outcome(cell: Cell) -> bool:
+    """True also for "not found (by eye)", so that such a cell is refused and not ignored."""
+    word = folded(cell)
+    is_answer = outcome(cell) is not None and not word[0].isdigit()
+    return is_answer or bool(re.search(rf"found|detected|no\w*{_DEFECT}", word))

@@ -60,11 +60,6 @@ class RowReader:
         """Whether something was found, or None if the row gives a measured value or a bound instead."""
         kind, answer, value, std = (self.columns.cell(row, c) for c in ("kind", "outcome", "value", "std"))
         found = outcome(answer)
-        if found is None and answer != "":
-            raise ValueError(
-                f"{answer!r} does not say whether something was found. Write yes or no, or rename that column "
-                "if it holds something else."
-            )
         if (stated := stated_outcome(kind)) is not None:
             if found not in (None, stated):
                 raise ValueError(
@@ -75,9 +70,18 @@ class RowReader:
                     f"a row of the kind {kind!r} takes no value and no std. Give a measured size in a row of its own."
                 )
             return stated
-        if found is not None and kind == "" and value == "":
-            return found
-        return None
+        if found is None and answer != "":
+            raise ValueError(
+                f"{answer!r} does not say whether something was found. Write yes or no, or rename that column "
+                "if it holds something else."
+            )
+        if "outcome" not in self.columns or kind != "" or value != "":
+            return None
+        if found is None:
+            raise ValueError(
+                "it gives no value, and does not say whether something was found. Fill in one of them."
+            )
+        return found
 
     def _reading(self, row: Row, quantity: str, time: float | None) -> Measurement | Bound:
         typed, spread = (self.columns.cell(row, column) for column in ("kind", "std"))

@@ -90,6 +90,8 @@ def test_a_column_of_outcomes_beside_values(tmp_path):
         ("found", "no", "Row 2: it says that nothing was found.*'at most'"),
         ("detected", "0", "Row 2: it says that nothing was found"),
         ("result", "no crack", "Row 2: it says that nothing was found"),
+        ("result", "Not found.", "Row 2: it says that nothing was found"),
+        ("result", "no visible cracks", "Row 2: 'no visible cracks' does not say whether"),
         ("anything found", "no", "Row 2: it says that nothing was found"),
         ("remark", "not found", "Row 2: it says that nothing was found"),
         ("found", "nej", "Row 2: 'nej' does not say whether something was found"),
@@ -101,7 +103,14 @@ def test_a_value_where_nothing_was_found_is_no_measurement(tmp_path, title, cell
         read(tmp_path, f"year,quantity,{title},value,std\n10,depth,{cell},1.5,0.3\n", time="year", **options)
 
 
-def test_two_outcomes_of_one_row_must_agree(tmp_path):
+def test_free_text_beside_a_kind_that_states_the_outcome_is_ignored(tmp_path):
+    (one,) = read(tmp_path, "quantity,kind,result\ndepth,not found,no cracks at the toe\n", pod=pod)
+    assert one.found is False
+
+
+def test_a_row_needs_exactly_one_outcome(tmp_path):
+    with pytest.raises(ValueError, match="Row 3: it gives no value, and does not say whether"):
+        read(tmp_path, "quantity,found\ndepth,no\ndepth,\n", pod=pod)
     with pytest.raises(ValueError, match="Row 2: the kind 'found' contradicts the outcome 'no'"):
         read(tmp_path, "quantity,kind,found\ndepth,found,no\n", pod=pod)
 
