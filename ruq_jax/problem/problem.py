@@ -13,7 +13,7 @@ from ruq_jax.inputs.variable import Point, placeholders
 from ruq_jax.problem.margins import Layout, as_margins, element_names, layout_of
 from ruq_jax.problem.observations import Observation, check_named_stds, listed
 from ruq_jax.problem.stacks import grouped
-from ruq_jax.problem.systems import System
+from ruq_jax.problem.systems import Elements, System, warning_of_lone_vectors
 from ruq_jax.solvers.black_box import BlackBox, OnFailure
 from ruq_jax.tree import Node
 
@@ -50,6 +50,10 @@ class Problem(Node):
             raise TypeError(
                 'A BlackBox is a model, not a limit state: Problem(inputs, lambda x: x["g"], model=box).'
             )
+        if isinstance(limit_state, Elements):
+            raise TypeError(
+                "Say how the elements make a system: ruq.series(ruq.elements(g)) or ruq.parallel(ruq.elements(g))."
+            )
         if isinstance(limit_state, Mapping):
             raise TypeError(
                 'For named limit states give one function that returns a dict: lambda x: {"bending": ...}.'
@@ -63,7 +67,11 @@ class Problem(Node):
         self.model = model
         self.observations: tuple[Observation, ...] = ()
         self.revision: Any = None
-        self.shape = jax.eval_shape(self.limit_state_at, self.point_shapes()).shape
+        shapes = self.point_shapes()
+        with warning_of_lone_vectors():
+            self.shape = jax.eval_shape(self.limit_state_at, shapes).shape
+        if isinstance(limit_state, System):
+            self.limit_state = limit_state.with_branches(shapes)
         self.limit_state_names()  # Refuses names that clash.
 
     def observe(self, *observations: Observation | Iterable[Observation]) -> Self:

@@ -1,16 +1,66 @@
 """Limit states of systems: series, parallel and general ones from cut sets."""
 
+import contextlib
+import contextvars
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax.inputs.variable import Point
+from ruq_jax.problem.margins import as_margins
 
 LimitState = Callable[[Point], Any]
+
+# Each branch has its own searches for design points, and its own operations to compile.
+_MOST_BRANCHES = 100
+_lone_vectors: contextvars.ContextVar[list[int]] = contextvars.ContextVar("lone_vectors")
+
+
+@dataclasses.dataclass(frozen=True)
+class Elements:
+    """What ``elements`` returns: a vector of margins that a system takes one by one."""
+
+    function: LimitState
+
+    def margins(self, x: Point) -> Array:
+        return jnp.atleast_1d(as_margins(self.function(x)))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Reduced:
+    """All the elements as one component, which fails when all of them do (``in_parallel``) or when any does."""
+
+    vector: Elements
+    in_parallel: bool
+
+    def __call__(self, x: Point) -> Array:
+        return (jnp.max if self.in_parallel else jnp.min)(self.vector.margins(x))
+
+
+@dataclasses.dataclass(frozen=True)
+class _Element:
+    """One of ``count`` elements as a component."""
+
+    vector: Elements
+    index: int
+    count: int
+
+    def __call__(self, x: Point) -> Array:
+        return self.among(self.vector.margins(x))
+
+    def among(self, margins: Array) -> Array:
+        if len(margins) != self.count:
+            raise ValueError(
+                f"The function in ruq.elements now returns {len(margins)} margins, but returned {self.count} when "
+                "the Problem was made. Make the Problem again."
+            )
+        return margins[self.index]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,7 +78,11 @@ class System:
 
     def margins(self, x: Point) -> list[Array]:
         """Each component's limit state."""
-        returned = [component(x) for component in self.components]
+        vector_at = functools.cache(lambda vector: vector.margins(x))  # One call serves all its elements.
+        returned = [
+            one.among(vector_at(one.vector)) if isinstance(one, _Element) else one(x)
+            for one in self.components
+        ]
         if any(isinstance(margin, Mapping) for margin in returned):
             raise TypeError(
                 "A system's components must return margins, not dicts. To report a system beside its components, "
@@ -43,9 +97,49 @@ class System:
 
     def __call__(self, x: Point, scales: Array | None = None) -> Array:
         margins = self.margins(x)
+        if len(margins) == 1 and margins[0].size > 1:
+            _lone_vectors.get([]).append(margins[0].size)
         if scales is not None:
             margins = [margin / scale for margin, scale in zip(margins, scales, strict=True)]
         return system_margin(self.sets, margins)
+
+    def with_branches(self, shapes: Point) -> "System":
+        """The same system, in which each of a vector's ``elements`` is a component, unless they are too many."""
+        sets: list[list[LimitState]] = []
+        for cut in self.sets:
+            members = [self.components[index] for index in cut]
+            branches = [branch for member in members for branch in _branches(member, shapes)]
+            # Only ``series`` makes such a component, and gives it a cut set of its own.
+            is_series = isinstance(members[0], _Reduced) and not members[0].in_parallel
+            sets += [[branch] for branch in branches] if is_series else [branches]
+        return cut_sets(*sets)
+
+
+def _branches(component: LimitState, shapes: Point) -> list[LimitState]:
+    if not isinstance(component, _Reduced):
+        return [component]
+    (count,) = jax.eval_shape(lambda x: component.vector.margins(x), shapes).shape
+    if count > _MOST_BRANCHES:
+        return [component]
+    return [_Element(component.vector, index, count) for index in range(count)]
+
+
+@contextlib.contextmanager
+def warning_of_lone_vectors() -> Iterator[None]:
+    """Around the first call of a limit state: warn if it calls, at any depth, a system of one vector."""
+    sizes: list[int] = []
+    token = _lone_vectors.set(sizes)
+    try:
+        yield
+    finally:
+        _lone_vectors.reset(token)
+    if sizes:
+        warnings.warn(
+            f"A system has one limit state, which returns {sizes[0]:,} margins. That gives each member's Pf, and not "
+            "the system's. For the system write ruq.series(ruq.elements(g)) or ruq.parallel(ruq.elements(g)). "
+            "For each member's Pf, pass g itself to Problem.",
+            stacklevel=4,
+        )
 
 
 def system_margin(sets: tuple[tuple[int, ...], ...], margins: Sequence[Array]) -> Array:
@@ -54,7 +148,32 @@ def system_margin(sets: tuple[tuple[int, ...], ...], margins: Sequence[Array]) -
     return functools.reduce(jnp.minimum, strongest)
 
 
-def cut_sets(*sets: Sequence[LimitState]) -> System:
+def elements(limit_state: LimitState) -> Elements:
+    """The elements of a vector of margins, as separate limit states for ``series``, ``parallel`` or ``cut_sets``.
+
+    The system is the same as if a function had been written for each, but ``limit_state`` is called only once at a
+    point. Beyond 100 elements the methods see only the smallest or largest margin, so give those one unit.
+
+    Args:
+        limit_state: A function of one point that returns a vector of margins, or a dict of them.
+
+    Example:
+        >>> members = ruq.elements(lambda x: 2 - x["stress"])
+        >>> point = {"stress": jnp.array([1.0, 3.0])}
+        >>> bool(ruq.series(members)(point) <= 0), bool(ruq.parallel(members)(point) <= 0)
+        (True, False)
+    """
+    if not callable(limit_state):
+        raise TypeError('elements takes one function that returns a vector, as lambda x: x["R"] - x["S"].')
+    return Elements(limit_state)
+
+
+def _as_component(member: Any, in_parallel: bool) -> Any:
+    """The number of a vector's elements is known only in a ``Problem``, which then calls ``with_branches``."""
+    return _Reduced(member, in_parallel) if isinstance(member, Elements) else member
+
+
+def cut_sets(*sets: Sequence[LimitState | Elements]) -> System:
     """The system fails if all limit states of any one set fail.
 
     Args:
@@ -69,20 +188,25 @@ def cut_sets(*sets: Sequence[LimitState]) -> System:
         >>> bool(system({"cable": -1.0, "hinge": -2.0, "bolt": 3.0}) <= 0)
         True
     """
-    if not sets or not all(isinstance(cut, Sequence) and cut and all(map(callable, cut)) for cut in sets):
+    members = [
+        [_as_component(member, in_parallel=True) for member in cut] if isinstance(cut, Sequence) else []
+        for cut in sets
+    ]
+    if not members or not all(cut and all(map(callable, cut)) for cut in members):
         raise TypeError("A system needs limit-state functions: series(g1, g2) or cut_sets([g1, g2], [g3]).")
-    components = tuple(dict.fromkeys(component for cut in sets for component in cut))
-    return System(components, tuple(tuple(map(components.index, cut)) for cut in sets))
+    components = tuple(dict.fromkeys(component for cut in members for component in cut))
+    return System(components, tuple(tuple(map(components.index, cut)) for cut in members))
 
 
-def series(*limit_states: LimitState) -> System:
+def series(*limit_states: LimitState | Elements) -> System:
     """The system fails if any of the limit states does.
 
     Pass the system itself to ``Problem``. The methods then see each margin and put all on one scale, which they
     cannot do for a ``jnp.minimum``, or for a system that another function calls.
 
     Args:
-        *limit_states: Functions of one point that are ≤ 0 at failure, each in any units.
+        *limit_states: Functions of one point that are ≤ 0 at failure, each in any units. Vectors are combined
+            element by element, into a vector of systems. For one system of a vector's members, see ``elements``.
 
     Example:
         >>> system = ruq.series(lambda x: 30 * (3.6 - x["u"][0]), lambda x: 5 - x["u"][1])
@@ -90,10 +214,10 @@ def series(*limit_states: LimitState) -> System:
         >>> round(float(ruq.estimate(jax.random.key(0), problem).beta), 1)
         3.6
     """
-    return cut_sets(*([limit_state] for limit_state in limit_states))
+    return cut_sets(*([_as_component(member, in_parallel=False)] for member in limit_states))
 
 
-def parallel(*limit_states: LimitState) -> System:
+def parallel(*limit_states: LimitState | Elements) -> System:
     """The system fails if all of the limit states do.
 
     Args:
