@@ -116,6 +116,12 @@ def _assessment_options(parser: argparse.ArgumentParser) -> None:
         metavar="NAME",
         help="a variable drawn afresh for each period; repeatable",
     )
+    add(
+        "--reference-period",
+        type=float,
+        metavar="LENGTH",
+        help="the time whose maximum the renewed variables are: 1 for annual maxima",
+    )
     add("--survived", type=float, metavar="TIME", help="the structure has not failed up to this time")
     add("--curve", choices=CURVES, help="the curve for the target, the plot and the report (default hazard)")
 

@@ -87,6 +87,7 @@ def _lifetimes(job: Job, options: Namespace) -> Iterator[tuple[str, Lifetime]]:
     settings = {
         "time": options.time or "t",
         "renewed": options.renewed or (),
+        "reference_period": options.reference_period,
         "survived": options.survived,
         "negligible": negligible,
     }

@@ -23,6 +23,7 @@ from ruq_jax.report.record import Origin
 from ruq_jax.request_checks import check_request
 from ruq_jax.sampling.method import Method
 from ruq_jax.studies.lifetime import DEFAULT_METHOD as LIFETIME_METHOD
+from ruq_jax.studies.service_life.checks import check_time_origin, checked_times
 from ruq_jax.studies.study import Study, checked_reference
 
 # An option that would have no effect without another is refused, since its user expects one.
@@ -31,6 +32,7 @@ _NEEDS = {
     "time_column": "times measurements",
     "time_zero": "time_column",
     "renewed": "times",
+    "reference_period": "times renewed",
     "survived": "times",
     "curve": "times",
     "pod": "measurements",
@@ -66,7 +68,11 @@ class Job:
         record = {"problem": options.problem, "seed": options.seed, "reference": reference}
         origin = _origin(loaded, options) if _is_given(options, "report") else None
         job = cls(stages, method, reference, warm_start, record, origin)
-        if not is_over_time:
+        if is_over_time:
+            check_time_origin(
+                job.problem, checked_times(options.times)
+            )  # Before the stage without data runs.
+        else:
             job._check_estimate(options.seed)
         return job
 

@@ -46,7 +46,8 @@ def run_record(result: Result | Lifetime) -> dict[str, Any]:
 
 
 def _lifetime_record(life: Lifetime) -> dict[str, Any]:
-    names = ("time", "times", "renewed", "survived", "log_evidence", "histories", "calls", "invalid_calls")
+    names: tuple[str, ...] = ("time", "times", "renewed", "reference_period", "survived")
+    names += ("log_evidence", "histories", "calls", "invalid_calls")
     curves = {
         name: {
             "pf": curve.pf,

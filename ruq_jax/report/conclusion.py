@@ -15,7 +15,7 @@ from ruq_jax.results.result import Result
 from ruq_jax.results.status import Status, count_statuses
 from ruq_jax.results.target import Comparison, compare
 from ruq_jax.results.text import status_name
-from ruq_jax.studies.service_life.result import Curve, Lifetime, times_text
+from ruq_jax.studies.service_life.result import Curve, Lifetime, renewal_doubt, times_text
 from ruq_jax.surrogates.model import Surrogate
 
 CURVE_MEANINGS = {
@@ -216,6 +216,8 @@ def _over_time(life: Lifetime, target_beta: float, name: str) -> Conclusion:
             f"It is undecided at {life.time} = {times_text(times, undecided)}; treat it as not met there."
         )
     reasons.append(f"The target is applied to {CURVE_MEANINGS[name]}.{_period_sentence(life, name)}")
+    if doubt := renewal_doubt(life.renewed, life.reference_period, life.times):
+        reasons.append(doubt)
     if life.survived is not None:
         reasons.append(f"The structure is taken to have survived up to {life.time} = {life.survived:g}.")
     if not life.ok:

@@ -27,7 +27,8 @@ def inputs(assessment: Assessment) -> list[Block]:
                 f"the time, in {len(life.times):,} steps from {life.times[0]:g} to {life.times[-1]:g}"
             )
         elif life is not None and name in life.renewed:
-            description += ", drawn afresh for each period"
+            length = "" if life.reference_period is None else f" of length {life.reference_period:g}"
+            description += f", drawn afresh for each period{length}"
         rows.append([name, description, *_quantiles(variable)])
     note = "The distributions are those before any data." + _left_out(len(given.names), "inputs")
     blocks: list[Block] = [Table(["Name", "Distribution or value", "5 %", "Median", "95 %"], rows, note)]

@@ -17,7 +17,7 @@ from ruq_jax.report.conclusion import Conclusion, conclude, objections
 from ruq_jax.report.figures import require_matplotlib
 from ruq_jax.report.reliability import reliability
 from ruq_jax.results.result import Result
-from ruq_jax.studies.service_life.result import Lifetime
+from ruq_jax.studies.service_life.result import Lifetime, renewal_doubt
 
 FORMAT_VERSION = 1
 
@@ -98,6 +98,10 @@ def _conclusion(assessment: Assessment) -> Conclusion:
         return conclude(last, assessment.problem, assessment.target_beta, assessment.curve)
     # Doubts belong at the top of the page even without a target.
     doubts = [text for texts in objections(last, assessment.problem).values() for text in texts]
+    if isinstance(last, Lifetime) and (
+        doubt := renewal_doubt(last.renewed, last.reference_period, last.times)
+    ):
+        doubts.append(doubt)
     if not np.all(last.ok):
         doubts.append("Not every status is ok. " + " ".join(last.message.splitlines()))
     headline = "No target was given, so this report draws no conclusion."

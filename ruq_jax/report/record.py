@@ -134,5 +134,5 @@ def repetition(assessment: Assessment, origin: Origin | None) -> list[Block]:
 def _lifetime_arguments(life: Lifetime) -> str:
     return (
         f"times={values_text(life.times, 12)}, time={life.time!r}, renewed={life.renewed}, "
-        f"survived={life.survived}, negligible={life.negligible!r}"
+        f"reference_period={life.reference_period}, survived={life.survived}, negligible={life.negligible!r}"
     )

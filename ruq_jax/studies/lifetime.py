@@ -12,9 +12,6 @@ from jax.typing import ArrayLike
 
 from ruq_jax.compilation.options import is_staging, library_settings
 from ruq_jax.compilation.stages import stage
-from ruq_jax.gaps import require_no_gaps
-from ruq_jax.inputs.marginals.base import Marginal
-from ruq_jax.inputs.variable import Constant, unknown_name_message
 from ruq_jax.methods.auto import Auto
 from ruq_jax.methods.monte_carlo import MonteCarlo
 from ruq_jax.problem.integrand import Integrand
@@ -25,12 +22,14 @@ from ruq_jax.results.status import EstimateWarning, Status
 from ruq_jax.sampling.driver import fold_key
 from ruq_jax.sampling.progress import progress_bar
 from ruq_jax.solvers.black_box import failure_note, interruptible
+from ruq_jax.studies.service_life import checks
 from ruq_jax.studies.service_life.extrapolation import require_trained_times, untrained_periods
 from ruq_jax.studies.service_life.histories import Block, Simulator
 from ruq_jax.studies.service_life.planning import Plan, Planner, plain_plan
-from ruq_jax.studies.service_life.result import Lifetime
+from ruq_jax.studies.service_life.result import Lifetime, renewal_doubt
+from ruq_jax.studies.service_life.steps import Steps
 from ruq_jax.studies.service_life.sums import Sums, curves, worst_cov
-from ruq_jax.studies.service_life.timeline import Timeline, index_of
+from ruq_jax.studies.service_life.timeline import Timeline
 from ruq_jax.studies.service_life.window import WindowProblem
 from ruq_jax.surrogates.model import Surrogate
 from ruq_jax.tree import require_fraction
@@ -51,6 +50,7 @@ def lifetime(
     *,
     time: str = "t",
     renewed: str | Iterable[str] = (),
+    reference_period: float | None = None,
     survived: float | None = None,
     negligible: float = 1e-8,
     progress: bool | None = None,
@@ -73,6 +73,9 @@ def lifetime(
         time: The name of the constant input that takes each of ``times``. For a ``surrogate`` it may be the random
             input over whose range that was trained.
         renewed: The names of the variables that are drawn afresh for each period, such as annual maximum loads.
+        reference_period: The length of time whose maximum the renewed variables are, in the unit of ``times``: 1
+            for annual maxima and times in years. They then act from time 0 on, however ``times`` are spaced.
+            Without it they are drawn once for each of ``times``, with a warning unless those are 1 apart.
         survived: One of ``times``, up to which the structure is known not to have failed.
         negligible: Periods with a probability below about this get an upper bound in place of an estimate.
         progress: Shows or hides a progress bar. By default it appears on long work in a terminal or a notebook.
@@ -85,13 +88,19 @@ def lifetime(
     """
     if is_staging(key, problem, times):
         raise TypeError("lifetime cannot be called under jit, vmap or grad. Call it from ordinary Python.")
-    grid = _checked_times(times)
+    grid = checks.checked_times(times)
     renewed = tuple(dict.fromkeys([renewed] if isinstance(renewed, str) else renewed))
-    past = _past_periods(survived, grid)
+    reference_period = checks.checked_reference_period(reference_period, grid, renewed)
+    steps = Steps.of(grid, reference_period)
+    past = checks.past_periods(survived, grid)
+    if reference_period is not None and grid[0] == 0:
+        past = max(past, 1)  # The first period has no length, so nothing fails in it.
     target_cov, budget = _goal(method)
     require_fraction(negligible, "negligible")
     block_size = min(2 ** math.floor(math.log2(budget / _BLOCKS_IN_BUDGET)), _LARGEST_BLOCK)
-    window = _checked_window_problem(key, problem, method, grid, time, renewed)
+    window = _checked_window_problem(key, problem, method, steps, time, renewed)
+    if doubt := renewal_doubt(renewed, reference_period, grid):
+        warnings.warn(doubt, EstimateWarning, stacklevel=2)
     key_data = np.asarray(jax.random.key_data(key))
     with (
         interruptible(problem.model),
@@ -109,13 +118,14 @@ def lifetime(
             is_untrained = untrained_periods(check_key, window.timeline, last_block, plan.shifts)
             plan.statuses[is_untrained] = Status.OUTSIDE_TRAINING
     cumulative, period, hazard = curves(sums, plan, grid, target_cov or math.inf)
-    has_data = past or problem.observations
+    has_data = survived is not None or problem.observations
     result = Lifetime(
         cumulative=cumulative,
         period=period,
         hazard=hazard,
         time=time,
         renewed=renewed,
+        reference_period=reference_period,
         negligible=float(negligible),
         observation_count=len(problem.observations),
         survived=None if survived is None else float(survived),
@@ -133,7 +143,7 @@ def lifetime(
 
 
 def _checked_window_problem(
-    key: Any, problem: Any, method: Auto | MonteCarlo, times: np.ndarray, time: str, renewed: tuple[str, ...]
+    key: Any, problem: Any, method: Auto | MonteCarlo, steps: Steps, time: str, renewed: tuple[str, ...]
 ) -> WindowProblem:
     """The problem over time, once it has passed the checks of ``estimate`` and those of ``lifetime``."""
     untimed = problem
@@ -143,14 +153,15 @@ def _checked_window_problem(
     if untimed.shape:
         raise ValueError(
             f"The limit state returns a vector of shape {untimed.shape}, but lifetime needs one number. "
-            "Combine the elements with ruq.series or jnp.min, or run lifetime for each."
+            "For the failure of any element use ruq.series(ruq.elements(g)), or else run lifetime for each."
         )
-    _check_names(problem, time, renewed)
+    checks.check_names(problem, time, renewed)
+    checks.check_time_origin(problem, steps.times)
     with library_settings():
         if isinstance(problem.model, Surrogate):
-            require_trained_times(problem.model, time, np.union1d(times, _observation_times(problem)))
-        timeline = Timeline(untimed, times, time, renewed)
-        _check_correlation(timeline)
+            require_trained_times(problem.model, time, np.union1d(steps.times, _observation_times(problem)))
+        timeline = Timeline(untimed, steps, time, renewed)
+        checks.check_correlation(timeline)
         window = current(WindowProblem(timeline, problem.observations))
     assert isinstance(window, WindowProblem)
     return window
@@ -180,7 +191,7 @@ def _sample(
     The worst of many COVs decides when to stop, and each rests on hundreds of points, so stopping adds no bias
     that could be seen.
     """
-    sums = Sums(len(problem.timeline.times), simulator.integrand.likelihood_is_bounded)
+    sums = Sums(problem.timeline.steps.period_count, simulator.integrand.likelihood_is_bounded)
     counts: dict[str, Any] = {"calls": plan.calls, "invalid_calls": 0, "invalid_point": None}
     for number in range(max((budget - plan.histories) // simulator.block_size, 1)):
         block = simulator.simulate(fold_key(key, np.int32(number)), plan.proposal, plan.shifts)
@@ -198,10 +209,10 @@ def _sample(
 def _invalid_point(problem: WindowProblem, block: Block) -> dict[str, np.ndarray]:
     """The inputs at the earliest invalid time, or else at the last observation of a history with invalid data."""
     timeline = problem.timeline
-    history = np.argmin(block.invalid.period)
-    period = block.invalid.period[history]
-    if period < len(timeline.times):
-        when = (timeline.times[period], timeline.slots[period])
+    history = np.argmin(block.invalid.step)
+    step = block.invalid.step[history]
+    if step < len(timeline.steps.times):
+        when = (timeline.steps.times[step], timeline.slots[step])
     else:
         history = np.argmax(block.has_invalid_data)
         when = (problem.observation_times[-1], problem.observation_slots[-1])
@@ -211,7 +222,7 @@ def _invalid_point(problem: WindowProblem, block: Block) -> dict[str, np.ndarray
 
 @stage
 def _inputs_at(timeline: Timeline, u: Array, v: Array, time: Array, slot: Array) -> dict[str, Array]:
-    return dict(timeline.point(timeline.lasting_values(u), u, timeline.draw_of_period(u, v, slot), time))
+    return dict(timeline.point(timeline.lasting_values(u), u, timeline.draw_of_step(u, v, slot), time))
 
 
 def _warn(result: Lifetime, problem: Problem) -> None:
@@ -221,85 +232,6 @@ def _warn(result: Lifetime, problem: Problem) -> None:
     messages += [conflict.message for conflict in result.conflicts]
     if messages:
         warnings.warn("\n".join(messages), EstimateWarning, stacklevel=3)
-
-
-def _checked_times(times: Any) -> np.ndarray:
-    require_no_gaps(times, "times")
-    try:
-        given = np.asarray(times)
-    except ValueError:
-        given = np.array(None)
-    if given.dtype.kind not in "fiu" or given.ndim != 1 or not given.size:
-        raise TypeError(f"times must be a list of numbers, such as range(1, 51), not {times!r}.")
-    grid = given.astype(np.float64)
-    if not np.all(np.isfinite(grid)):
-        raise ValueError(f"times must be finite, but holds {grid[~np.isfinite(grid)][0]}.")
-    for position in np.flatnonzero(np.diff(grid) <= 0):
-        before, after = grid[position : position + 2]
-        fault = f"{after:g} is repeated" if before == after else f"{after:g} comes after {before:g}"
-        raise ValueError(f"times must increase, but {fault}.")
-    if np.any(np.diff(grid.astype(jax.numpy.result_type(float))) <= 0):
-        raise ValueError(
-            "times differ by too little for float32. Count from a later start, or enable float64."
-        )
-    return grid
-
-
-def _check_names(problem: Problem, time: str, renewed: tuple[str, ...]) -> None:
-    variables = problem.inputs.variables
-    if time not in variables:
-        raise ValueError(
-            f'lifetime needs the time among the inputs, as in {{"{time}": 0.0}}, or its name as time=. '
-            + unknown_name_message(time, problem.inputs.names)
-        )
-    kinds = (Constant, Marginal) if isinstance(problem.model, Surrogate) else (Constant,)
-    if not isinstance(variables[time], kinds) or variables[time].shape:
-        raise ValueError(
-            f'The time {time!r} must be one constant number among the inputs, as in {{"{time}": 0.0}}.'
-        )
-    if isinstance(problem.model, Surrogate) and time in problem.model.constants:
-        raise ValueError(
-            f"The surrogate was trained at one value of {time!r}, so it cannot follow the model over time. "
-            "If the solver does not read the time, list what it does read in BlackBox(inputs=...)."
-        )
-    for name in renewed:
-        if name not in variables:
-            raise ValueError(f"Cannot renew {name!r}. {unknown_name_message(name, problem.inputs.names)}")
-        if name == time or not variables[name].dim:
-            raise ValueError(f"Cannot renew {name!r}, which has no randomness of its own.")
-
-
-def _check_correlation(timeline: Timeline) -> None:
-    inputs = timeline.inputs
-    if inputs.correlation_factor is None:
-        return
-    coordinates = inputs.correlated_coordinates()
-    is_renewed = timeline.is_renewed[coordinates]
-    crosses = (is_renewed[:, None] != is_renewed) & (np.abs(np.asarray(inputs.correlation_factor)) > 1e-6)
-    for pair in np.argwhere(crosses):
-        first, second = (inputs.labels[index] for index in coordinates[pair])
-        raise ValueError(
-            f"{first!r} and {second!r} are correlated, but only one of them is renewed. Renew both, or write the "
-            "renewed one as a function of the other."
-        )
-
-
-def _past_periods(survived: Any, times: np.ndarray) -> int:
-    """How many periods are known to have been survived."""
-    if survived is None:
-        return 0
-    require_no_gaps(survived, "survived")
-    if np.ndim(survived) or np.asarray(survived).dtype.kind not in "fiu":
-        raise TypeError(f"survived must be a time, such as 30, not {survived!r}.")
-    period = index_of(float(survived), times)
-    if period is None:
-        raise ValueError(
-            f"survived must be one of times, but is {survived:g}. Include the past in times, since the structure "
-            "has survived each of its periods."
-        )
-    if period == len(times) - 1:
-        raise ValueError(f"survived is {survived:g}, the last of times, so no time is left to assess.")
-    return period + 1
 
 
 def _goal(method: Any) -> tuple[float | None, int]:

@@ -48,6 +48,17 @@ def test_the_quadrature_gives_the_published_values():
     )
 
 
+@pytest.mark.parametrize("name", ["corroding_beam", "corroding_beam_survived"])
+def test_times_five_years_apart_carry_the_risk_of_every_year(name):
+    case = CASES[name]()
+    life = ruq.lifetime(KEY, case.problem, YEARS[4::5], reference_period=1, **case.options)
+    cumulative = case.references()["cumulative"][4::5]
+    period = np.diff(cumulative, prepend=0)
+    assert_holds(life.cumulative, cumulative)
+    assert_holds(life.period, period)
+    assert_holds(life.hazard, period / (1 - cumulative + period))
+
+
 def test_negligible_times_are_bounded_and_the_first_miss_is_found():
     life, references = solved("fatigue_measured")
     assert np.all(life.period.negligible[:30]) and np.all(life.period.interval()[1][:30] < 1e-6)

@@ -58,6 +58,9 @@ class Shifts(NamedTuple):
         count = _shift_count(dim)
         return cls(np.full((periods, count), -math.log(count)), np.zeros((periods, count, dim)))
 
+    def at(self, periods: Array) -> "Shifts":
+        return Shifts(self.log_weights[periods], self.means[periods])
+
     def sample(self, key: Array, count: int) -> Array:
         component_key, normal_key = jax.random.split(key)
         component = resampling.multinomial(component_key, self.log_weights, count)

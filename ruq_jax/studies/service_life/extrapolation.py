@@ -12,7 +12,7 @@ from jax import Array
 
 from ruq_jax.compilation.stages import stage
 from ruq_jax.studies.service_life.densities import Shifts
-from ruq_jax.studies.service_life.histories import Block, period_draws
+from ruq_jax.studies.service_life.histories import Block, step_draws
 from ruq_jax.studies.service_life.result import times_text
 from ruq_jax.studies.service_life.timeline import Timeline
 from ruq_jax.surrogates.extrapolation import LARGEST_SHARE, checked_indices, is_outside_training
@@ -34,16 +34,17 @@ def untrained_periods(key: Array, timeline: Timeline, block: Block, shifts: Shif
     """For each period, whether too much of its failure probability lies outside the training."""
     failed_in_past = ~np.any(block.masses > 0, axis=0)
     log_weights = np.where(failed_in_past, -np.inf, block.log_ratio + block.log_data)
-    return np.asarray(_shares_outside(key, timeline, block.points, log_weights, shifts)) > LARGEST_SHARE
+    shares = np.asarray(_shares_outside(key, timeline, block.points, log_weights, shifts))
+    return np.maximum.reduceat(shares, timeline.steps.edges[:-1]) > LARGEST_SHARE
 
 
 @stage
 def _shares_outside(key: Array, timeline: Timeline, points: Array, log_weights: Any, shifts: Shifts) -> Array:
-    def share(period: tuple[Array, Array, Array, Shifts]) -> Array:
-        key, time, slot, own_shifts = period
+    def share(step: tuple[Array, Array, Array, Shifts]) -> Array:
+        key, time, slot, own_shifts = step
 
         def inputs(u: Array, v: Array) -> Any:
-            return timeline.point(timeline.lasting_values(u), u, timeline.draw_of_period(u, v, slot), time)
+            return timeline.point(timeline.lasting_values(u), u, timeline.draw_of_step(u, v, slot), time)
 
         def margin(u: Array, v: Array) -> Array:
             return timeline.margin(timeline.problem.with_responses(inputs(u, v)))
@@ -51,7 +52,7 @@ def _shares_outside(key: Array, timeline: Timeline, points: Array, log_weights: 
         def is_outside(u: Array, v: Array) -> Array:
             return is_outside_training(timeline.problem, inputs(u, v))
 
-        draws, weights = period_draws(key, own_shifts, slot, points.shape[1])
+        draws, weights = step_draws(key, own_shifts, slot, points.shape[1])
         # Each history comes once for each of its draws.
         u = jnp.tile(points, len(draws))
         v = jnp.concatenate(draws, axis=1)
@@ -61,5 +62,6 @@ def _shares_outside(key: Array, timeline: Timeline, points: Array, log_weights: 
         outside = jax.vmap(is_outside, in_axes=1)(u[:, chosen], v[:, chosen])
         return jnp.where(jnp.any(log_masses > -jnp.inf), jnp.mean(outside.astype(float)), 0)
 
-    keys = jax.random.split(key, len(timeline.times))
-    return jax.lax.map(share, (keys, timeline.times, timeline.slots, shifts))
+    steps = timeline.steps
+    keys = jax.random.split(key, len(steps.times))
+    return jax.lax.map(share, (keys, steps.times, timeline.slots, shifts.at(steps.periods)))

@@ -1,15 +1,19 @@
 """Simulating a block of histories, each through all the times.
 
-For lasting coordinates u, the mass of a first failure in period k is
+For lasting coordinates u, the mass of a first failure in step k is
 
     mₖ = Πⱼ₌₁ᵏ⁻¹ 1[g(u, vⱼ, tⱼ) > 0] · Σ 1[g(u, v, tₖ) ≤ 0] φ(v) / (φ(v) + qₖ(v))
 
 The sum is over two draws: vₖ from the prior φ, which also decides whether the history goes on, and one from a
-density qₖ that favours failure. Its mean is the probability of failure in that period given u, so E[mₖ | u] is the
-probability of a first failure there. Every history thus serves every period, and no weight is a product over the
-periods. Without renewed variables mₖ is 1 for the period of the first failure, and 0 for the others.
+density qₖ that favours failure. Its mean is the probability p of failure in that step given u, so E[mₖ | u] is the
+probability of a first failure there. Every history thus serves every step, and no weight is a product over the
+steps. Without renewed variables mₖ is 1 for the step of the first failure, and 0 for the others.
+
+A step that is only a fraction f of the reference period is survived with probability (1 - p)ᶠ; see ``_chance_within``.
+A period's mass is the sum over its steps.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -24,18 +28,23 @@ from ruq_jax.studies.service_life.densities import Proposal, Shifts
 from ruq_jax.studies.service_life.timeline import NOT_OBSERVED, Timeline
 from ruq_kernels import draws
 
+# Stopping here errs on the safe side, and shows only for a history whose p is above 0.8.
+_MOST_DRAWS_A_STEP = 32
+
 
 class Invalid(NamedTuple):
     """Where each of n histories met invalid output. Such a history ends there, and counts as surviving.
 
     Attributes:
         mass: ``(n,)``, weighted as the masses of failure are.
-        period: ``(n,)``, the first period with invalid output, or T.
+        step: ``(n,)``, the first step with invalid output, or S.
+        period: ``(n,)``, the period of that step, or T.
         draw: ``(r, n)``, the renewed coordinates there.
         calls: The number of invalid evaluations.
     """
 
     mass: Any
+    step: Any
     period: Any
     draw: Any
     calls: Any
@@ -49,7 +58,7 @@ class Block(NamedTuple):
         log_ratio: ln(φ / q) at them.
         log_data: Their log likelihood, without ``Integrand.log_peak``.
         has_invalid_data: Whether the model was invalid at an observation, so that the likelihood is unknown.
-        masses: ``(T + 1, n)``: mₖ, which is zero for the periods known to be survived, and then that of survival.
+        masses: ``(T + 1, n)``: each period's, which is zero if that is known to be survived, and then that of survival.
         invalid: Invalid output of the limit state.
         calls: The evaluations of the model at one time.
     """
@@ -88,34 +97,50 @@ def _follow(key: Array, integrand: Any, points: Array, shifts: Shifts, past: Any
     problem = integrand.problem
     timeline: Timeline = problem.timeline
     count = points.shape[1]
-    periods = len(timeline.times)
+    steps = timeline.steps
     data = jax.vmap(lambda u: integrand.at_responses(problem.observed_point(u)), in_axes=-1)(points)
     log_data = jnp.where(data.invalid, -jnp.inf, data.log_data)
     lasting = jax.vmap(timeline.lasting_values, in_axes=-1)(points)
 
-    def step(state: _State, period: tuple[Any, ...]) -> tuple[_State, Array]:
-        key, index, time, slot, own_shifts = period
+    def step(state: _State, own: tuple[Any, ...]) -> tuple[_State, Array]:
+        key, index, period, time, fraction, slot = own
 
-        def margin(values: Any, u: Array, v: Array, alive: Array) -> Array:
-            draw = timeline.draw_of_period(u, v, slot)
-            return timeline.margin(timeline.evaluate(values, u, draw, time, wanted=alive))
+        def margin(values: Any, u: Array, v: Array, wanted: Array) -> Array:
+            draw = timeline.draw_of_step(u, v, slot)
+            return timeline.margin(timeline.evaluate(values, u, draw, time, wanted=wanted))
 
-        renewed, weights = period_draws(key, own_shifts, slot, count)
-        each_history = jax.vmap(margin, in_axes=(0, -1, -1, 0))
-        g = jax.vmap(each_history, in_axes=(None, None, 0, None))(lasting, points, renewed, state.alive)
+        def margins(v: Array, wanted: Array) -> Array:
+            return jax.vmap(margin, in_axes=(0, -1, -1, 0))(lasting, points, v, wanted)
+
+        renewed, weights = step_draws(key, shifts.at(period), slot, count)
+        g = jax.vmap(margins, in_axes=(0, None))(renewed, state.alive)
         weights = jnp.where(state.alive[None], weights, 0)
+        mass = sum(jnp.where(g <= 0, weights, 0), jnp.zeros(count))
+        survives = g[0] > 0
+        calls = len(g) * jnp.sum(state.alive, dtype=jnp.int32)
+        if fraction is not None:
+            # An observed draw is certain to come, at an unknown time. The safe side is to apply it at every step.
+            fraction = jnp.where(slot == NOT_OBSERVED, fraction, jnp.ceil(fraction))
+            further_key, uniform_key = jax.random.split(jax.random.fold_in(key, 2))
+            chance, further_calls = _chance_within(
+                further_key, fraction, margins, mass > 0, timeline.renewed_dim
+            )
+            mass *= chance
+            survives |= (g[0] <= 0) & (draws.uniform(uniform_key, (count,)) > chance)
+            calls += further_calls
         is_invalid = state.alive[None] & jnp.isnan(g)
         following = _State(
-            alive=state.alive & (g[0] > 0),
+            alive=state.alive & survives,
             ended_invalid=state.ended_invalid | is_invalid[0],
-            invalid=_noted(state.invalid, index, is_invalid, weights, renewed),
-            calls=state.calls + len(g) * jnp.sum(state.alive, dtype=jnp.int32),
+            invalid=_noted(state.invalid, index, period, is_invalid, weights, renewed),
+            calls=state.calls + calls,
         )
-        return following, jnp.where(index < past, 0, sum(jnp.where(g <= 0, weights, 0)))
+        return following, jnp.where(period < past, 0, mass)
 
     none_invalid = Invalid(
         mass=jnp.zeros(count),
-        period=jnp.full(count, periods, jnp.int32),
+        step=jnp.full(count, len(steps.times), jnp.int32),
+        period=jnp.full(count, steps.period_count, jnp.int32),
         draw=jnp.zeros((timeline.renewed_dim, count)),
         calls=jnp.sum(data.invalid, dtype=jnp.int32),
     )
@@ -123,15 +148,54 @@ def _follow(key: Array, integrand: Any, points: Array, shifts: Shifts, past: Any
     start = _State(
         (log_data > -jnp.inf) | data.invalid, jnp.zeros(count, bool), none_invalid, observation_calls
     )
-    keys = jax.random.split(jax.random.fold_in(key, 0), periods)
-    indices = jnp.arange(periods, dtype=jnp.int32)
-    end, masses = jax.lax.scan(step, start, (keys, indices, timeline.times, timeline.slots, shifts))
+    keys = jax.random.split(jax.random.fold_in(key, 0), len(steps.times))
+    indices = jnp.arange(len(steps.times), dtype=jnp.int32)
+    each_step = (keys, indices, steps.periods, steps.times, steps.fractions, timeline.slots)
+    end, masses = jax.lax.scan(step, start, each_step)
+    if len(masses) > steps.period_count:
+        masses = jax.ops.segment_sum(masses, steps.periods, steps.period_count, indices_are_sorted=True)
     survival = (end.alive | end.ended_invalid).astype(masses.dtype)
     return log_data, data.invalid, jnp.concatenate([masses, survival[None]]), end.invalid, end.calls
 
 
-def period_draws(key: Array, shifts: Shifts, slot: Array, count: int) -> tuple[Array, Array]:
-    """A period's draws ``(2, r, n)`` from the prior and from the shifted density, and their weights ``(2, n)``.
+def _chance_within(
+    key: Array, fraction: Array, margins: Callable[[Array, Array], Array], has_failed: Array, dim: int
+) -> tuple[Array, Array]:
+    """The chance ``(n,)`` that a draw's failure counts in a fraction f of the reference period, and the calls.
+
+    Further draws are made from the prior until one is safe. If k draws have failed by then, the first included,
+    the chance is 1 - aₖ, with aₖ = Πⱼ₌₁ᵏ (1 - f / j). By the binomial series the step is survived with probability
+
+        Σₖ (1 - p) pᵏ aₖ = (1 - p)ᶠ
+
+    For one load that is its maximum over the step, F(x)ᶠ. Unlike that formula it also suits several loads or a
+    minimum, and the steps of a reference period always add up to one draw.
+    """
+
+    def goes_on(state: tuple[Array, ...]) -> Array:
+        failures, is_failing, _, _ = state
+        return jnp.any(is_failing) & (failures < _MOST_DRAWS_A_STEP)
+
+    def draw_again(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        failures, was_failing, product, calls = state
+        v = draws.normal(jax.random.fold_in(key, failures), (dim, len(was_failing)))
+        is_failing = was_failing & ~(margins(v, was_failing) > 0)  # Invalid output counts as failed.
+        product = jnp.where(is_failing, product * (1 - fraction / (failures + 1)), product)
+        return failures + 1, is_failing, product, calls + jnp.sum(was_failing, dtype=jnp.int32)
+
+    is_undecided = has_failed & (fraction > 0) & (fraction < 1)
+    start: tuple[Array, ...] = (
+        jnp.int32(1),
+        is_undecided,
+        jnp.full(len(has_failed), 1 - fraction),
+        jnp.int32(0),
+    )
+    _, always_fails, product, calls = jax.lax.while_loop(goes_on, draw_again, start)
+    return jnp.where(always_fails, 1, 1 - product), calls
+
+
+def step_draws(key: Array, shifts: Shifts, slot: Array, count: int) -> tuple[Array, Array]:
+    """A step's draws ``(2, r, n)`` from the prior and from the shifted density, and their weights ``(2, n)``.
 
     If nothing is renewed there is one empty draw.
     """
@@ -145,12 +209,15 @@ def period_draws(key: Array, shifts: Shifts, slot: Array, count: int) -> tuple[A
     return jnp.stack(pair), jnp.where(slot == NOT_OBSERVED, weights, 0.5)
 
 
-def _noted(invalid: Invalid, index: Array, is_invalid: Array, weights: Array, renewed: Array) -> Invalid:
-    is_first = (is_invalid[0] | is_invalid[-1]) & (index < invalid.period)
+def _noted(
+    invalid: Invalid, step: Array, period: Array, is_invalid: Array, weights: Array, renewed: Array
+) -> Invalid:
+    is_first = (is_invalid[0] | is_invalid[-1]) & (step < invalid.step)
     draw = jnp.where(is_invalid[0][None], renewed[0], renewed[-1])
     return Invalid(
         mass=invalid.mass + sum(jnp.where(is_invalid, weights, 0)),
-        period=jnp.where(is_first, index, invalid.period),
+        step=jnp.where(is_first, step, invalid.step),
+        period=jnp.where(is_first, period, invalid.period),
         draw=jnp.where(is_first[None], draw, invalid.draw),
         calls=invalid.calls + jnp.sum(is_invalid, dtype=jnp.int32),
     )

@@ -74,7 +74,7 @@ class Plan(NamedTuple):
 def plain_plan(problem: WindowProblem, past: int) -> Plan:
     """Sampling from the prior, with nothing known of any future period."""
     timeline = problem.timeline
-    periods = len(timeline.times)
+    periods = timeline.steps.period_count
     bounds = np.where(np.arange(periods) < past, 0, np.inf)
     return Plan(
         proposal=densities.prior(timeline.lasting_dim),
@@ -160,7 +160,7 @@ class Planner:
         self.negligible = negligible
         self.advance = advance
         self.plan = plain_plan(problem, simulator.past)
-        periods = len(problem.timeline.times)
+        periods = problem.timeline.steps.period_count
         width = math.ceil((periods - simulator.past) * _PILOT_POINTS_A_BIN / simulator.block_size)
         self.edges = np.append(np.arange(simulator.past, periods, width), periods)
         self.pilots = _Pilots(self.edges)
@@ -208,7 +208,7 @@ class Planner:
             return []
         if is_found and self.problem.timeline.renewed:
             self._fit_shifts(periods, failures)
-        if not is_first and self._bound(result) <= self.negligible:
+        if not is_first and self._bound(result, periods) <= self.negligible:
             return self._neglect(periods, result)
         self._adapt(result, failures)
         if not is_found:
@@ -216,7 +216,7 @@ class Planner:
         probabilities, is_known = self._known(window)
         least = np.max(probabilities, where=is_known, initial=0) / _VOUCHED_RANGE
         is_vouched = is_known & (probabilities >= max(least, self.negligible))
-        if not is_vouched.any() and self._bound(result) <= _VOUCHED_RANGE * self.negligible:
+        if not is_vouched.any() and self._bound(result, periods) <= _VOUCHED_RANGE * self.negligible:
             return self._neglect(periods, result)
         # A short gap is mostly noise at the limit. It is not worth a search, and might be too thin for one.
         is_close = is_known & (probabilities >= max(least, self.negligible) / 3)
@@ -235,7 +235,8 @@ class Planner:
         checks_data = self.summary is None
         problem = self.problem.for_window(periods)
         result = run(next(self.keys), problem, method, keep_samples=True, checks_data=checks_data)
-        times = len(periods) if problem.timeline.renewed else periods.stop
+        edges = problem.timeline.steps.edges
+        times = int(edges[periods.stop] - (edges[periods.start] if problem.timeline.renewed else 0))
         self._spend(int(result.calls), int(result.calls) * (times + len(problem.observation_times)))
         if checks_data:
             self.plan = self.plan._replace(conflicts=tuple(map(problem.in_user_terms, result.conflicts)))
@@ -247,11 +248,13 @@ class Planner:
         )
         self.advance(histories)
 
-    def _bound(self, result: Result) -> float:
-        """The search's upper limit at 99.9 % confidence, given the survival so far."""
+    def _bound(self, result: Result, periods: range) -> float:
+        """The search's upper limit for any one of the periods at 99.9 % confidence, given the survival so far."""
         assert self.summary is not None
         log_pf = float(result.log_pf)
         log_bound = float(result.log_interval(0.999)[1]) if result.ok else log_pf + math.log(_DOUBT)
+        # The search has one draw of the renewed variables, and a period has one for each of its steps.
+        log_bound += math.log(np.max(np.diff(self.problem.timeline.steps.edges)[periods]))
         if self.simulator.past:
             log_data = float(result.log_evidence) - float(self.simulator.integrand.log_peak)
             log_bound += log_data - self.summary.log_evidence
@@ -259,7 +262,7 @@ class Planner:
         return max(math.exp(min(log_bound, 0)), self.negligible / 10)
 
     def _neglect(self, periods: range, result: Result) -> list[range]:
-        bound = self._bound(result)
+        bound = self._bound(result, periods)
         self.plan.bounds[periods] = bound
         # Without renewed variables the bound holds for the window as a whole.
         self.plan.increments[periods] = bound if self.problem.timeline.renewed else 0

@@ -140,6 +140,7 @@ class Lifetime(Node):
         hazard: The same, given survival until then. For yearly times this is the annual failure probability.
         time: The name of the input that is the time.
         renewed: The names of the variables that were drawn afresh for each period.
+        reference_period: The length of time whose maximum they are, or None if that was not stated.
         negligible: The probability below which periods were only bounded.
         survived: The time up to which the structure is known to have survived, or None.
         observation_times: The times of the observations that have one.
@@ -166,6 +167,7 @@ class Lifetime(Node):
         "method",
         "conflicts",
         "renewed",
+        "reference_period",
         "negligible",
         "observation_count",
         "on_surrogate",
@@ -189,6 +191,7 @@ class Lifetime(Node):
     on_surrogate: bool
     method: Any
     key_data: np.ndarray
+    reference_period: float | None = None
 
     def __init__(self, **fields: Any) -> None:
         vars(self).update(fields)
@@ -255,6 +258,10 @@ class Lifetime(Node):
         ]
         given = "" if self.survived is None else f", given survival up to {self.time} = {self.survived:g}"
         lines = [table([header, *rows]), f"{len(self.times):,} times, {self.histories:,} histories{given}"]
+        if self.reference_period is not None:
+            lines.append(f"The reference period of {', '.join(self.renewed)} is {self.reference_period:g}.")
+        if doubt := renewal_doubt(self.renewed, self.reference_period, self.times):
+            lines.append(doubt)
         lines += [] if self.ok else [self.message]
         lines += [SURROGATE_NOTE] if self.on_surrogate else []
         return "\n".join([*lines, *(conflict.message for conflict in self.conflicts)])
@@ -281,6 +288,18 @@ _MESSAGES = {
         "margin if they fail."
     ),
 }
+
+
+def renewal_doubt(renewed: tuple[str, ...], reference_period: float | None, times: np.ndarray) -> str | None:
+    """A warning if one draw for each time may not be what was meant. Most renewed loads are annual maxima."""
+    lengths = np.diff(times) if len(times) > 1 else times
+    if not renewed or reference_period is not None or np.allclose(lengths, 1, rtol=1e-4):
+        return None
+    return (
+        f"The times are not 1 apart, and each takes one draw of {', '.join(renewed)}. With annual maxima and longer "
+        "steps, Pf is then too low. State the length of time whose maximum is meant, as in reference_period=1 "
+        "(--reference-period 1 in the command)."
+    )
 
 
 def times_text(times: np.ndarray, flags: np.ndarray) -> str:

@@ -1,7 +1,7 @@
 """A problem over time: which coordinates last, which are renewed, and the model at any one time.
 
-A history has lasting coordinates u and, for each period k, renewed coordinates vₖ. Where an observation reads a
-renewed variable, the data say something about that period's vₖ, so it is kept among the lasting coordinates.
+A history has lasting coordinates u and, for each step k, renewed coordinates vₖ. Where an observation reads a
+renewed variable, the data say something about that step's vₖ, so it is kept among the lasting coordinates.
 """
 
 import functools
@@ -20,16 +20,10 @@ from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.systems import System, system_margin
 from ruq_jax.solvers.black_box import BlackBox
+from ruq_jax.studies.service_life.steps import Steps
 from ruq_jax.tree import Node
 
 NOT_OBSERVED = -1
-
-
-def index_of(time: float, times: np.ndarray) -> int | None:
-    """The position of a time among ``times``, allowing for rounding such as that of ``np.arange(0, 5, 0.1)``."""
-    nearest = int(np.argmin(np.abs(times - time)))
-    step = np.min(np.diff(times)) if len(times) > 1 else abs(times[0])
-    return nearest if abs(times[nearest] - time) <= 1e-4 * step else None
 
 
 class Timeline(Node):
@@ -38,43 +32,39 @@ class Timeline(Node):
     Attributes:
         integrand: The problem without its observations.
         time: The name of the input that is the time.
-        renewed: The names of the inputs that are drawn afresh for each period.
-        times: ``(T,)``.
-        slots: ``(T,)``: for each period, which of the observed draws it uses, or ``NOT_OBSERVED``.
+        renewed: The names of the inputs that are drawn afresh for each step.
+        steps: The S steps of a history.
+        slots: ``(S,)``: for each step, which of the observed draws it uses, or ``NOT_OBSERVED``.
         observed_draws: How many draws of the renewed variables are among the lasting coordinates.
     """
 
     static_fields = ("time", "renewed", "observed_draws")
 
-    def __init__(self, problem: Problem, times: np.ndarray, time: str, renewed: Sequence[str]) -> None:
+    def __init__(self, problem: Problem, steps: Steps, time: str, renewed: Sequence[str]) -> None:
         self.integrand = Integrand(problem.replace(observations=()))
         self.time = time
         self.renewed = tuple(renewed)
-        self.times = times
-        self.slots = np.full(len(times), NOT_OBSERVED, np.int32)
+        self.steps = steps
+        self.slots = np.full(len(steps.times), NOT_OBSERVED, np.int32)
         self.observed_draws = 0
-
-    def period_of(self, time: float) -> int | None:
-        """The period that holds a time. Nothing says when the first begins, so it holds only its end."""
-        if (period := index_of(time, self.times)) is not None:
-            return period
-        return int(np.searchsorted(self.times, time)) if self.times[0] < time < self.times[-1] else None
 
     def with_observed_draws(self, observed_times: Collection[float]) -> tuple["Timeline", dict[float, int]]:
         """With a lasting draw of the renewed variables for each of these times, and the slot of each time.
 
-        Times in one period share its draw. A time outside all periods has a draw of its own.
+        Times share a slot if the same draw holds at them. A time outside all periods has a draw of its own.
         """
         slots = self.slots.copy()
         slot_of_time = {}
+        slot_of_draw: dict[int, int] = {}
         count = 0
         for time in sorted(observed_times):
-            period = self.period_of(time)
-            if period is not None and slots[period] != NOT_OBSERVED:
-                slot_of_time[time] = int(slots[period])
+            draw = self.steps.draw_at(time)
+            if draw in slot_of_draw:
+                slot_of_time[time] = slot_of_draw[draw]
                 continue
-            if period is not None:
-                slots[period] = count
+            if draw is not None:
+                slot_of_draw[draw] = count
+                slots[self.steps.draws == draw] = count
             slot_of_time[time] = count
             count += 1
         return self.replace(slots=slots, observed_draws=count), slot_of_time
@@ -127,8 +117,8 @@ class Timeline(Node):
         """What ``point`` needs of the lasting variables. Their transforms thus run once for a whole history."""
         return self.inputs.physical_point(self._among_inputs(u, ~self.is_renewed))
 
-    def draw_of_period(self, u: Array, v: Array, slot: Array) -> Array:
-        """The renewed coordinates ``v``, or the period's observed draw if it has one."""
+    def draw_of_step(self, u: Array, v: Array, slot: Array) -> Array:
+        """The renewed coordinates ``v``, or the step's observed draw if it has one."""
         if not self.observed_draws:
             return v
         observed = u[self.inputs.dim - self.renewed_dim :].reshape(self.observed_draws, self.renewed_dim)
@@ -202,28 +192,28 @@ class Timeline(Node):
 
         Without renewed variables that event is exact: survival before the window, and failure within it. With
         them it is failure within the window under one draw ``v``, which is at least as likely as a first failure in
-        any one of its periods. An invalid point counts as failed, so that a bound holds whatever it means.
+        any one of its steps. An invalid point counts as failed, so that a bound holds whatever it means.
         """
         lasting = self.lasting_values(u)
         safe = jnp.full(self.cut_set_count, jnp.inf, float)
 
         def margins_at(time: Array, slot: Array) -> Array:
-            g = self.cut_set_margins(self.evaluate(lasting, u, self.draw_of_period(u, v, slot), time))
+            g = self.cut_set_margins(self.evaluate(lasting, u, self.draw_of_step(u, v, slot), time))
             return jnp.where(jnp.isnan(g), 0, g)
 
-        def step(carry: tuple[Array, Array, Array], period: tuple[Any, ...]) -> Any:
+        def step(carry: tuple[Array, Array, Array], own: tuple[Any, ...]) -> Any:
             within, before, earlier_failures = carry
-            index, time, slot = period
-            is_earlier = index < first
-            is_needed = (index <= last) & (~is_earlier | (not self.renewed))
+            period, time, slot = own
+            is_earlier = period < first
+            is_needed = (period <= last) & (~is_earlier | (not self.renewed))
             g = jax.lax.cond(is_needed, margins_at, lambda *_: safe, time, slot)
             within = jnp.where(~is_earlier & (g < within), g, within)
             smallest = jnp.min(g)
             before = jnp.where(is_earlier & (smallest < before), smallest, before)
             return (within, before, earlier_failures + (is_earlier & (smallest <= 0))), None
 
-        periods = (jnp.arange(len(self.times)), self.times, self.slots)
-        (within, before, earlier_failures), _ = jax.lax.scan(step, (safe, safe[0], jnp.zeros(())), periods)
+        steps = (self.steps.periods, self.steps.times, self.slots)
+        (within, before, earlier_failures), _ = jax.lax.scan(step, (safe, safe[0], jnp.zeros(())), steps)
         # The count shows the way back to survival even where g is exactly zero after failure.
-        too_early = earlier_failures / len(self.times) - before
+        too_early = earlier_failures / len(self.slots) - before
         return jnp.where(before <= 0, too_early, within)

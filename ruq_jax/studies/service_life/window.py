@@ -25,7 +25,8 @@ from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.readings import Unmasked
 from ruq_jax.problem.systems import series
 from ruq_jax.results.conflicts import Conflict
-from ruq_jax.studies.service_life.timeline import NOT_OBSERVED, Timeline, index_of
+from ruq_jax.studies.service_life.steps import index_of
+from ruq_jax.studies.service_life.timeline import NOT_OBSERVED, Timeline
 from ruq_jax.tree import Node
 
 # These names share a point with the user's, which are unlikely to have angle brackets.
@@ -88,7 +89,7 @@ class WindowProblem(Problem):
         depends = _dependence(timeline, list(dict.fromkeys([*timeline.inputs.names, *observed])))
         changing = depends.on_time | depends.on_renewed
         _require_times(observations, changing)
-        times = [_time_of(one, timeline.times) for one in observations]
+        times = [_time_of(one, timeline.steps.times) for one in observations]
         self.timeline, slots = timeline.with_observed_draws(
             {
                 time
@@ -103,7 +104,7 @@ class WindowProblem(Problem):
         self.readers, stacked = _stacked(observations, np.searchsorted(self.observation_times, times))
         self.steady_inputs = tuple(name for name in timeline.inputs.names if name not in changing)
         self.data_read_model = bool(depends.on_model)
-        self.window = np.array([0, len(timeline.times) - 1], np.int32)
+        self.window = np.array([0, timeline.steps.period_count - 1], np.int32)
         dim = self.timeline.lasting_dim + self.timeline.renewed_dim
         self.inputs = Inputs({_COORDINATES: Normal(mean=np.zeros(dim), std=1.0)})
         margins = [_CutSetMargin(index) for index in range(timeline.cut_set_count)]
@@ -137,7 +138,7 @@ class WindowProblem(Problem):
 
         def readings(when: tuple[Array, Array]) -> list[Array]:
             time, slot = when
-            x = values_at(lasting, u, timeline.draw_of_period(u, unused, slot), time)
+            x = values_at(lasting, u, timeline.draw_of_step(u, unused, slot), time)
             # An observation's function can hide a response's NaN.
             is_invalid = timeline.has_nan_response(x)
             return [jnp.where(is_invalid, jnp.nan, reader.read(x)) for reader in self.readers]
@@ -178,8 +179,8 @@ def _time_of(observation: Observation, times: np.ndarray) -> float:
     """An observation without a time reads something that does not change, so any time serves."""
     if observation.time is None:
         return float(times[0])
-    period = index_of(float(observation.time), times)
-    return float(observation.time if period is None else times[period])
+    step = index_of(float(observation.time), times)
+    return float(observation.time if step is None else times[step])
 
 
 def _dependence(timeline: Timeline, quantities: list[Quantity]) -> _Dependence:
