@@ -41,8 +41,8 @@ class Command:
         arguments: The program and its arguments as a list, which is passed on as it is. The program is looked up
             among ``files``, then on the PATH or, if its name has a folder, from the present directory.
         templates: Jinja2 templates, which are written under their own file names. ``{{ load }}`` gives an input
-            with all its digits, ``{{ P[0] }}`` an element of a vector, and ``{{ load | field(8) }}`` as many
-            digits as fit into eight characters.
+            in at most 20 characters, ``{{ P[0] }}`` an element of a vector, and ``{{ 2 * load | field(8) }}`` as
+            many digits of the product as fit into eight. Arithmetic is that of Python and NumPy.
         read: Takes the call's directory as a ``Path``, and returns a dict with the outputs.
         files: Files and folders to copy as they are, such as a mesh or a script.
         keep: A folder in which to make the directories and keep them all; True stands for ``ruq-calls``. By

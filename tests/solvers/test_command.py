@@ -19,7 +19,7 @@ from hypothesis import strategies as st
 
 import ruq_jax as ruq
 from ruq_jax.solvers import black_box, command, files, processes
-from ruq_jax.solvers.templates import field
+from ruq_jax.solvers.template_values import field
 
 PYTHON = [sys.executable, "-I", "-S"]
 
