@@ -27,7 +27,7 @@ from ruq_jax.results.target import target_probability
 from ruq_jax.results.text import table
 from ruq_jax.solvers.black_box import failure_note
 from ruq_jax.storage.encoding import METHODS, listed_class
-from ruq_jax.studies.lifetime import lifetime
+from ruq_jax.studies.lifetime import check_observations, lifetime
 from ruq_jax.studies.replicate import replicate
 from ruq_jax.studies.service_life.result import Lifetime
 from ruq_jax.studies.study import Study
@@ -84,7 +84,7 @@ def _lifetimes(job: Job, options: Namespace) -> Iterator[tuple[str, Lifetime]]:
         options.target_beta is not None
     ):  # A period that is only bounded must still be seen to keep the target.
         negligible = min(negligible, target_probability(options.target_beta) / 100)
-    settings = {
+    settings: dict[str, Any] = {
         "time": options.time or "t",
         "renewed": options.renewed or (),
         "reference_period": options.reference_period,
@@ -92,6 +92,9 @@ def _lifetimes(job: Job, options: Namespace) -> Iterator[tuple[str, Lifetime]]:
         "negligible": negligible,
     }
     method: Any = job.method
+    if len(job.stages) > 1:  # A wrong row must not wait for the analysis of the stages before it.
+        key = stage_key(options.seed)
+        check_observations(key, job.problem, options.times, method, settings["time"], settings["renewed"])
     for number, (label, problem) in enumerate(job.stages.items()):
         yield label, lifetime(stage_key(options.seed, number), problem, options.times, method, **settings)
 

@@ -142,6 +142,14 @@ def lifetime(
     return result
 
 
+def check_observations(
+    key: Array, problem: Problem, times: Any, method: Auto | MonteCarlo, time: str, renewed: Iterable[str]
+) -> None:
+    """Raise what ``lifetime`` would about the problem's data, for a caller that has other work to do first."""
+    steps = Steps.of(checks.checked_times(times), None)
+    _checked_window_problem(key, problem, method, steps, time, tuple(renewed))
+
+
 def _checked_window_problem(
     key: Any, problem: Any, method: Auto | MonteCarlo, steps: Steps, time: str, renewed: tuple[str, ...]
 ) -> WindowProblem:

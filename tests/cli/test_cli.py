@@ -260,6 +260,7 @@ def test_methods_are_written_as_in_python():
         ("study parabola --reference 2", "", "reference must be a probability"),
         ("study parabola --runs 0", "", "whole number"),
         ("run parabola --seed -1", "", "whole number"),
+        ("run parabola --time-zero 1990", "", "--time-zero needs --time-column"),
     ],
 )
 def test_errors_are_short_and_name_the_cause(ruq_command, tmp_path, words, source, message):
@@ -329,3 +330,50 @@ def test_a_design_is_shown_with_its_numbers(ruq_command):
     assert (
         row[: len(parameters) + 1].tolist() == [*parameters, found.cost] and row["beta"] == found.result.beta
     )
+
+
+AGEING = """
+import ruq_jax as ruq
+inputs = ruq.Inputs({"rate": ruq.Normal(mean=1, std=1), "t": 0.0})
+problem = ruq.Problem(inputs, lambda x: 6 - x["depth"], lambda x: {"depth": x["rate"] * x["t"]})
+"""
+OVER_TIME = (
+    "run",
+    "model.py",
+    *CHEAP,
+    "--times",
+    "4,6",
+    "--measurements",
+    "seen.csv",
+    "--time-column",
+    "date",
+)
+
+
+@pytest.mark.parametrize(
+    ("cell", "message"),
+    [
+        ("2020", "--time-zero 1990-07-01"),
+        ("20190512", "--time-zero 1990-07-01"),
+        ("05.2019", "--time-zero 1990-07-01"),
+        ("", "has no time"),
+    ],
+)
+def test_a_time_that_does_not_fit_is_reported_before_any_analysis(
+    ruq_command, tmp_path, monkeypatch, cell, message
+):
+    (tmp_path / "model.py").write_text(AGEING)
+    (tmp_path / "seen.csv").write_text(f"stage,date,quantity,value,std\n1,2,depth,2,1\n2,{cell},depth,3,1\n")
+    monkeypatch.setattr(commands, "lifetime", lambda *_, **__: pytest.fail("An analysis was started."))
+    status, out, err = ruq_command(*OVER_TIME)
+    assert (status, out) == (2, "") and "seen.csv: Row 3: " in err and message in err
+
+
+def test_dates_are_assessed_as_ages(ruq_command, tmp_path):
+    (tmp_path / "model.py").write_text(AGEING)
+    (tmp_path / "seen.csv").write_text("date,quantity,value,std\n12.05.2019,depth,2,2\n")
+    status, out, _ = ruq_command(*OVER_TIME, "--time-zero", "2017-05-12", "--json")
+    curve = strict(out)["cumulative"]
+    exact = norm.sf([1.5, 1.0], loc=1, scale=np.sqrt(0.5))  # At an age of 2 the reading halves the variance.
+    assert status == 0 and max(curve["cov"]) < 0.04
+    assert np.all(np.abs(curve["pf"] / exact - 1) < 4 * np.array(curve["cov"]))

@@ -2,6 +2,7 @@
 
 import datetime
 
+import jax
 import openpyxl
 import pytest
 from hypothesis import given
@@ -107,6 +108,22 @@ def test_time_zero_is_checked(times, tmp_path):
         times("2010", time_zero=[1990])
     with pytest.raises(ValueError, match="column of dates"):
         ruq.read_measurements(tmp_path / "table.csv", time_zero=1990)
+
+
+@pytest.mark.parametrize(("cell", "message"), [("2020", "time_zero="), ("", "has no time")])
+def test_lifetime_names_the_row_of_a_time_that_does_not_fit(tmp_path, cell, message):
+    inputs = ruq.Inputs({"rate": ruq.Normal(mean=1, std=1), "t": 0.0})
+    problem = ruq.Problem(inputs, lambda x: 9 - x["depth"], lambda x: {"depth": x["rate"] * x["t"]})
+    (path := tmp_path / "table.csv").write_text(f"year,quantity,value,std\n5,depth,2,1\n{cell},depth,3,1\n")
+    inspected = problem.observe(ruq.read_measurements(path, time="year"))
+    with pytest.raises(ValueError, match=f"table.csv: Row 3: .*{message}"):
+        ruq.lifetime(jax.random.key(0), inspected, range(1, 51), ruq.MonteCarlo())
+
+
+def test_the_name_of_a_file_and_its_rows_are_no_part_of_a_compiled_program(tmp_path):
+    (path := tmp_path / "table.csv").write_text("quantity,value,std\ndepth,2,1\n")
+    by_hand = ruq.Measurement("depth", value=2, std=1)
+    assert jax.tree.structure(ruq.read_measurements(path)) == jax.tree.structure([by_hand])
 
 
 DATES = st.dates(datetime.date(1800, 1, 1), datetime.date(2150, 1, 1))

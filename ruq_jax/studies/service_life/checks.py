@@ -8,6 +8,7 @@ import numpy as np
 from ruq_jax.gaps import require_no_gaps
 from ruq_jax.inputs.marginals.base import Marginal
 from ruq_jax.inputs.variable import Constant, unknown_name_message
+from ruq_jax.problem.observations import TIME_ZERO_ADVICE
 from ruq_jax.problem.problem import Problem
 from ruq_jax.studies.service_life.steps import index_of
 from ruq_jax.studies.service_life.timeline import Timeline
@@ -133,17 +134,21 @@ def check_time_origin(problem: Problem, times: np.ndarray) -> None:
     # Times in days or cycles can be as large as a year's number, so only a far larger date stands out from them.
     may_be_years = times[-1] <= _FIRST_CALENDAR_YEAR / 3 or _are_calendar_years(times)
     latest = max((3 if may_be_years else 100) * times[-1], _FIRST_CALENDAR_YEAR)
-    for time in (float(one.time) for one in problem.observations if one.time is not None):
+    for observation in problem.observations:
+        if observation.time is None:
+            continue
+        time = float(observation.time)
         if time >= latest:
             raise ValueError(
-                f"An observation has the time {time:.10g}, which looks like a calendar year or a date, but {span}. "
-                "Count both from the same time zero: subtract the year of construction, or read a measurement file "
-                "with time_zero= (--time-zero in the command)."
+                f"{observation.description} has the time {time:.10g}, which looks like a calendar year or a date, "
+                f"but {span}. Count both from the same time zero, as by subtracting the year of construction. "
+                + TIME_ZERO_ADVICE
             )
         if time <= _GREATEST_AGE and _are_calendar_years(times):
             raise ValueError(
-                f"An observation has the time {time:g}, which looks like an age, but {span}, which look like "
-                "calendar years. Count both from the same time zero. If they already do, add an early time to times."
+                f"{observation.description} has the time {time:g}, which looks like an age, but {span}, which look "
+                "like calendar years. Count both from the same time zero. If they already do, add an early time to "
+                "times."
             )
 
 

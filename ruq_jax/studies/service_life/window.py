@@ -205,8 +205,9 @@ def _require_times(observations: Sequence[Observation], changing: set[Quantity])
     for observation in observations:
         if observation.time is None and changing & {*observation.quantities}:
             raise ValueError(
-                f"{observation!r} reads a quantity that can change over time, but has no time. Give it time=. "
-                'For a measurement file, name the column of times, as in read_measurements(path, time="year").'
+                f"{observation.description} reads a quantity that can change over time, but has no time. Give it "
+                "time=. For a measurement file, fill in the row's time, and name the column of times, "
+                'as in read_measurements(path, time="year").'
             )
 
 
