@@ -30,19 +30,24 @@ from ruq_jax.compilation import jaxprs
 
 _MOST_IN_MEMORY = 1024
 _MOST_BYTES_ON_DISK = 10**9
+_MOST_BYTES_OF_EARLIER_MODELS = 10**7
+_NEGLIGIBLE_BYTES = 10**4
 _MOST_MAPPINGS = 0.75
 _SECONDS_BETWEEN_COUNTS = 1.0
 
 _directory: pathlib.Path | None = None
 _tables: "weakref.WeakSet[RecentlyUsed]" = weakref.WeakSet()
+_bytes_by_model: dict[Hashable, int] = {}
 _last_count_of_mappings = 0.0
 
 
 class RecentlyUsed:
     """A table that forgets the entries which have gone unused the longest."""
 
-    def __init__(self) -> None:
+    def __init__(self, most: int = _MOST_IN_MEMORY) -> None:
+        self._most = most
         self._entries: OrderedDict[Hashable, Any] = OrderedDict()
+        self._holding_models: set[Hashable] = set()
         self._lock = threading.Lock()
         _tables.add(self)
 
@@ -53,18 +58,41 @@ class RecentlyUsed:
                 self._entries.move_to_end(key)
             return found
 
-    def put(self, key: Hashable, value: Any) -> None:
+    def put(self, key: Hashable, value: Any, *, holds_model: bool = False) -> None:
+        """``holds_model`` says that the entry keeps functions of the user's alive, and with them their arrays."""
         with self._lock:
             self._entries[key] = value
-            if len(self._entries) > _MOST_IN_MEMORY:
-                self._entries.popitem(last=False)
+            if holds_model:
+                self._holding_models.add(key)
+            if len(self._entries) > self._most:
+                self._holding_models.discard(self._entries.popitem(last=False)[0])
+
+    def forget_models(self) -> None:
+        with self._lock:
+            while self._holding_models:
+                self._entries.pop(self._holding_models.pop(), None)
 
     def clear(self) -> None:
         with self._lock:
             self._entries.clear()
+            self._holding_models.clear()
 
 
 _by_program_text = RecentlyUsed()
+
+
+def admit_model(name: Hashable, array_bytes: int) -> None:
+    """Note the arrays of a model that is about to run, and release those of earlier models if they take much.
+
+    The earlier models' compiled programs stay, since they hold no large arrays. Such a model is only traced again.
+    """
+    if name in _bytes_by_model or array_bytes < _NEGLIGIBLE_BYTES:
+        return
+    if sum(_bytes_by_model.values()) > _MOST_BYTES_OF_EARLIER_MODELS:
+        _bytes_by_model.clear()
+        for table in list(_tables):
+            table.forget_models()
+    _bytes_by_model[name] = array_bytes
 
 
 def _share_of_mappings() -> float:
@@ -217,7 +245,8 @@ def compile_once(traced: Any, device: Any) -> Any:
     Trace it with ``keep_unused=True``. Otherwise its text does not say which of the arguments it reads.
     """
     lowered = traced.lower()
-    if jaxprs.calls_host(traced.jaxpr.jaxpr):  # The text does not say which Python function it calls.
+    # The text does not say which Python function a callback calls, nor what `jax.debug.print` prints.
+    if traced.jaxpr.effects or jaxprs.calls_host(traced.jaxpr.jaxpr):
         return compile_program(lowered)
     # JAX is free to keep the values of constants out of the text.
     constants = jaxprs.digest(jaxprs.constants(traced.jaxpr))

@@ -1,8 +1,9 @@
 """Reading a traced program (a jaxpr): its steps, what depends on what, and a hash of what it computes."""
 
 import hashlib
+import os
 import re
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
 
+import ruq_kernels
+from ruq_jax.compilation.memory import array_bytes
+from ruq_jax.tree import is_traced
+
 HOST_CALLS = frozenset({"pure_callback", "io_callback"})
+
+_COMPILATION_FOLDER = os.path.dirname(__file__)
+_KERNELS_FOLDER = os.path.dirname(ruq_kernels.__file__)
+OWN_FOLDERS = (os.path.dirname(_COMPILATION_FOLDER) + os.sep, _KERNELS_FOLDER + os.sep)
 
 
 class Signature(NamedTuple):
@@ -31,12 +40,28 @@ class Signature(NamedTuple):
         return jax.tree.unflatten(self.structure, shapes)
 
 
-def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """The steps of the program and of each program that it calls, once."""
+def trace(function: Callable[..., Any], *arguments: Any) -> tuple[ClosedJaxpr, Any]:
+    """A new trace of the call, and the shapes of its results.
+
+    JAX gets a new function, for which it has no earlier trace. It gets only the leaves of the arguments, since its
+    caches would keep their trees alive, and with them the user's functions and arrays.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def of_leaves(*leaves: Any) -> Any:
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    return jax.make_jaxpr(of_leaves, return_shape=True)(*leaves)
+
+
+def equations(jaxpr: Jaxpr, skipping: Callable[[JaxprEqn], bool] | None = None) -> Iterator[JaxprEqn]:
+    """The steps of the program and of each program that it calls, once. A skipped step is not entered either."""
     seen = {id(jaxpr)}
     waiting = [jaxpr]
     while waiting:
         for equation in waiting.pop().eqns:
+            if skipping is not None and skipping(equation):
+                continue
             yield equation
             for inner in jaxprs_in_params(equation.params):
                 if id(inner) not in seen:
@@ -55,7 +80,26 @@ def constants(traced: ClosedJaxpr) -> Iterator[Any]:
                 if isinstance(inner, ClosedJaxpr):
                     yield from inner.consts
                     operands += inner.jaxpr.outvars
-    yield from (one.val for one in operands if isinstance(one, Literal) and getattr(one.aval, "shape", ()))
+    yield from (one.val for one in operands if isinstance(one, Literal) and np.ndim(one.val))
+
+
+def constant_bytes(traced: ClosedJaxpr) -> int:
+    return sum(map(array_bytes, constants(traced)))
+
+
+def source_file(jaxpr: Jaxpr) -> str:
+    """The file of the traced function, or an empty text if it has none."""
+    return jaxpr.debug_info.func_filename or ""
+
+
+def calls_stage_or_kernel(equation: JaxprEqn) -> bool:
+    """Whether the step calls a program that the library has traced itself, and so needs no second look."""
+    if equation.primitive.name != "jit":
+        return False
+    return os.path.dirname(source_file(equation.params["jaxpr"].jaxpr)) in (
+        _COMPILATION_FOLDER,
+        _KERNELS_FOLDER,
+    )
 
 
 def calls_host(jaxpr: Jaxpr) -> bool:
@@ -82,7 +126,8 @@ def digest(parts: Iterable[Any]) -> str:
     total = hashlib.sha256()
     for part in parts:
         array = as_array(repr(part) if isinstance(part, range) else part)
-        total.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+        total.update(f"{array.dtype}{array.shape}".encode())
+        total.update(array.tobytes())
     return total.hexdigest()[:16]
 
 
@@ -115,7 +160,8 @@ def program_digest(traced: ClosedJaxpr) -> str:
         if isinstance(value, ClosedJaxpr | Jaxpr):
             if id(value) not in known:
                 code = "\n".join(lines(value.jaxpr if isinstance(value, ClosedJaxpr) else value))
-                known[id(value)] = digest([code.encode(), *getattr(value, "consts", ())])
+                numbers = ["traced" if is_traced(one) else one for one in getattr(value, "consts", ())]
+                known[id(value)] = digest([code.encode(), *numbers])
             return known[id(value)]
         if isinstance(value, tuple | list):
             return f"({', '.join(map(text, value))})"

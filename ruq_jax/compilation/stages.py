@@ -6,8 +6,9 @@ program is found in one of two ways:
 
 - A stage of the library that receives nothing of the user's is known by its name, so a later process can load it
   from disk without tracing it.
-- Any other stage is traced, and known by the text of its program. The trace is repeated whenever the user's
-  code changes: problems carry a revision for that, and other functions are judged by their identity.
+- Any other stage is traced, and known by its program, in which large arrays have become arguments. The trace is
+  repeated whenever the user's code changes: problems carry a revision for that, and other functions are judged
+  by their identity.
 """
 
 import dataclasses
@@ -19,9 +20,8 @@ from typing import Any, NamedTuple, ParamSpec, TypeVar
 import jax
 import numpy as np
 
-from ruq_jax.compilation import cache
+from ruq_jax.compilation import cache, jaxprs, retracing, tables
 from ruq_jax.compilation.identity import identify
-from ruq_jax.compilation.jaxprs import without_addresses
 from ruq_jax.compilation.options import is_staging, library_settings, options_for
 from ruq_kernels.threefry import from_words
 
@@ -30,6 +30,7 @@ T = TypeVar("T")
 
 _PLAIN = (type(None), bool, int, float, str, enum.Enum, np.dtype)
 _programs = cache.RecentlyUsed()
+_nested_traces = cache.RecentlyUsed()
 
 
 class _KeyData(NamedTuple):
@@ -85,7 +86,8 @@ def _is_plain(value: Any) -> bool:
     if isinstance(value, tuple | list):
         return all(map(_is_plain, value))
     named = value if hasattr(value, "__qualname__") else type(value)
-    if not named.__module__.startswith(("ruq_jax.", "ruq_kernels.")) or "<" in named.__qualname__:
+    module = getattr(named, "__module__", None) or ""  # A function made by `eval` may have none.
+    if not module.startswith(("ruq_jax.", "ruq_kernels.")) or "<" in named.__qualname__:
         return named in (tuple, list, dict, type(None))
     if dataclasses.is_dataclass(value) and named is not value:
         return all(_is_plain(getattr(value, field.name)) for field in dataclasses.fields(value))
@@ -99,19 +101,38 @@ def _nodes(structure: Any) -> Iterator[Any]:
         yield from _nodes(child)
 
 
-def _name(call: _Call, types: Any) -> str | None:
-    """A text that stands for the call in any process, or None if the call involves the user's code."""
-    nodes = list(_nodes(call.structure))
-    if call.user_code or not _is_plain(nodes):
-        return None
+def _has_user_code(call: _Call) -> bool:
+    return bool(call.user_code) or not _is_plain(list(_nodes(call.structure)))
+
+
+def _name(call: _Call, types: Any) -> str:
+    """A text that stands for a call without user code in any process."""
     leaves = [(call.function,), *call.fixed]
     modules = [getattr(leaf[-1], "__module__", "") for leaf in leaves]
-    return without_addresses(repr((leaves, modules, str(call.structure), nodes, types)))
+    return jaxprs.without_addresses(
+        repr((leaves, modules, str(call.structure), list(_nodes(call.structure)), types))
+    )
+
+
+def _converted(call: _Call, function: Callable[..., Any], arrays: list[Any]) -> tables.Converted:
+    """``function(*arrays)`` with its tables as arguments."""
+    shapes = []
+
+    def trace() -> list[Any]:
+        program, results = jaxprs.trace(function, *arrays)
+        shapes.append(results)
+        return [program]
+
+    # A problem's functions have been brought up to date with its revision.
+    (program,) = retracing.present(trace).programs if call.user_code else trace()
+    converted = tables.convert(program, shapes[-1])
+    converted.function.__name__ = call.function.__name__
+    return converted
 
 
 def _compiled(call: _Call, arrays: list[Any], types: Any, device: Any) -> tuple[Any, Any]:
     """The program of the call's arrays, and the structure of its results."""
-    name = _name(call, types)
+    name = None if _has_user_code(call) else _name(call, types)
     if name is not None and (stored := cache.load(name, device)):
         return stored
     structures = []
@@ -123,13 +144,14 @@ def _compiled(call: _Call, arrays: list[Any], types: Any, device: Any) -> tuple[
         return leaves
 
     flat.__name__ = call.function.__name__
-    traced = jax.jit(flat, keep_unused=True, compiler_options=options_for(device.platform)).trace(*arrays)
+    jit = functools.partial(jax.jit, keep_unused=True, compiler_options=options_for(device.platform))
     if name is not None:
-        program = cache.compile_program(traced.lower())
-        cache.store(name, device, program, structures[0])
-    else:
-        program = cache.compile_once(traced, device)
-    return program, structures[0]
+        program = cache.compile_program(jit(flat).trace(*arrays).lower())
+        cache.store(name, device, program, structures[-1])
+        return program, structures[-1]
+    converted = _converted(call, flat, arrays)
+    program = cache.compile_once(jit(converted.function).trace(converted.tables, *arrays), device)
+    return functools.partial(program, jax.device_put(converted.tables)), structures[-1]
 
 
 def _as_words(leaf: Any) -> Any:
@@ -147,26 +169,46 @@ def default_device() -> Any:
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
+def _movable(array: Any, device: Any) -> Any:
+    """A compiled program refuses an array that is committed to another device, so that goes through the host."""
+    if isinstance(array, _KeyData):
+        return _KeyData(_movable(array.words, device))
+    return np.asarray(array) if getattr(array, "committed", False) and array.devices() != {device} else array
+
+
 def _run_alone(call: _Call, arrays: list[Any]) -> Any:
-    arrays = [_as_words(array) for array in arrays]
+    device = default_device()
+    arrays = [_movable(_as_words(array), device) for array in arrays]
     types = tuple(
         None
         if isinstance(array, _KeyData)
         else (array.shape, array.dtype, getattr(array, "weak_type", False))
         for array in arrays
     )
-    device = default_device()
     key = (call, types, jax.config.jax_enable_x64, device)  # type: ignore[attr-defined]
     found = _programs.get(key)
     if found is None:
         found = _compiled(call, arrays, types, device)
-        _programs.put(key, found)
+        _programs.put(key, found, holds_model=_has_user_code(call))
     program, structure = found
     results = jax.tree.unflatten(structure, program(*arrays))
     return jax.tree.map(_as_key, results, is_leaf=lambda node: isinstance(node, _KeyData))
 
 
-_run_nested = jax.jit(_Call.apply, static_argnums=0)
+_jitted = jax.jit(_Call.apply, static_argnums=0)
+
+
+def _run_nested(call: _Call, arrays: list[Any]) -> Any:
+    """The call as a part of the surrounding program, to which it passes its tables on."""
+    if jax.config.jax_disable_jit or not _has_user_code(call):  # type: ignore[attr-defined]
+        return _jitted(call, arrays)
+    key = (call, tuple(map(jax.typeof, arrays)), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+    found = _nested_traces.get(key)
+    if found is None:
+        converted = _converted(call, lambda *inputs: call.apply(list(inputs)), arrays)
+        found = functools.partial(jax.jit(converted.function), converted.tables)
+        _nested_traces.put(key, found, holds_model=True)
+    return found(*arrays)
 
 
 def traced(function: Callable[P, T]) -> Callable[P, T]:

@@ -1,6 +1,7 @@
 """Sampling densities that are set before sampling starts."""
 
 import dataclasses
+import functools
 import math
 import numbers
 import secrets
@@ -11,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ruq_jax.compilation.jaxprs import program_digest
+from ruq_jax.compilation import retracing
+from ruq_jax.compilation.jaxprs import program_digest, trace
 from ruq_jax.compilation.options import library_settings
 from ruq_jax.compilation.stages import stage
 from ruq_jax.tree import Node, is_traced
@@ -73,8 +75,8 @@ class CustomProposal:
     def current(self, key: Array, dim: int) -> FixedDensity:
         """The density, marked with a hash of what its functions compute now, so that stages see any change."""
         with library_settings():
-            # A new function each time keeps JAX from answering with an earlier trace.
-            traced = jax.make_jaxpr(lambda key: _CustomDensity(self, "").draw(key, dim, 1))(key)
+            draw = functools.partial(_CustomDensity(self, "").draw, dim=dim, count=1)
+            (traced,) = retracing.present(lambda: [trace(draw, key)[0]]).programs
         return _CustomDensity(
             self, secrets.token_hex(8) if is_traced(traced.consts) else program_digest(traced)
         )

@@ -6,13 +6,16 @@ milliseconds, and marks it with a hash of that trace. A problem with another mar
 """
 
 import dataclasses
+import functools
 import secrets
+from collections.abc import Hashable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr
 
-from ruq_jax.compilation import jaxprs, memory
+from ruq_jax.compilation import cache, jaxprs, memory, retracing
 from ruq_jax.compilation.identity import is_library_file
 from ruq_jax.compilation.options import library_settings
 from ruq_jax.problem.integrand import Integrand
@@ -34,6 +37,7 @@ class Revision:
         closes_over_tracers: Whether it reads a value that a transformation of the user's is tracing.
         point_bytes: The memory that it needs for one point.
         callbacks: The Python functions that it calls on the host.
+        callback_key: Changes with any Python function that it calls back. It means nothing in another process.
         names: The name of each element of g, if the limit state returns a dict.
     """
 
@@ -43,46 +47,58 @@ class Revision:
     closes_over_tracers: bool
     point_bytes: int
     callbacks: tuple[Any, ...] = dataclasses.field(compare=False, repr=False)
+    callback_key: Hashable = dataclasses.field(repr=False)
     names: tuple[str, ...] | None = None
 
 
 def current(problem: Problem) -> Problem:
     """The problem, marked with the present state of its functions."""
+    is_black_box = isinstance(problem.model, BlackBox)
     with library_settings():
-        integrand = Integrand(problem)
-        point = jax.ShapeDtypeStruct((integrand.dim,), jnp.result_type(float))
-        # A new function each time keeps JAX from answering with an earlier trace.
-        traced, shapes = jax.make_jaxpr(lambda own, u: own.at(u), return_shape=True)(integrand, point)
-        equations = list(jaxprs.equations(traced.jaxpr))
-        is_black_box = isinstance(problem.model, BlackBox)
-        programs = [traced]
-        if not is_black_box and any(map(_hides_its_derivative, equations)):
-            programs.append(_gradient_program(integrand, point))
-    has_tracers = is_traced([program.consts for program in programs if program])
-    digests = (
-        [secrets.token_hex(8)] if has_tracers else [jaxprs.program_digest(one) for one in programs if one]
-    )
+        programs, callback_key = retracing.present(functools.partial(_programs, Integrand(problem)))
+    traced = programs[0]
+    shape = traced.out_avals[0].shape  # of g
+    equations = list(jaxprs.equations(traced.jaxpr))
+    has_tracers = is_traced([program.consts for program in programs])
     callbacks = [
         equation.params["callback"].callback_func
         for equation in equations
         if equation.primitive.name in jaxprs.HOST_CALLS
     ]
     revision = Revision(
-        digest="".join(digests),
-        differentiable=not is_black_box and programs[-1] is not None,
+        digest=secrets.token_hex(8) if has_tracers else "".join(map(jaxprs.program_digest, programs)),
+        differentiable=not is_black_box and (len(programs) > 1 or not _hides_a_derivative(traced)),
         has_forward_mode=all(equation.primitive.name != "custom_vjp_call" for equation in equations),
         closes_over_tracers=has_tracers,
         point_bytes=memory.working_set(traced.jaxpr),
         callbacks=(problem.model.function,) if isinstance(problem.model, BlackBox) else tuple(callbacks),
-        names=problem.replace(shape=shapes.g.shape).limit_state_names(),
+        callback_key=callback_key,
+        names=problem.replace(shape=shape).limit_state_names(),
     )
-    return problem.replace(revision=revision, shape=shapes.g.shape)
+    if not has_tracers:
+        name = (id(problem.limit_state), id(problem.model), revision.digest)
+        cache.admit_model(name, jaxprs.constant_bytes(traced))
+    return problem.replace(revision=revision, shape=shape)
+
+
+def _programs(integrand: Integrand) -> list[ClosedJaxpr]:
+    """The trace at one point, and that of its gradient where there is one that the first does not determine."""
+    point = jax.ShapeDtypeStruct((integrand.dim,), jnp.result_type(float))
+    traced, _ = jaxprs.trace(Integrand.at, integrand, point)
+    if integrand.is_black_box or not _hides_a_derivative(traced):
+        return [traced]
+    gradient = _gradient_program(integrand, point)
+    return [traced] if gradient is None else [traced, gradient]
+
+
+def _hides_a_derivative(traced: ClosedJaxpr) -> bool:
+    return any(map(_hides_its_derivative, jaxprs.equations(traced.jaxpr)))
 
 
 def _hides_its_derivative(equation: Any) -> bool:
     """Whether the step may have no derivative, or one by a rule of the user's that the trace does not show."""
     if equation.primitive.name in _RULES:
-        return not is_library_file(equation.params["call_jaxpr"].jaxpr.debug_info.func_filename or "")
+        return not is_library_file(jaxprs.source_file(equation.params["call_jaxpr"].jaxpr))
     return equation.primitive.name in ("while", *jaxprs.HOST_CALLS)
 
 
@@ -91,6 +107,6 @@ def _gradient_program(integrand: Integrand, point: Any) -> Any:
         return sum(jnp.sum(part) for part in own.at(u)[:3] if part is not None)
 
     try:
-        return jax.make_jaxpr(jax.grad(total, argnums=1))(integrand, point)
+        return jaxprs.trace(lambda own, u: jax.grad(functools.partial(total, own))(u), integrand, point)[0]
     except Exception:  # The function itself has been traced, so only its derivative can be at fault.
         return None

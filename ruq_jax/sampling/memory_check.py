@@ -1,14 +1,13 @@
 """Refusing a run that cannot fit in memory, before it starts, with the size that would."""
 
 import copy
-import functools
 import math
 import numbers
 from typing import Any
 
 import jax
 
-from ruq_jax.compilation import memory
+from ruq_jax.compilation import cache, memory
 from ruq_jax.compilation.jaxprs import Signature
 from ruq_jax.sampling.method import Method
 
@@ -20,12 +19,17 @@ _COPIES_OF_A_BATCH = 24
 _COPIES_IN_A_HISTORY = 256
 _NUMBERS_BESIDE_A_POINT = 32
 
+_fitting = cache.RecentlyUsed(most=256)
+
 
 def require_room(run: Any, key: Any, problem: Any, method: Method, warm_start: Any, *flags: bool) -> None:
     """Raise ``MemoryError`` unless ``run`` fits on the device with these arguments."""
     limit = memory.device_memory(jax.local_devices()[0])
     if limit and not method.runs_on_host and _generous_size(problem, method, *flags) > limit:
-        _check(run, Signature.of(key, problem, warm_start), method, flags, limit)
+        request = (run, Signature.of(key, problem, warm_start), method, flags, limit)
+        if _fitting.get(request) is None:
+            _check(*request)
+            _fitting.put(request, True, holds_model=True)
 
 
 def _sample_sizes(method: Method) -> dict[str, int]:
@@ -46,9 +50,9 @@ def _generous_size(problem: Any, method: Method, keep_samples: bool, keep_histor
     return 2 * samples * (problem.revision.point_bytes + 8 * numbers_a_point) + 8 * copies * dim**2
 
 
-@functools.lru_cache(maxsize=256)
 def _check(run: Any, signature: Signature, method: Method, flags: tuple[bool, ...], limit: int) -> None:
-    key, problem, warm_start = signature.arguments()
+    leaves, structure = jax.tree.flatten(signature.arguments())
+    _, problem, _ = signature.arguments()
     sizes = _sample_sizes(method)
     asked = max(sizes.values(), default=1)
     probed = min(asked, _PROBE_SAMPLES, 2 * memory.round_down(_PROBE_NUMBERS / problem.inputs.dim))
@@ -61,8 +65,12 @@ def _check(run: Any, signature: Signature, method: Method, flags: tuple[bool, ..
                 for name, size in sizes.items()
             }
         )
-        whole = jax.jit(lambda key, problem, start: run(key, problem, smaller, start, *flags))
-        return whole.trace(key, problem, warm_start)
+
+        def whole(*leaves: Any) -> Any:  # JAX's caches would keep a tree's functions alive.
+            key, problem, start = jax.tree.unflatten(structure, leaves)
+            return run(key, problem, smaller, start, *flags)
+
+        return jax.jit(whole).trace(*leaves)
 
     traced = trace(probed)
     needed = at_probe = float(memory.working_set(traced.jaxpr.jaxpr))

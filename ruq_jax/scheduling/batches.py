@@ -87,10 +87,9 @@ def map_runs(
             make_worker = functools.partial(_finishing_worker, make_worker, first_pass, function, devices[0])
     if is_traced:
         size = min(layout.batch_size, count)
-        rows = programs.take(own, np.arange(count))
-        return jax.lax.map(
-            functools.partial(run.function, shared), rows, batch_size=size if size > 1 else None
-        )
+        rows = jax.tree.leaves(programs.take(own, np.arange(count)))
+        one_run = functools.partial(run.function, run.shared_leaves(shared))
+        return jax.lax.map(one_run, rows, batch_size=size if size > 1 else None)
 
     own = jax.tree.map(
         lambda leaf: leaf if isinstance(leaf, range) or _is_key(leaf) else np.asarray(leaf), own

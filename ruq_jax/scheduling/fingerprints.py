@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 
 from ruq_jax.compilation.identity import Identity, identify
-from ruq_jax.compilation.jaxprs import as_array, digest, program_digest, without_addresses
+from ruq_jax.compilation.jaxprs import as_array, digest, program_digest, trace, without_addresses
+from ruq_jax.compilation.options import library_settings
 from ruq_jax.problem.problem import Problem
 from ruq_jax.solvers.black_box import BlackBox
 from ruq_jax.version import __version__
@@ -60,7 +61,8 @@ def _problem_facts(problem: Problem) -> Iterator[tuple[str, str]]:
             f"observation {number}",
             f"{type(observation).__name__}({quantity}: {numbers_text(observation)})",
         )
-    limit_state = jax.make_jaxpr(lambda x: problem.limit_state_at(x))(problem.point_shapes())
+    with library_settings():  # The traces that JAX keeps under these settings are known to be up to date.
+        limit_state, _ = trace(problem.limit_state_at, problem.point_shapes())
     yield "the limit state", f"code with the hash {program_digest(limit_state)}"
     if problem.revision.names is not None:
         yield "the list of limit states", repr(problem.revision.names)

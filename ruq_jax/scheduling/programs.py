@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ruq_jax.compilation import cache, jaxprs, memory
+from ruq_jax.compilation import cache, jaxprs, memory, tables
 from ruq_jax.compilation.identity import identify
 from ruq_jax.compilation.jaxprs import Signature
 from ruq_jax.compilation.options import library_settings, options_for
@@ -40,37 +40,55 @@ Function = Callable[[Any, Any], Any]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Run:
-    """One traced call of ``function(shared, own)``: what it takes, gives and needs."""
+    """One traced call of ``function(shared, own)``: what it takes, gives and needs.
+
+    ``function`` takes lists of leaves, as in ``arguments``. ``shared_leaves`` gives the first.
+    """
 
     function: Function
+    tables: list[np.ndarray]
     arguments: tuple[Any, Any]
     jaxpr: Any
     results: Any
     working_set: int
     calls_host: bool
 
+    def shared_leaves(self, shared: Any) -> list[Any]:
+        return [*self.tables, *jax.tree.leaves(shared)]
+
     @property
     def result_bytes(self) -> int:
         return sum(map(memory.array_bytes, jax.tree.leaves(self.results)))
 
 
+_runs = cache.RecentlyUsed(most=64)
+
+
 def trace(function: Function, signature: Signature) -> Run:
     """The traced run. It is traced again once the function, or a user's function in its settings, has changed."""
-    return _trace(function, signature, tuple(identify(function).values()))
+    key = (function, signature, tuple(identify(function).values()))
+    run = _runs.get(key)
+    if run is None:
+        run = _trace(function, signature)
+        _runs.put(key, run, holds_model=True)
+    return run
 
 
-@functools.lru_cache(maxsize=64)
-def _trace(function: Function, signature: Signature, identity: tuple[str, ...]) -> Run:
-    def one_run(shared: Any, own: Any) -> Any:  # A new function, for which JAX has no earlier trace.
-        with library_settings():
-            return function(shared, own)
-
-    jitted = jax.jit(one_run)
-    arguments = signature.arguments()
-    traced = jitted.trace(*arguments)
-    jaxpr = traced.jaxpr.jaxpr
-    working_set = max(memory.working_set(jaxpr), 1)
-    return Run(jitted, arguments, jaxpr, traced.out_info, working_set, jaxprs.calls_host(jaxpr))
+def _trace(function: Function, signature: Signature) -> Run:
+    shared, own = signature.arguments()
+    with library_settings():
+        traced, results = jaxprs.trace(function, shared, own)
+    converted = tables.convert(traced, results)
+    count = len(converted.tables)
+    return Run(
+        function=jax.jit(lambda shared, own: converted.function(shared[:count], shared[count:], own)),
+        tables=converted.tables,
+        arguments=([*converted.tables, *jax.tree.leaves(shared)], jax.tree.leaves(own)),
+        jaxpr=traced.jaxpr,
+        results=results,
+        working_set=max(memory.working_set(traced.jaxpr), 1),
+        calls_host=jaxprs.calls_host(traced.jaxpr),
+    )
 
 
 def cores() -> int:
@@ -231,11 +249,14 @@ def _batches_on_one_device(run: Run, batch_size: int, used: Array, shared: Any, 
 
     slots = jax.tree.leaves(own)[0].shape[:3]
     empty = jax.tree.map(lambda leaf: jnp.zeros((*slots, *leaf.shape), leaf.dtype), run.results)
-    return jax.lax.fori_loop(jnp.int32(0), used, do_batch, empty)
+    return jax.tree.leaves(jax.lax.fori_loop(jnp.int32(0), used, do_batch, empty))
 
 
 def trace_chunk(run: Run, layout: Layout) -> Any:
-    """The program of ``(used, shared, own)``, in which ``own`` and the results start with ``layout.slots``."""
+    """The program of ``(used, shared, own)``, in which ``own`` and the results start with ``layout.slots``.
+
+    It takes and gives lists of leaves. The trees hold a model's functions, and would tie the program to them.
+    """
     function: Any = functools.partial(_batches_on_one_device, run, layout.batch_size)
     specs = (_WHOLE, _WHOLE, _SPLIT)
     if len(layout.devices) > 1:
@@ -247,7 +268,7 @@ def trace_chunk(run: Run, layout: Layout) -> Any:
     shardings = tuple(map(layout.sharding, specs))
     jitted = jax.jit(function, in_shardings=shardings, keep_unused=True, compiler_options=options)
     shared, own = run.arguments
-    own = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((*layout.slots, *leaf.shape), leaf.dtype), own)
+    own = [jax.ShapeDtypeStruct((*layout.slots, *leaf.shape), leaf.dtype) for leaf in own]
     return jitted.trace(jax.ShapeDtypeStruct((), jnp.int32), shared, own)
 
 
@@ -258,7 +279,7 @@ def _chunk_program(run: Run, layout: Layout) -> Any:
     program = _chunk_programs.get((run, layout))
     if program is None:
         program = _compile_chunk(run, layout)
-        _chunk_programs.put((run, layout), program)
+        _chunk_programs.put((run, layout), program, holds_model=True)
     return program
 
 
@@ -282,17 +303,17 @@ def take(own: Any, index: np.ndarray) -> Any:
 def chunk_worker(run: Run, layout: Layout, shared: Any, own: Any) -> Callable[[range], Any]:
     """A function, for any thread, from up to ``layout.capacity`` rows of ``own`` to their results on the host."""
     program = _chunk_program(run, layout)
-    placed = jax.device_put(shared, layout.sharding(_WHOLE))
+    placed = jax.device_put(run.shared_leaves(shared), layout.sharding(_WHOLE))
     use_float64 = jnp.result_type(float) == jnp.float64
 
     def do_chunk(rows: range) -> Any:
         index = np.minimum(rows.start + np.arange(layout.capacity), rows[-1]).reshape(layout.slots)
         # A thread does not inherit the caller's settings.
         with jax.enable_x64(use_float64), library_settings():
-            results = program(np.int32(math.ceil(len(rows) / layout.stride)), placed, take(own, index))
-        return jax.tree.map(
-            lambda leaf: leaf.reshape(layout.capacity, *leaf.shape[3:])[: len(rows)], jax.device_get(results)
-        )
+            chosen = jax.device_put(jax.tree.leaves(take(own, index)), layout.sharding(_SPLIT))
+            results = program(np.int32(math.ceil(len(rows) / layout.stride)), placed, chosen)
+        leaves = [leaf.reshape(layout.capacity, *leaf.shape[3:]) for leaf in jax.device_get(results)]
+        return jax.tree.unflatten(jax.tree.structure(run.results), [leaf[: len(rows)] for leaf in leaves])
 
     return do_chunk
 
