@@ -3,25 +3,20 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy
 from jax import Array
 from jax.flatten_util import ravel_pytree
 from numpy.typing import ArrayLike
 
 from ruq_jax.compilation.jaxprs import digest
 from ruq_jax.compilation.options import library_settings
-from ruq_jax.compilation.stages import stage
-from ruq_jax.derivatives import rule as derivatives
-from ruq_jax.derivatives.slopes import REASONS, sampled_slopes
-from ruq_jax.derivatives.surface_integral import DerivativeStatus
-from ruq_jax.estimate import DEFAULT_METHOD, run, warn_of_conflicts
+from ruq_jax.estimate import DEFAULT_METHOD, warn_of_conflicts
 from ruq_jax.inputs.variable import point_text
-from ruq_jax.problem import revision
+from ruq_jax.methods.form import FORM
 from ruq_jax.problem.problem import Problem
 from ruq_jax.request_checks import check_request
 from ruq_jax.results.printout import OUTSIDE_SHARE, SURROGATE_NOTE
@@ -29,18 +24,16 @@ from ruq_jax.results.result import Result
 from ruq_jax.results.status import EstimateWarning
 from ruq_jax.results.text import table
 from ruq_jax.sampling.method import Method
+from ruq_jax.studies.design_constraints import Builder, Constraints, Reliability, lowest_beta
 from ruq_jax.studies.projection import FeasibleSteps
 from ruq_jax.tree import Node, as_leaf, require_count
-from ruq_kernels.threefry import fast_key
 
 # Lengths are in units of each parameter's own size.
 _LONGEST_STEP = 0.25
 _ACTIVE_DISTANCE = 0.1  # A constraint that lies this far downhill counts as active.
 _GRADIENT_STEP = 0.02
-# The search aims this many half-widths of the 95 % interval beyond the target: one for the interval itself, and
-# the rest so that the verifying estimate, with its own error, passes 99 times in 100.
-_MARGIN = 2.25
-_LARGEST_MARGIN = 1.0  # In β, for an estimate far from the optimum that says little.
+_DIFFERENCE = 0.005
+_RESTORING_STEPS = 3
 _TOLERANCE = 0.1  # The share of the cost's gradient that the constraints may leave unbalanced at an optimum.
 
 
@@ -53,6 +46,7 @@ class Design(Node):
         result: A fresh estimate there.
         target_beta: The target.
         meets_target: Whether that estimate is ``ok``, and the upper end of its 95 % interval for Pf meets the target.
+            For ``FORM`` and ``SORM``, which have no interval, their own β must meet it.
         converged: Whether no cheaper design lies nearby.
         history: The ``parameters``, ``cost`` and ``beta`` of every step.
         calls: The model calls of the whole search.
@@ -90,6 +84,15 @@ class Design(Node):
         """How the search ended, and the remedy."""
         if not np.all(self.result.ok):
             return f"The design could not be verified. {self.result.message}"
+        lines = [self._outcome(), *(conflict.message for conflict in self.result.conflicts)]
+        if self.result.interval_kind == "none":
+            name = type(self.result.method).__name__
+            lines.append(
+                f"{name} is an approximation of unknown error. Confirm the design by sampling, as with Auto."
+            )
+        return "\n".join(lines)
+
+    def _outcome(self) -> str:
         if not self.meets_target:
             return "The design misses the target. Widen the bounds, start nearer, or take more steps."
         if not self.converged:
@@ -103,102 +106,30 @@ class Design(Node):
             jax.tree_util.keystr(path, simple=True, separator=".") or "value": leaf
             for path, leaf in jax.tree.leaves_with_path(self.parameters)
         }
-        betas = (self.result.beta, _lowest_beta(self.result), self.target_beta)
+        betas = (self.result.beta, lowest_beta(self.result), self.target_beta)
         beta, lowest, target = (np.round(np.asarray(one, np.float64), 3) for one in betas)
+        source = f"a fresh estimate, at least {lowest} by its interval"
+        if self.result.interval_kind == "none":
+            source = type(self.result.method).__name__
         rows = [
             ("design", point_text(named)),
             ("cost", f"{float(self.cost):.5g}"),
-            (
-                "beta",
-                f"{beta} by a fresh estimate, at least {lowest} by its interval, for a target of {target}",
-            ),
+            ("beta", f"{beta} by {source}, for a target of {target}"),
             ("model calls", f"{int(self.calls):,} and {int(self.gradient_calls):,} gradients"),
         ]
         note = f"\n{SURROGATE_NOTE}" if OUTSIDE_SHARE in self.result.details else ""
         return f"{table(rows)}\n{self.message}{note}"
 
 
-def _lowest_beta(result: Result) -> np.ndarray:
-    """β at the upper end of the 95 % interval for Pf."""
-    return -scipy.special.ndtri_exp(np.asarray(result.log_interval()[1], np.float64))
-
-
-@dataclasses.dataclass(frozen=True)
-class _Builder:
-    """The user's ``build``, called inside a stage, so that a new closure at each step compiles nothing anew.
-
-    ``mark`` is a hash of the problem at the start. It changes with the data that ``build`` reads.
-    """
-
-    build: Callable[[Any], Problem]
-    mark: str
-
-    def __call__(self, parameters: Any) -> Problem:
-        return self.build(parameters)
-
-
-@stage
-def _estimate(key: Array, build: _Builder, parameters: Any, method: Method) -> Result:
-    return run(key, revision.current(build(parameters)), method)
-
-
-class _Constraints(NamedTuple):
-    """Each β, the margin that its error calls for, and its gradient, or else the reason why there is none."""
-
-    beta: np.ndarray
-    margin: np.ndarray
-    slopes: np.ndarray
-    reason: str
-
-
-@dataclasses.dataclass
-class _Reliability:
-    """The problem as a function of a flat vector, and the count of its calls."""
-
-    build: _Builder
-    method: Method
-    unflatten: Callable[[Any], Any]
-    calls: int = 0
-    gradient_calls: int = 0
-
-    def _counted(self, found: Any) -> Any:
-        self.calls += int(found.calls)
-        self.gradient_calls += int(found.gradient_calls)
-        return found
-
-    def estimate(self, key: Array, flat: np.ndarray) -> Result:
-        return self._counted(_estimate(fast_key(key), self.build, self.unflatten(flat), self.method))
-
-    def linearise(self, key: Array, flat: np.ndarray) -> _Constraints:
-        """∂β/∂θ = -(Φ(-β) / φ(β)) ∂ ln Pf / ∂θ."""
-        result = self.estimate(key, flat)
-        parameters = self.unflatten(flat)
-        beta = -scipy.special.ndtri_exp(np.asarray(result.log_pf, np.float64).ravel())
-        if not np.all(np.isfinite(beta)):
-            return _Constraints(
-                beta, beta, beta, "Failure is certain there." if np.all(result.ok) else result.message
-            )
-        margin = np.minimum(_MARGIN * (beta - _lowest_beta(result).ravel()), _LARGEST_MARGIN)
-        if result.proposals is None and (
-            reason := derivatives.obstacle(self.build(parameters), self.method, None)
-        ):
-            raise ValueError(reason)
-        count = derivatives.ellipse_count(self.method)
-        found = self._counted(sampled_slopes(fast_key(key), self.build, parameters, result.proposals, count))
-        mills_ratio = np.sqrt(2 * np.pi) * np.exp(scipy.special.log_ndtr(-beta) + beta**2 / 2)
-        slopes = -mills_ratio[:, None] * np.asarray(found.values, np.float64)
-        reason = REASONS.get(DerivativeStatus(int(found.status)), "The model's own derivative is NaN.")
-        return _Constraints(beta, margin, slopes, "" if np.all(np.isfinite(slopes)) else reason)
-
-
 @dataclasses.dataclass
 class _Descent:
     """Steps of an Optax optimizer, projected on the linearised constraints, and what each step has seen."""
 
-    reliability: _Reliability
+    reliability: Reliability
     cost: Callable[[np.ndarray], tuple[Any, Any]]
     target: np.ndarray
     bounds: tuple[np.ndarray, np.ndarray]
+    least_size: np.ndarray
     history: list[tuple[np.ndarray, Any, np.ndarray]] = dataclasses.field(default_factory=list)
     projected_gradients: list[np.ndarray] = dataclasses.field(default_factory=list)
 
@@ -206,12 +137,13 @@ class _Descent:
         """One step for each key, from the parameters ``flat (p,)``. A step without a derivative is halved."""
         state = optimizer.init(jnp.zeros(len(flat)))
         update = jax.jit(optimizer.update)
-        least_size = np.where(flat == 0, 1, np.abs(flat) / 20)
         last_good = None
         for key in keys:
-            beta, margin, slopes, reason = self.reliability.linearise(key, flat)
+            size = self._size(flat)
+            constraints = self._linearise(key, flat)
+            reason = constraints.reason
             value, cost_slope = jax.device_get(self.cost(flat))
-            self.history.append((flat, value, beta))
+            self.history.append((flat, value, constraints.beta))
             if not np.all(np.isfinite(cost_slope)):
                 reason = "The cost's derivative is not finite."
             if reason and last_good is None:
@@ -219,11 +151,8 @@ class _Descent:
             if reason:
                 flat = (flat + last_good) / 2
                 continue
-            size = np.minimum(np.maximum(np.abs(flat), least_size), self.bounds[1] - self.bounds[0])
-            low, high = (np.clip((end - flat) / size, -_LONGEST_STEP, _LONGEST_STEP) for end in self.bounds)
             downhill = -cost_slope * size / max(np.linalg.norm(cost_slope * size), 1e-300)
-            feasible = FeasibleSteps(slopes * size, self.target + margin - beta, low, high)
-            feasible = feasible.with_active_set(_ACTIVE_DISTANCE * downhill)
+            feasible = self._feasible_steps(flat, constraints).with_active_set(_ACTIVE_DISTANCE * downhill)
             restoring = feasible.nearest(np.zeros(len(flat)))
             gradient = feasible.projected_gradient(restoring, downhill, _GRADIENT_STEP)
             # Convergence is tested with a longer step, so that a design very near a bound counts as on it.
@@ -234,6 +163,30 @@ class _Descent:
             last_good = flat
             flat = flat + size * feasible.nearest(restoring + np.asarray(change))
         return flat
+
+    def restored(self, key: Array, flat: np.ndarray) -> np.ndarray:
+        """The nearest design that keeps the constraints, which a mean of designs on a curved one need not."""
+        for _ in range(_RESTORING_STEPS):
+            constraints = self._linearise(key, flat)
+            if constraints.reason or np.all(constraints.beta >= self.target + constraints.margin / 2):
+                break
+            step = self._feasible_steps(flat, constraints).nearest(np.zeros(len(flat)))
+            flat = np.clip(flat + self._size(flat) * step, *self.bounds)
+        return flat
+
+    def _size(self, flat: np.ndarray) -> np.ndarray:
+        return np.minimum(np.maximum(np.abs(flat), self.least_size), self.bounds[1] - self.bounds[0])
+
+    def _linearise(self, key: Array, flat: np.ndarray) -> Constraints:
+        step = _DIFFERENCE * self._size(flat)
+        nearby = np.maximum(flat - step, self.bounds[0]), np.minimum(flat + step, self.bounds[1])
+        return self.reliability.linearise(key, flat, nearby)
+
+    def _feasible_steps(self, flat: np.ndarray, constraints: Constraints) -> FeasibleSteps:
+        size = self._size(flat)
+        low, high = (np.clip((end - flat) / size, -_LONGEST_STEP, _LONGEST_STEP) for end in self.bounds)
+        shortfall = self.target + constraints.margin - constraints.beta
+        return FeasibleSteps(constraints.slopes * size, shortfall, low, high)
 
     def converged(self, tail: int) -> bool:
         enough = len(self.projected_gradients) > len(self.history) / 2
@@ -254,7 +207,7 @@ def _flat_bound(bound: Any, start: Any, default: float) -> np.ndarray:
     return np.concatenate(jax.tree.leaves(filled))
 
 
-def _checked(key: Array, build: Any, cost: Any, start: Any, method: Method, target: np.ndarray) -> _Builder:
+def _checked(key: Array, build: Any, cost: Any, start: Any, method: Method, target: np.ndarray) -> Builder:
     if not (callable(build) and callable(cost)):
         raise TypeError(
             "design takes two functions of the parameters: one that builds a Problem, and the cost."
@@ -269,7 +222,7 @@ def _checked(key: Array, build: Any, cost: Any, start: Any, method: Method, targ
         raise ValueError("target_beta must be one number, or one for each element of the limit state.")
     if jnp.shape(cost(start)) != ():
         raise ValueError("The cost must be one number.")
-    return _Builder(build, digest([problem.revision.digest, *jax.tree.leaves(problem)]))
+    return Builder(build, digest([problem.revision.digest, *jax.tree.leaves(problem)]))
 
 
 def design(
@@ -298,7 +251,8 @@ def design(
             for each.
         cost: A JAX function from the parameters to one number.
         start: The first design, any pytree of numbers.
-        method: The estimator's settings. It must have derivatives, as ``Auto``, ``RUSAIS`` and ``MonteCarlo`` do.
+        method: The estimator's settings. It must have derivatives, as ``Auto``, ``RUSAIS`` and ``MonteCarlo`` do,
+            or be ``FORM`` or ``SORM``. Their own β then reaches the target, with no margin for their error.
         target_beta: One number, or one for each limit state.
         low: The lower bounds: one number, or a pytree like ``start`` in which None means no bound.
         high: The upper bounds, likewise.
@@ -330,20 +284,24 @@ def design(
         optimizer = optax.adam(optax.cosine_decay_schedule(0.15, steps, 0.03), b1=0.5, b2=0.9, eps=0.03)
     cost_and_slope = jax.jit(jax.value_and_grad(lambda flat: jnp.asarray(cost(unflatten(flat)), float)))
     keys = jax.random.split(key, steps + 1)
-    reliability = _Reliability(builder, method, unflatten)
-    descent = _Descent(reliability, cost_and_slope, target, (lowest, highest))
+    reliability = Reliability(builder, method, unflatten)
+    least_size = np.where(flat == 0, 1, np.abs(flat) / 20)
+    descent = _Descent(reliability, cost_and_slope, target, (lowest, highest), least_size)
     with library_settings():
         last = descent.run(keys[1:], flat, optimizer)
     tail = max(steps // 4, 2)
     points, values, betas = map(np.array, zip(*descent.history, strict=True))
     best = np.clip(np.mean([*points[1 - tail :], last], axis=0), lowest, highest)
+    if isinstance(method, FORM):  # A sampling method's margin is wide enough without this.
+        with library_settings():
+            best = descent.restored(keys[0], best)
     result = reliability.estimate(keys[0], best)
     found = Design(
         parameters=jax.device_get(reliability.unflatten(best)),
         cost=np.asarray(cost_and_slope(best)[0]),
         result=result,
         target_beta=target,
-        meets_target=np.all(np.asarray(result.ok) & (_lowest_beta(result) >= target)),
+        meets_target=np.all(np.asarray(result.ok) & (lowest_beta(result) >= target)),
         converged=np.asarray(descent.converged(tail)),
         history={
             "parameters": jax.device_get(jax.vmap(unflatten)(jnp.asarray(points))),

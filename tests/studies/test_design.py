@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import optimize, stats
+from scipy import optimize, special, stats
 
 import ruq_jax as ruq
 from experiments import design as experiment
@@ -50,6 +50,44 @@ def test_the_optimum_is_found_with_either_constraint_or_a_bound_active(settings,
     np.testing.assert_allclose([found.parameters[name] for name in "ab"], optimum, rtol=0.05)
     assert found.cost == pytest.approx(cost(dict(zip("ab", optimum, strict=True))), rel=0.02)
     assert found.history["beta"].shape == (40, 2) and found.calls > 41 * 8192
+
+
+def one_load(z):
+    variables = {
+        "R": ruq.LogNormal(mean=1, cov=0.15),
+        "G": ruq.Normal(mean=2, std=0.2),
+        "Q": ruq.Gumbel(mean=3, std=0.6),
+    }
+    return ruq.Problem(ruq.Inputs(variables), lambda x: z * x["R"] - x["G"] - x["Q"])
+
+
+@pytest.mark.parametrize(("target", "section"), [(3.8, 11.256), (4.3, 12.747)])
+def test_form_finds_the_section_whose_own_index_is_the_target(target, section):
+    found = ruq.design(KEY, one_load, lambda z: z, 10.0, ruq.FORM(starts=2), target_beta=target, steps=12)
+    assert found.ok and found.parameters == pytest.approx(section, abs=1e-3)
+    assert f"{target} by FORM" in repr(found) and "unknown error" in found.message
+
+
+def test_sorm_finds_the_optimum_on_a_curved_constraint():
+    def build(sizes):
+        """A paraboloid, for which SORM is exact."""
+        return ruq.Problem(
+            ruq.Inputs.standard_normal(2), lambda x: sizes[0] + sizes[1] * x["u"][1] ** 2 - x["u"][0]
+        )
+
+    def distance_for(curvature):
+        u, weights = special.roots_hermitenorm(80)
+        return optimize.brentq(
+            lambda a: np.average(stats.norm.sf(a + curvature * u**2), weights=weights) - stats.norm.sf(3),
+            0,
+            4,
+        )
+
+    best = optimize.minimize_scalar(lambda b: distance_for(b) + b / 2, bounds=(0, 1))
+    start = np.array([3.5, 0.5])
+    found = ruq.design(KEY, build, lambda s: s[0] + s[1] / 2, start, ruq.SORM(starts=2), target_beta=3, low=0)
+    assert found.ok and found.cost == pytest.approx(best.fun, rel=1e-3)
+    assert found.parameters[0] == pytest.approx(distance_for(found.parameters[1]), abs=2e-3)
 
 
 def test_a_second_design_sees_what_has_changed_in_between():
