@@ -25,7 +25,7 @@ from ruq_jax.results.intervals import ErrorTerms, IntervalKind
 from ruq_jax.results.proposals import Proposals
 from ruq_jax.results.result import Result, Samples
 from ruq_jax.results.status import EstimateWarning, Status
-from ruq_jax.sampling.data_check import check_data
+from ruq_jax.sampling.data_check import calls_for_check, check_data
 from ruq_jax.sampling.margin_scales import with_scaled_margins
 from ruq_jax.sampling.memory_check import require_room
 from ruq_jax.sampling.method import Method, Outcome, Request, Weighted, first_status
@@ -90,8 +90,11 @@ def estimate(
 
 
 def warn_of_conflicts(result: Result) -> None:
-    """Warn, at the line that called the library, of conflicting data and of crashes that depend on the state."""
-    if not is_traced(result.conflict_table) and result.conflicts:
+    """Warn, at the line that called the library, of conflicting data and of crashes that depend on the state.
+
+    If the result is not ok, the caller has warned with its message, which names the conflicts already.
+    """
+    if not is_traced(result.conflict_table, result.status) and result.conflicts and np.all(result.ok):
         warnings.warn(
             "\n".join(conflict.message for conflict in result.conflicts), EstimateWarning, stacklevel=3
         )
@@ -158,6 +161,8 @@ def _run(
     key = _run_key(key_data)
     if request.warm_start is not None:
         request = request._replace(warm_start=_as_floats(request.warm_start))
+    if checks_data:
+        request = request._replace(check_calls=calls_for_check(frozen))
     scaled = with_scaled_margins(integrand) if method.scales_margins else integrand
     on_surrogate = isinstance(problem.model, Surrogate)
     outcome, counts = method.run(

@@ -147,10 +147,9 @@ def study(options: Namespace, output: Output) -> bool:
         checkpoint=options.checkpoint,
     )
     ok = succeeded(found.results)
+    is_plain = ok and not found.results.conflicts
     output.text(f"{options.problem} by {type(job.method).__name__}{_reference_text(job.reference)}")
-    output.text(f"{found.summary(job.reference)}" + ("" if ok else f"\n{found.results.message}"))
-    for conflict in found.results.conflicts:
-        output.text(conflict.message)
+    output.text(f"{found.summary(job.reference)}" + ("" if is_plain else f"\n{found.results.message}"))
     output.record({**job.record, **study_record(found, job.reference)})
     _write_files(options, found, found, functools.partial(plots.study, found, job.reference))
     return ok

@@ -34,7 +34,8 @@ def printout(result: Printable) -> str:
     notes = [
         AUDITED_NOTE if TRAINING_COUNT in result.details else None,
         SURROGATE_NOTE if OUTSIDE_SHARE in result.details else None,
-        *(conflict.message for conflict in result.conflicts),
+        # A result that is not ok has shown its message, which names them.
+        *(conflict.message for conflict in result.conflicts if np.all(result.ok)),
         dependence_message(result.details),
     ]
     return "\n".join([text, *filter(None, notes)])

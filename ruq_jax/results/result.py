@@ -9,7 +9,7 @@ from jax import Array
 
 from ruq_jax.compilation.stages import stage
 from ruq_jax.results import intervals
-from ruq_jax.results.conflicts import Conflict, ConflictTable
+from ruq_jax.results.conflicts import Conflict, ConflictTable, with_conflicts
 from ruq_jax.results.intervals import ErrorTerms, IntervalKind
 from ruq_jax.results.printout import printout
 from ruq_jax.results.proposals import Proposals
@@ -189,8 +189,8 @@ class Result(Node):
 
     @property
     def message(self) -> str:
-        """The status in words, with its remedy."""
-        return status_message(self.status, remedies=remedies_for(self))
+        """The status in words with its remedy, and any data that conflict with the model."""
+        return with_conflicts(status_message(self.status, remedies=remedies_for(self)), self.conflicts)
 
     def __repr__(self) -> str:
         concrete = isinstance(self.log_pf, Array | np.ndarray | np.generic) and not is_traced(self)

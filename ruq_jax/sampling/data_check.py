@@ -27,6 +27,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruq_jax.compilation.options import library_settings
 from ruq_jax.compilation.stages import stage
 from ruq_jax.inputs.variable import Point, split_element
 from ruq_jax.problem.counts import CallCounts
@@ -35,13 +36,14 @@ from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.observations import Observation, read_quantity
 from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.stacks import Readings, Stack, grouped
-from ruq_jax.results.conflicts import ConflictTable, Quantity
+from ruq_jax.results.conflicts import Conflict, ConflictTable, Quantity
 from ruq_jax.sampling.driver import repeat, unused_key
 from ruq_jax.tree import is_traced, select
 
 FALSE_ALARM_RATE = 1e-5
 _MOST_CONFLICTS = 5
 _MOST_STEPS = 60
+_AMPLE_STEPS = 16
 _FEWEST_ROWS = 16
 _DIFFERENCE = 0.05  # In standard normal space: long enough for float32, and for a solver's noise.
 _CONVERGED = 0.01  # The share of z² that a further step may still promise to remove.
@@ -94,8 +96,34 @@ def _unwrapped(observations: tuple[Observation, ...]) -> Iterator[Observation]:
         )
 
 
+def calls_for_check(problem: Problem) -> int:
+    """Ample calls for the check. Methods keep them back, as a mistyped reading tends to use up their budget."""
+    stacks = tuple(
+        group for group in grouped(list(_unwrapped(problem.observations))) if isinstance(group, Stack)
+    )
+    if not stacks or _reads_inputs_only(problem, stacks):
+        return 0
+    return _AMPLE_STEPS * (problem.inputs.dim + 1)
+
+
+def explains_data(integrand: Integrand, counts: CallCounts) -> bool:
+    """Whether the run's best point has a misfit |u|² + |r(u)|² not far above that of a typical posterior point."""
+    typical = integrand.dim + integrand.data_size
+    return bool(-2 * counts.best_log_density < _threshold(1) ** 2 + 2 * typical)
+
+
+def find_conflicts(problem: Problem) -> tuple[tuple[Conflict, ...], int]:
+    """The conflicts and the calls of a check on its own, for an analysis that makes no run of ``estimate``."""
+    if not problem.observations:
+        return (), 0
+    with library_settings():
+        integrand = Integrand(problem)
+        table, counts = check_data(problem, integrand, integrand.new_counts(), np.False_, math.inf)
+    return tuple(table.listed()), int(counts.paid_calls)
+
+
 def check_data(
-    problem: Problem, integrand: Integrand, counts: CallCounts, is_sound: Array, call_limit: float
+    problem: Problem, integrand: Integrand, counts: CallCounts, is_sound: Any, call_limit: float
 ) -> tuple[ConflictTable, CallCounts]:
     """The conflicts in the problem's data, and the calls with those of the check.
 
@@ -110,15 +138,17 @@ def check_data(
     groups = grouped(observations)
     stacks = tuple(group for group in groups if isinstance(group, Stack))
     nothing = np.zeros(_MOST_CONFLICTS, jnp.result_type(float))
-    table = ConflictTable((), np.full(_MOST_CONFLICTS, -1, np.int32), nothing, nothing)
+    table = ConflictTable(
+        (), np.full(_MOST_CONFLICTS, -1, np.int32), nothing, nothing, np.full((), -1, np.int32)
+    )
     if stacks:
-        search, counts = _search(integrand, stacks, counts, call_limit)
+        search, unconfirmed_row, counts = _search(integrand, stacks, counts, call_limit)
         shapes = problem.point_shapes()
         quantities = tuple(_quantity(stack, observations, shapes) for stack in stacks)
         library: Any = jnp if is_traced(stacks, search) else np
         values = library.concatenate([stack.values.ravel() for stack in stacks]).astype(nothing.dtype)
         table = ConflictTable(
-            quantities, search.rows, values[library.asarray(search.rows)], search.deviations
+            quantities, search.rows, values[library.asarray(search.rows)], search.deviations, unconfirmed_row
         )
     if len(stacks) < len(groups) or any(stack.std_name is not None for stack in stacks):
         table = _with_displaced_input(
@@ -137,8 +167,8 @@ def _quantity(stack: Stack, observations: list[Observation], shapes: Point) -> Q
     return Quantity(name, size, stack.values.size, elements=elements)
 
 
-def _reads_inputs_only(integrand: Integrand, stacks: tuple[Stack, ...]) -> bool:
-    names = integrand.problem.inputs.names
+def _reads_inputs_only(problem: Problem, stacks: tuple[Stack, ...]) -> bool:
+    names = problem.inputs.names
     quantities = [quantity for stack in stacks for quantity in stack.quantities]
     return all(
         isinstance(one, str) and (one in names or split_element(one)[0] in names) for one in quantities
@@ -258,11 +288,11 @@ def _start(data: _Rows, counts: CallCounts, has_bound: Any, last_affordable: Any
 
 def _search(
     integrand: Integrand, stacks: tuple[Stack, ...], counts: CallCounts, call_limit: float
-) -> tuple[_Search, CallCounts]:
+) -> tuple[_Search, Array, CallCounts]:
     rows = _Rows.of(stacks)
     data = (stacks, len(rows.is_exact))
-    is_free = _reads_inputs_only(integrand, stacks)
-    last_affordable = np.float64(call_limit - (0 if is_free else integrand.dim + 1))
+    is_free = _reads_inputs_only(integrand.problem, stacks)
+    last_affordable = np.float64(math.inf if is_free else call_limit - (integrand.dim + 1))
     has_acceptance = any(isinstance(one, Acceptance) for one in integrand.observations)
     has_bound = np.bool_(integrand.likelihood_is_bounded and not has_acceptance)
 
@@ -274,7 +304,16 @@ def _search(
         return _update(search, rows, probed, counts, last_affordable), counts, None
 
     start = _start(rows, counts, has_bound, last_affordable)
-    return repeat(step, unused_key(), start, counts, limit=_MOST_STEPS, name="checking the data")[:2]
+    search, counts, _ = repeat(step, unused_key(), start, counts, limit=_MOST_STEPS, name="checking the data")
+    return *_with_open_doubt(search, rows), counts
+
+
+@stage
+def _with_open_doubt(search: _Search, data: _Rows) -> tuple[_Search, Array]:
+    """A search that was cut short records the row that it could not yet explain. Returns that row too, or -1."""
+    is_open = (jnp.max(search.scores) > data.threshold) & (search.rows[-1] < 0)
+    row = jnp.where(is_open, jnp.argmax(search.scores), -1).astype(jnp.int32)
+    return select(is_open, _without_worst(search), search), row
 
 
 @stage
@@ -282,7 +321,7 @@ def _with_displaced_input(table: ConflictTable, problem: Problem, u: Array, is_s
     """For data without values: whether the posterior lies where the prior of one input all but rules it out.
 
     If the model is right, a draw from the posterior is a draw from the prior, so each of its coordinates is
-    standard normal.
+    standard normal. The best point of a run that failed may lie outside the posterior, so it must be twice as far.
     """
     inputs = problem.inputs
     x = inputs.physical_point(u)
@@ -296,10 +335,11 @@ def _with_displaced_input(table: ConflictTable, problem: Problem, u: Array, is_s
             values.append(x[name].ravel() if is_elementwise else u[where])
     index = jnp.argmax(jnp.abs(u)).astype(jnp.int32)
     is_first = (jnp.arange(_MOST_CONFLICTS) == 0) & (table.rows[0] < 0)
-    found = is_first & is_sound & (jnp.abs(u[index]) > _threshold(u.size))
+    found = is_first & (jnp.abs(u[index]) > jnp.where(is_sound, 1, 2) * _threshold(u.size))
     return ConflictTable(
         (*table.quantities, *quantities),
         jnp.where(found, sum(quantity.count for quantity in table.quantities) + index, table.rows),
         jnp.where(found, jax.lax.stop_gradient(jnp.concatenate(values)[index]), table.values),
         jnp.where(found, jnp.abs(u[index]), table.deviations),
+        table.unconfirmed_row,
     )

@@ -22,6 +22,7 @@ class Request(NamedTuple):
     keep_history: bool = False
     may_defer: bool = False
     earlier_details: dict[str, Any] | None = None  # The warm start, for a method that starts from calls.
+    check_calls: int = 0  # What the check of the data may need of ``max_calls`` after the run.
 
 
 class Weighted(NamedTuple):

@@ -12,13 +12,15 @@ import numpy as np
 from jax import Array
 
 from ruq_jax.compilation.options import is_staging
-from ruq_jax.estimate import warn_of_conflicts
 from ruq_jax.inputs.variable import Constant
 from ruq_jax.methods.auto import Auto
 from ruq_jax.problem.problem import Problem
 from ruq_jax.request_checks import check_request
+from ruq_jax.results.conflicts import Conflict
+from ruq_jax.results.crashes import dependence_message
 from ruq_jax.results.printout import OUTSIDE_SHARE
 from ruq_jax.results.status import EstimateWarning, Status
+from ruq_jax.sampling.data_check import find_conflicts
 from ruq_jax.sampling.method import Method
 from ruq_jax.scheduling.batches import needs_host
 from ruq_jax.scheduling.fingerprints import fingerprint, setting_text
@@ -98,13 +100,17 @@ def conditional(
 
     drawing_calls = np.zeros((), int)
     calls = gradient_calls = 0
+    conflicts: tuple[Conflict, ...] = ()
     if isinstance(draws, Mapping):
         values = given
+        conflicts, calls = find_conflicts(problem)
     elif problem.observations:
         values, drawing_calls, posterior = sampling.from_posterior(
             passes, problem, names, draws, posterior_method
         )
-        warn_of_conflicts(posterior)
+        conflicts = tuple(posterior.conflicts)
+        if crashes := dependence_message(posterior.details):
+            warnings.warn(crashes, EstimateWarning, stacklevel=2)
         calls = int(posterior.calls)
         gradient_calls = int(posterior.gradient_calls)
     else:
@@ -139,13 +145,14 @@ def conditional(
         calls=np.asarray(calls + draw_calls.sum()),
         gradient_calls=np.asarray(gradient_calls + estimates.gradient_calls.sum(dtype=np.int64)),
         details=details,
+        conflicts=conflicts,
         method=method,
         interval_kinds=estimates.interval_kind,
         error_terms=estimates.error_terms,
         key_data=np.asarray(jax.random.key_data(key)),
         constants={name: np.asarray(v.value) for name, v in variables.items() if isinstance(v, Constant)},
     )
-    if not study.ok.all():
+    if not study.ok.all() or conflicts:
         warnings.warn(study.message, EstimateWarning, stacklevel=2)
     return study
 

@@ -19,6 +19,7 @@ from ruq_jax.inputs.variable import point_text
 from ruq_jax.methods.form import FORM
 from ruq_jax.problem.problem import Problem
 from ruq_jax.request_checks import check_request
+from ruq_jax.results.conflicts import with_conflicts
 from ruq_jax.results.printout import OUTSIDE_SHARE, SURROGATE_NOTE
 from ruq_jax.results.result import Result
 from ruq_jax.results.status import EstimateWarning
@@ -84,13 +85,13 @@ class Design(Node):
         """How the search ended, and the remedy."""
         if not np.all(self.result.ok):
             return f"The design could not be verified. {self.result.message}"
-        lines = [self._outcome(), *(conflict.message for conflict in self.result.conflicts)]
+        lines = [self._outcome()]
         if self.result.interval_kind == "none":
             name = type(self.result.method).__name__
             lines.append(
                 f"{name} is an approximation of unknown error. Confirm the design by sampling, as with Auto."
             )
-        return "\n".join(lines)
+        return with_conflicts("\n".join(lines), self.result.conflicts)
 
     def _outcome(self) -> str:
         if not self.meets_target:

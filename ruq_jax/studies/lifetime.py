@@ -25,7 +25,7 @@ from ruq_jax.solvers.black_box import failure_note, interruptible
 from ruq_jax.studies.service_life import checks
 from ruq_jax.studies.service_life.extrapolation import require_trained_times, untrained_periods
 from ruq_jax.studies.service_life.histories import Block, Simulator
-from ruq_jax.studies.service_life.planning import Plan, Planner, plain_plan
+from ruq_jax.studies.service_life.planning import Plan, Planner, plain_plan, with_data_check
 from ruq_jax.studies.service_life.result import Lifetime, renewal_doubt
 from ruq_jax.studies.service_life.steps import Steps
 from ruq_jax.studies.service_life.sums import Sums, curves, worst_cov
@@ -112,7 +112,7 @@ def lifetime(
         if isinstance(method, Auto):
             plan = Planner(planning_key, window, simulator, method, negligible, bar).make_plan()
         else:
-            plan = plain_plan(window, past)
+            plan = with_data_check(plain_plan(window, past), window)
         sums, counts, last_block = _sample(sampling_key, window, simulator, plan, target_cov, budget, bar)
         if isinstance(problem.model, Surrogate):
             is_untrained = untrained_periods(check_key, window.timeline, last_block, plan.shifts)
@@ -234,12 +234,9 @@ def _inputs_at(timeline: Timeline, u: Array, v: Array, time: Array, slot: Array)
 
 
 def _warn(result: Lifetime, problem: Problem) -> None:
-    messages = (
-        [] if result.ok else [result.message + failure_note(problem.model, np.array(result.invalid_calls))]
-    )
-    messages += [conflict.message for conflict in result.conflicts]
-    if messages:
-        warnings.warn("\n".join(messages), EstimateWarning, stacklevel=3)
+    if not result.ok or result.conflicts:
+        note = "" if result.ok else failure_note(problem.model, np.array(result.invalid_calls))
+        warnings.warn(result.message + note, EstimateWarning, stacklevel=3)
 
 
 def _goal(method: Any) -> tuple[float | None, int]:

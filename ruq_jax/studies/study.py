@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ruq_jax.gaps import require_no_gaps
+from ruq_jax.results.conflicts import with_conflicts
 from ruq_jax.results.elements import shown_elements
 from ruq_jax.results.result import Result
 from ruq_jax.results.status import count_statuses
@@ -141,7 +142,9 @@ class Study(Node):
 
     def __repr__(self) -> str:
         concrete = isinstance(self.results.log_pf, jax.Array | np.ndarray) and not is_traced(self)
-        return repr(self.summary()) if concrete and len(self) else f"Study(log_pf={self.results.log_pf}, ...)"
+        if not (concrete and len(self)):
+            return f"Study(log_pf={self.results.log_pf}, ...)"
+        return with_conflicts(repr(self.summary()), self.results.conflicts)
 
 
 def checked_reference(reference: Any, shape: tuple[int, ...]) -> np.ndarray:

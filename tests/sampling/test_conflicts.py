@@ -98,9 +98,57 @@ def test_a_general_likelihood_that_displaces_an_input_names_that_input():
     assert conflict.quantity == "R" and 100 < conflict.value < 130 and "they move R" in conflict.message
 
 
+def assert_named_once(analyse, text):
+    with pytest.warns(ruq.EstimateWarning) as caught:
+        found = analyse()
+    warned = "\n".join(str(warning.message) for warning in caught)
+    assert [place.count(text) for place in (warned, found.message, repr(found))] == [1, 1, 1]
+    return found
+
+
+@pytest.mark.parametrize(
+    ("value", "method", "status"),
+    [(2600, CRUDE, "NO_FAILURE_FOUND"), (28, ruq.RUSAIS(), "OK")],
+)
+def test_the_warning_the_message_and_the_printout_name_it_whatever_the_status(value, method, status):
+    problem = ruq.Problem(INPUTS, lambda x: x["R"] - 150).observe(ruq.Measurement("R", value=value, std=10))
+    result = assert_named_once(lambda: ruq.estimate(KEY, problem, method), f"{value} for R is in conflict")
+    assert result.status == ruq.Status[status]
+
+
+@pytest.mark.parametrize(
+    ("method", "unused", "finding"),
+    [
+        (ruq.ActiveLearning(max_calls=80), 0, "is in conflict"),
+        (ruq.ActiveLearning(max_calls=20), 0, "seems to be in conflict"),
+        pytest.param(ruq.Auto(max_calls=4096), 300, "in conflict", marks=pytest.mark.slow),
+    ],
+)
+def test_a_run_that_spends_its_budget_leaves_some_for_the_check(method, unused, finding):
+    others = {"others": ruq.Normal(mean=np.zeros(unused), std=1)} if unused else {}
+    problem = ruq.Problem(ruq.Inputs(INPUTS.variables | others), BAR.limit_state, lambda x: {"y": x["R"]})
+    mistyped = problem.observe(ruq.Measurement("y", value=2600, std=10))
+    result = assert_named_once(lambda: ruq.estimate(KEY, mistyped, method), f"{finding} with the model")
+    assert result.conflicts[0][:2] == ("y", 2600) and result.calls <= method.max_calls
+
+
+def test_a_general_likelihood_far_off_is_named_although_the_run_fails():
+    problem = BAR.observe(ruq.LogLikelihood(lambda x: -((x["R"] - 2600) ** 2) / 200))
+    assert not assert_named_once(lambda: ruq.estimate(KEY, problem, ruq.RUSAIS()), "they move R").ok
+
+
+def test_a_lifetime_by_monte_carlo_and_a_fragility_curve_check_their_data():
+    problem = ruq.Problem(ruq.Inputs({"R": STRENGTH, "t": 1.0}), lambda x: x["R"] - 100 * x["t"])
+    timed, untimed = (problem.observe(ruq.Measurement("R", value=2600, std=10, time=t)) for t in (1, None))
+    text = "2600 for R is in conflict"
+    assert_named_once(lambda: ruq.lifetime(KEY, timed, [1, 2], ruq.MonteCarlo(samples=2048)), text)
+    assert_named_once(lambda: ruq.conditional(KEY, untimed, CRUDE, draws={"t": [1.0, 2.0]}), text)
+
+
 def test_a_study_and_a_compiled_estimate_keep_the_finding():
     problem = BAR.observe(ruq.Measurement(lambda x: 2 * x["R"], value=56, std=10))
     with pytest.warns(ruq.EstimateWarning) as caught:
         study = ruq.replicate(KEY, problem, CRUDE, runs=3)
     assert "56 for observation 1" in str(caught[-1].message) and len(study.results.conflicts) == 1
+    assert "56 for observation 1" in repr(study)
     assert jax.jit(lambda key: ruq.estimate(key, problem, CRUDE))(KEY).conflicts[0].value == 56

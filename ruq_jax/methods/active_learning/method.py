@@ -17,6 +17,7 @@ from ruq_jax.methods.active_learning.learner import Learner, Purpose
 from ruq_jax.methods.active_learning.outcome import counts_of, history_of, outcome_of
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
+from ruq_jax.sampling.data_check import explains_data
 from ruq_jax.sampling.method import Method, Outcome, Request
 from ruq_jax.surrogates import training
 from ruq_jax.surrogates.responses import Columns, with_responses
@@ -104,7 +105,7 @@ class ActiveLearning(Method):
             learner = Learner(generator, integrand, columns, axes, record, self.batch_size)
             design = self._design(words, number, integrand.dim, axes)
             self._start(learner, design, record.start_at(place, generator), request)
-            found = self._learn_and_audit(learner) or Audit.impossible(integrand)
+            found = self._learn_and_audit(learner, request.check_calls) or Audit.impossible(integrand)
             outcome = outcome_of(learner, found, self.target_cov, capacity)
             history = history_of(learner, capacity) if request.keep_history else None
             return outcome._replace(history=history), counts_of(learner)
@@ -149,7 +150,7 @@ class ActiveLearning(Method):
         if missing > 0 and len(design) > self.batch_size:
             learner.learn(design[self.batch_size :][:missing], Purpose.DESIGN)
 
-    def _learn_and_audit(self, learner: Learner) -> Audit | None:
+    def _learn_and_audit(self, learner: Learner, check_calls: int) -> Audit | None:
         """The last audit, or None if too few calls succeeded to fit a surrogate.
 
         The calls of an audit that misses the target become training points, and a new audit follows.
@@ -165,6 +166,8 @@ class ActiveLearning(Method):
             variance = variance_of_one_call(population)
             learner.show(population.log_pf, math.sqrt(variance / smallest_audit))
             remaining = self.max_calls - learner.spent
+            if check_calls and not explains_data(learner.integrand, counts_of(learner)):
+                remaining -= min(check_calls, self.max_calls // 4)
             needed = min(variance / (_PLANNED_VARIANCE * self.target_cov**2), self.max_calls)
             audit_size = max(min(self._whole_batches(needed), largest_audit), smallest_audit)
             spare = remaining - audit_size

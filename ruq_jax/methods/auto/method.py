@@ -100,11 +100,12 @@ class Auto(Method):
 
     def _task(self, integrand: Integrand, request: Request, counts: CallCounts) -> Task:
         has_gradients = bool(self.gradients and integrand.problem.differentiable)
+        reserved = min(request.check_calls, self.max_calls // 10)
         return Task(
             sizes=Sizes.of(integrand, self.max_calls, has_gradients),
             target_cov=np.asarray(self.target_cov, jnp.result_type(float)),
             max_calls=self.max_calls,
-            call_limit=np.asarray(self.max_calls, jnp.result_type(int)),
+            call_limit=np.asarray(self.max_calls - reserved, jnp.result_type(int)),
             earlier_gradients=counts.gradient_calls,
             may_give_up=np.False_,
             has_gradients=has_gradients,

@@ -17,6 +17,7 @@ from ruq_jax.inputs.explaining import explaining
 from ruq_jax.inputs.variable import Point, UnknownNameError
 from ruq_jax.problem.observations import Inequality, Observation, listed, require_untimed
 from ruq_jax.problem.stacks import grouped
+from ruq_jax.results.conflicts import Conflict, with_conflicts
 from ruq_jax.results.intervals import KINDS, ErrorTerms, log_interval
 from ruq_jax.results.printout import OUTSIDE_SHARE, SURROGATE_NOTE
 from ruq_jax.results.status import EstimateWarning, Status, count_statuses, status_message
@@ -41,6 +42,7 @@ class Conditional(Node):
         calls: The model calls of the whole study.
         gradient_calls: Its gradients.
         details: How the method treated each draw, by name.
+        conflicts: The problem's data that conflict with the model.
         method: The settings.
 
     Example:
@@ -52,7 +54,7 @@ class Conditional(Node):
         0.1 True
     """
 
-    static_fields = ("method",)
+    static_fields = ("method", "conflicts")
 
     values: dict[str, np.ndarray]
     log_pf: np.ndarray
@@ -68,6 +70,7 @@ class Conditional(Node):
     constants: dict[str, np.ndarray]
     interval_kinds: np.ndarray | None = None
     error_terms: ErrorTerms | None = None
+    conflicts: tuple[Conflict, ...] = ()
 
     def __init__(self, **fields: Any) -> None:
         vars(self).update(fields)
@@ -168,8 +171,9 @@ class Conditional(Node):
 
     @property
     def message(self) -> str:
-        """The statuses other than ``OK`` in words, with their remedies."""
-        return "Every draw succeeded." if self.ok.all() else status_message(self.status, "draws")
+        """The statuses other than ``OK`` in words, with their remedies, and any conflicts of the data."""
+        statuses = "Every draw succeeded." if self.ok.all() else status_message(self.status, "draws")
+        return with_conflicts(statuses, self.conflicts)
 
     def reweight(self, *observations: Observation | Iterable[Observation]) -> Self:
         """The study after new data on the conditioning inputs, with no call of the limit state or the model.
@@ -239,4 +243,4 @@ class Conditional(Node):
             ),
         ]
         note = f"\n{SURROGATE_NOTE}" if OUTSIDE_SHARE in self.details else ""
-        return table(rows) + note + ("" if self.ok.all() else f"\n{self.message}")
+        return table(rows) + note + ("" if self.ok.all() and not self.conflicts else f"\n{self.message}")

@@ -28,9 +28,6 @@ from ruq_jax.studies.service_life.densities import Proposal, Shifts
 from ruq_jax.studies.service_life.timeline import NOT_OBSERVED, Timeline
 from ruq_kernels import draws
 
-# Stopping here errs on the safe side, and shows only for a history whose p is above 0.8.
-_MOST_DRAWS_A_STEP = 32
-
 
 class Invalid(NamedTuple):
     """Where each of n histories met invalid output. Such a history ends there, and counts as surviving.
@@ -172,9 +169,12 @@ def _chance_within(
     minimum, and the steps of a reference period always add up to one draw.
     """
 
+    # A history with p near 1 would never end. Stopping errs on the safe side, and matters more in a short step.
+    most_draws = jnp.clip(4 / fraction, 32, 256)
+
     def goes_on(state: tuple[Array, ...]) -> Array:
         failures, is_failing, _, _ = state
-        return jnp.any(is_failing) & (failures < _MOST_DRAWS_A_STEP)
+        return jnp.any(is_failing) & (failures < most_draws)
 
     def draw_again(state: tuple[Array, ...]) -> tuple[Array, ...]:
         failures, was_failing, product, calls = state

@@ -24,6 +24,7 @@ from ruq_jax.methods.auto import Auto
 from ruq_jax.results.conflicts import Conflict
 from ruq_jax.results.result import Result, Samples
 from ruq_jax.results.status import Status
+from ruq_jax.sampling.data_check import find_conflicts
 from ruq_jax.sampling.driver import fold_key
 from ruq_jax.studies.service_life import densities
 from ruq_jax.studies.service_life.densities import Cloud, Proposal, Shifts
@@ -83,6 +84,14 @@ def plain_plan(problem: WindowProblem, past: int) -> Plan:
         increments=bounds.copy(),
         statuses=np.full(periods, Status.OK.value, np.int32),
     )
+
+
+def with_data_check(plan: Plan, problem: WindowProblem) -> Plan:
+    """For a plan without a search, which would have checked the data."""
+    # An empty window, since the check needs the model only at the times of the observations.
+    conflicts, points = find_conflicts(problem.replace(window=np.array([0, -1], np.int32)))
+    calls = points * len(problem.observation_times)
+    return plan._replace(conflicts=tuple(map(problem.in_user_terms, conflicts)), calls=calls)
 
 
 class _Pilots:

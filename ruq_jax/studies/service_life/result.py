@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from ruq_jax.results import intervals
-from ruq_jax.results.conflicts import Conflict
+from ruq_jax.results.conflicts import Conflict, with_conflicts
 from ruq_jax.results.printout import SURROGATE_NOTE
 from ruq_jax.results.status import EstimateWarning, Status, count_statuses
 from ruq_jax.results.text import beta_text, percent, probability_text, status_name, table
@@ -219,7 +219,7 @@ class Lifetime(Node):
 
     @property
     def message(self) -> str:
-        """Each status that is not ok, with its times and its remedy."""
+        """Each status that is not ok, with its times and its remedy, and any data that conflict with the model."""
         statuses = np.array([curve.status for curve in self.curves.values()])
         lines = [
             f"At {self.time} = {times_text(self.times, np.any(statuses == status, axis=0))}: "
@@ -227,7 +227,7 @@ class Lifetime(Node):
             for status in count_statuses(statuses)
             if status != Status.OK
         ]
-        return "\n".join(lines) or Status.OK.message
+        return with_conflicts("\n".join(lines) or Status.OK.message, self.conflicts)
 
     def curve(self, name: str) -> Curve:
         """The curve of that name.
@@ -262,9 +262,9 @@ class Lifetime(Node):
             lines.append(f"The reference period of {', '.join(self.renewed)} is {self.reference_period:g}.")
         if doubt := renewal_doubt(self.renewed, self.reference_period, self.times):
             lines.append(doubt)
-        lines += [] if self.ok else [self.message]
+        lines += [] if self.ok and not self.conflicts else [self.message]
         lines += [SURROGATE_NOTE] if self.on_surrogate else []
-        return "\n".join([*lines, *(conflict.message for conflict in self.conflicts)])
+        return "\n".join(lines)
 
 
 _MESSAGES = {
