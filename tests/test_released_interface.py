@@ -61,7 +61,7 @@ def test_a_journal_of_version_1_answers_and_then_records_its_solver(tmp_path):
     path = pathlib.Path(shutil.copy(FIRST / "journal.jsonl", tmp_path))
     released = path.read_text().splitlines()
     with pytest.warns(UserWarning, match="version 1"):
-        box = ruq.BlackBox(lambda x: {"g": 100.0}, ["g"], journal=path)
+        box = ruq.BlackBox(lambda x: {"g": 100.0}, ["g"], journal=path, spot_check=False)
     for entry in map(json.loads, released[1:]):
         np.testing.assert_equal(box(entry["x"]), entry.get("outputs", {"g": np.nan}))
     assert [error for _, error in box.failures] == ["RuntimeError: no convergence"]
@@ -88,6 +88,7 @@ def test_an_old_design_opens():
     assert "for a target of 1.5" in repr(design) and design.result.conflicts == []
 
 
+@pytest.mark.filterwarnings("ignore:The journal .* now belongs")
 def test_a_journal_of_version_2_holds_its_calls(tmp_path):
     path = pathlib.Path(shutil.copy(SECOND / "journal.jsonl", tmp_path))
     entries = [json.loads(line) for line in path.read_text().splitlines()[1:]]

@@ -5,21 +5,31 @@ its own instructions, its defaults, the variables of its closure and module that
 the user's functions and objects among those. Comments, docstrings, and the function's name and place do not
 count. Installed libraries count by name only, and files that the function opens cannot be seen. An object with
 the method ``identity_parts`` names its own parts, as a ``Command`` does for its files.
+
+Journals hold these hashes, so a part must keep its name and its hash in later releases. Further parts may be added.
 """
 
+import argparse
+import collections
 import contextlib
 import dataclasses
+import decimal
 import dis
+import enum
+import fractions
 import functools
 import hashlib
 import inspect
+import itertools
+import math
 import os
 import pathlib
+import re
 import sys
 import sysconfig
 import types
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -31,6 +41,13 @@ Identity = dict[str, str]
 
 _DEEPEST = 12
 _DIFFERENCES_SHOWN = 4
+_MOST_PRIMES = 1000
+_MOST_ENTRIES = 2048
+_MOST_KEYS = 256
+_PIECES_OF_AN_ARRAY = 32
+_LARGEST_IN_PIECES = 2**20  # elements
+_LARGEST_READ = 2**30  # bytes
+_WAYS_TO_ANY_ATTRIBUTE = {"vars", "__dict__", "getattr", "asdict", "astuple"}
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, slice, pathlib.PurePath)
 _LIBRARY_FOLDERS = (
     *(sysconfig.get_path(name) + os.sep for name in ("stdlib", "purelib", "platlib")),
@@ -39,11 +56,77 @@ _LIBRARY_FOLDERS = (
 )
 
 
+class Fingerprint(NamedTuple):
+    """What a solver reads, in detail. Calls may write into one entry of a dict, while the others are settings.
+
+    Attributes:
+        parts: Its identity, but with only those attributes of objects that its code names. The solver may be a
+            method of an object that also collects the results.
+        entries: For each part that is a dict, a list or an array, the hashes of its entries.
+    """
+
+    parts: Identity
+    entries: dict[str, Identity]
+
+    @property
+    def hashes(self) -> Identity:
+        """Those of all parts and all entries."""
+        return self.parts | {name: value for one in self.entries.values() for name, value in one.items()}
+
+    def changed_in(self, later: "Fingerprint") -> set[str]:
+        """The names of the parts and entries that differ later, or that only one of the two has."""
+        return {name for name, _ in self.hashes.items() ^ later.hashes.items()}
+
+
 def identify(function: Any) -> Identity:
     """The identity of a function or another callable, as it is now."""
-    walk = _Walk()
-    walk.add("", function, depth=0, is_solver=True)
-    return {"the version of Python": "{}.{}".format(*sys.version_info), **walk.parts}
+    return _Walk().identity_of(function)
+
+
+def identify_solver(solver: Any) -> Identity:
+    """The same, except that an array of over 1 GiB, which may be on disk, counts by its type."""
+    return _Walk(largest_read=_LARGEST_READ).identity_of(solver)
+
+
+def fingerprint(solver: Any) -> Fingerprint:
+    """What a solver reads, as it is now."""
+    walk = _Walk(largest_read=_LARGEST_READ, only_named=True)
+    parts = walk.identity_of(solver)
+    entries = {}
+    room = _MOST_ENTRIES
+    for label, value in walk.containers.items():
+        entries[label] = dict(itertools.islice(_entries(label, value, depth=0), room))
+        room -= len(entries[label])
+    return Fingerprint(parts, entries)
+
+
+def _entries(label: str, value: Any, depth: int) -> Iterator[tuple[str, str]]:
+    """The name and hash of each entry of a container, or of the value itself if it is none."""
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        yield from _pieces(label, np.asarray(value))
+    elif isinstance(value, dict | list | tuple):
+        # A long one is more likely a log or a cache than settings.
+        if len(value) <= _MOST_KEYS and depth < 3:
+            for key, item in list(value.items() if isinstance(value, dict) else enumerate(value)):
+                if isinstance(key, _PLAIN):
+                    yield from _entries(f"{label}[{key!r}]", item, depth + 1)
+    elif isinstance(value, (*_PLAIN, np.generic)):
+        yield label, _hash(repr(value))
+    elif inspect.isfunction(value):
+        yield label, _hash(_code_text(value.__code__))
+
+
+def _pieces(label: str, array: np.ndarray) -> Iterator[tuple[str, str]]:
+    """Each element is in one block and in one stride, and an edit shows if the calls leave either alone."""
+    if array.size > _LARGEST_IN_PIECES:
+        return
+    flat = array.ravel()
+    length = max(math.ceil(flat.size / _PIECES_OF_AN_ARRAY), 1)
+    for start in range(0, flat.size, length):
+        yield f"{label}[{start}:{start + length}]", _hash(flat[start : start + length].tobytes())
+    for start in range(length if length > 1 else 0)[:_PIECES_OF_AN_ARRAY]:
+        step = min(length, _PIECES_OF_AN_ARRAY)
+        yield f"{label}[{start}::{step}]", _hash(flat[start::step].tobytes())
 
 
 def unchanged(before: Identity, after: Identity) -> Identity:
@@ -74,14 +157,18 @@ def _is_library(module_name: str | None) -> bool:
     return is_library_file(getattr(sys.modules.get(module_name or ""), "__file__", None) or "")
 
 
-def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+@functools.lru_cache(maxsize=1024)
+def _instructions(code: types.CodeType) -> tuple[dis.Instruction, ...]:
     """The code's instructions, with those of the functions that it defines."""
+    instructions = []
     for instruction in dis.get_instructions(code):
-        yield instruction
+        instructions.append(instruction)
         if isinstance(instruction.argval, types.CodeType):
-            yield from _instructions(instruction.argval)
+            instructions += _instructions(instruction.argval)
+    return tuple(instructions)
 
 
+@functools.lru_cache(maxsize=1024)
 def _code_text(code: types.CodeType) -> str:
     lines = []
     for instruction in _instructions(code):
@@ -94,20 +181,69 @@ def _code_text(code: types.CodeType) -> str:
     return "\n".join(lines)
 
 
+@functools.lru_cache(maxsize=1024)
+def _names_read(code: types.CodeType) -> frozenset[str]:
+    """The attributes and globals that the code loads, and the words of its strings, as in "{beam.E}".format."""
+    names: set[str] = set()
+    for instruction in _instructions(code):
+        is_load = instruction.opname.startswith("LOAD_") and "FAST" not in instruction.opname
+        if is_load and isinstance(instruction.argval, str):
+            names.update(re.findall(r"\w+", instruction.argval))
+    return frozenset(names)
+
+
+class _Attribute(NamedTuple):
+    owner: str
+    name: str
+    value: Any
+    depth: int
+
+
 class _Walk:
     """Collects the parts that can be reached from one function."""
 
-    def __init__(self) -> None:
+    def __init__(self, largest_read: float = math.inf, only_named: bool = False) -> None:
         self.parts: Identity = {}
+        self.containers: dict[str, Any] = {}
+        self._largest_read = largest_read
+        self._only_named = only_named
         self._seen: dict[int, Any] = {}
+        self._uses_of_label: collections.Counter[str] = collections.Counter()
+        self._names_in_code: set[str] = set()
+        # Both are walked last, since the order of the walk decides the hashes that released journals hold.
+        self._postponed: list[_Attribute] = []
+        self._if_named: list[_Attribute] = []
+
+    def identity_of(self, function: Any) -> Identity:
+        self.add("", function, depth=0, is_solver=True)
+        while due := self._take_due():
+            for owner, attribute, value, depth in due:
+                self.add(f"{owner}.{attribute}".lstrip("."), value, depth)
+        return {"the version of Python": "{}.{}".format(*sys.version_info), **self.parts}
+
+    def _take_due(self) -> list[_Attribute]:
+        """The waiting attributes that count, as far as the code that has been walked shows."""
+        reads_any = self._only_named and not self._names_in_code.isdisjoint(_WAYS_TO_ANY_ATTRIBUTE)
+        due, waiting = self._postponed, self._if_named
+        self._postponed, self._if_named = [], []
+        for one in waiting:
+            is_read = reads_any or one.name in self._names_in_code or one.name.startswith("__")
+            (due if is_read else self._if_named).append(one)
+        return due
 
     def add(self, name: str, value: Any, depth: int, *, is_solver: bool = False) -> None:
         """Record a value as one part, and what it refers to as further parts."""
-        label = f"`{name}`" if name else "its code"
-        while label in self.parts:  # Two modules may use one name.
-            label += "'"
+        plain_label = f"`{name}`" if name else "its code"
+        uses = self._uses_of_label[plain_label]  # Two modules may use one name.
+        self._uses_of_label[plain_label] += 1
+        label = plain_label + ("'" * uses if uses <= _MOST_PRIMES else f"'{uses}")
         self.parts[label] = ""
-        self.parts[label] = _hash(self._text(name, value, depth + 1, is_solver))
+        try:
+            self.parts[label] = _hash(self._text(name, value, depth + 1, is_solver))
+        except Exception:  # Some objects refuse to be read, such as an archive that has been closed.
+            self.parts[label] = _hash(type(value).__name__)
+        if isinstance(value, dict | list | tuple | np.ndarray):
+            self.containers[label] = value
 
     def _text(self, name: str, value: Any, depth: int, is_solver: bool = False) -> str:
         if isinstance(value, _PLAIN):
@@ -130,12 +266,19 @@ class _Walk:
         if id(value) in self._seen:
             return "seen before"
         self._seen[id(value)] = value
+        self._postponed += [_Attribute(name, *item, depth) for item in _contents(value).items()]
+        if isinstance(
+            value, argparse.Namespace
+        ):  # Its other options, such as a seed, may differ between runs.
+            self._if_named += [_Attribute(name, *item, depth) for item in sorted(vars(value).items())]
         return self._object_text(name, value, depth, is_solver)
 
     def _array_text(self, name: str, value: Any, depth: int) -> str:
         try:
+            if getattr(value, "nbytes", 0) > self._largest_read:
+                return type(value).__name__
             array = np.asarray(value)
-        except (TypeError, ValueError):  # A sparse array or a traced one refuses.
+        except Exception:  # A sparse array, a traced one or a closed file refuses, each in its own way.
             return type(value).__name__
         if array.dtype == object:
             return self._text(name, array.ravel().tolist(), depth + 1)
@@ -163,7 +306,11 @@ class _Walk:
             leaves = [leaf for leaf in jax.tree.leaves(value) if leaf is not value]
             return kind.__qualname__ + self._text(name, leaves, depth + 1)
         for attribute, member in _members(value, kind).items():
-            self.add(f"{name}.{attribute}".lstrip("."), member, depth)
+            if self._only_named:
+                self._if_named.append(_Attribute(name, attribute, member, depth))
+            else:
+                self.add(f"{name}.{attribute}".lstrip("."), member, depth)
+        self._postponed += [_Attribute(name, *item, depth) for item in _special_methods(kind).items()]
         return "an object"
 
     def _add_variables(self, function: types.FunctionType, depth: int) -> None:
@@ -171,6 +318,7 @@ class _Walk:
         if function.__defaults__ or function.__kwdefaults__:
             self.add("defaults", (function.__defaults__, function.__kwdefaults__), depth)
         code = function.__code__
+        self._names_in_code |= _names_read(code)
         variables = {}
         for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             with contextlib.suppress(ValueError):  # The variable has no value yet.
@@ -191,6 +339,35 @@ class _Walk:
         for attribute in attributes:
             if attribute in vars(value):
                 self._add_variable(f"{name}.{attribute}", vars(value)[attribute], attributes, depth + 1)
+
+
+def _contents(value: Any) -> dict[str, Any]:
+    """What an object of Python's own holds, where its type and its attributes do not show that."""
+    if isinstance(value, staticmethod | classmethod):
+        return {"__func__": value.__func__}
+    if isinstance(value, functools.cached_property | functools.partialmethod):
+        return {"func": value.func}
+    if isinstance(value, re.Pattern):
+        return {"pattern": (value.pattern, value.flags)}
+    if inspect.isbuiltin(value) and isinstance(value.__self__, re.Pattern | Mapping):  # as in PATTERN.findall
+        return {"__self__": value.__self__}
+    if isinstance(value, decimal.Decimal | fractions.Fraction | enum.Enum):
+        return {"value": str(value)}
+    if isinstance(value, collections.deque | bytearray):
+        return {"items": list(value)}
+    return {}
+
+
+def _special_methods(kind: type) -> dict[str, Any]:
+    """The user's methods such as ``__post_init__`` and ``__getitem__``, which ``_members`` leaves out."""
+    return {
+        name: member
+        for base in reversed(kind.__mro__)
+        if not _is_library(base.__module__)
+        for name, member in vars(base).items()
+        if name.startswith("__") and name not in ("__call__", "__init__")
+        if inspect.isfunction(member) or isinstance(member, staticmethod | classmethod)
+    }
 
 
 def _members(value: Any, kind: type) -> dict[str, Any]:

@@ -5,7 +5,7 @@ import math
 import numbers
 import os
 import threading
-from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, get_args
 
 import jax
@@ -13,18 +13,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ruq_jax.compilation.identity import identify
+from ruq_jax.compilation.identity import identify_solver
 from ruq_jax.inputs.variable import Point, point_text, unknown_name_message
-from ruq_jax.solvers.calls import Reply, Shapes, Task
+from ruq_jax.solvers.batches import Batches
+from ruq_jax.solvers.calls import Reply, Shapes
+from ruq_jax.solvers.changes import JournalWatch, MemoryWatch
 from ruq_jax.solvers.command import Command
 from ruq_jax.solvers.executors import Runner
 from ruq_jax.solvers.first_calls import Finished, FirstCalls
 from ruq_jax.solvers.journal import Journal
 from ruq_jax.solvers.layouts import checked_names, joined, key_of, layout_of, output_shapes, split
+from ruq_jax.solvers.spot_check import RecordedCall, disagreement
 from ruq_jax.tree import is_traced, require_count
 
 OnFailure = Literal["bounds", "failure", "ignore"]
-_Replies = Generator[tuple[int, Reply], None, None]
 
 
 class FailedCall(NamedTuple):
@@ -37,8 +39,9 @@ class FailedCall(NamedTuple):
 class BlackBox:
     """Any Python function as a problem's model: ``Problem(inputs, limit_state, model=BlackBox(fn, ["g"]))``.
 
-    No point is computed twice, in this estimate or a later one, so make a new ``BlackBox`` when the function
-    changes. A call that raises, crashes, times out or returns NaN goes into ``failures``.
+    No point is computed twice, in this estimate or a later one, until the function or a variable that it reads
+    changes. Make a new ``BlackBox`` after editing a file that it opens. A call that raises, crashes, times out or
+    returns NaN goes into ``failures``.
 
     Args:
         fn: Takes a dict of floats and NumPy arrays by name, and returns a dict with the outputs. For an
@@ -59,8 +62,11 @@ class BlackBox:
         on_failure: What a failed call means. With ``"bounds"`` it is unknown, and the interval covers the point as
             safe and as failed. With ``"failure"`` the structure has collapsed. With ``"ignore"`` it has nothing
             to do with the state, and a call at a point close by takes its place.
+        spot_check: Whether to repeat some of the journal's calls, and compare them, before the rest are trusted.
+            It costs a slow solver one call, which no result counts.
 
     Raises:
+        ValueError: Here, or from a call or an estimate, if the journal was written by another solver.
         RuntimeError: From a call or an estimate, if the first five calls all fail and either ``fn`` is a
             ``Command`` or ``on_failure`` is not ``"bounds"``.
 
@@ -92,6 +98,7 @@ class BlackBox:
         inputs: Sequence[str] | None = None,
         retries: int = 0,
         on_failure: OnFailure = "bounds",
+        spot_check: bool = True,
     ) -> None:
         if not callable(fn):
             raise TypeError(f"BlackBox takes a function of one point, not a {type(fn).__name__}.")
@@ -111,26 +118,37 @@ class BlackBox:
         if self.inputs is not None:
             self._names_read(self.inputs)
         self._on_failure = on_failure
-        self._retries = retries
         stops_early = isinstance(fn, Command) or on_failure != "bounds"
         self._first_calls = FirstCalls() if stops_early else None
         self._shapes = output_shapes(outputs)
-        self._runner = Runner(fn, executor, workers)
         self._workers = workers
-        self._vectorized, self._batch_size, self._timeout = vectorized, batch_size, timeout
+        self._batches = Batches(
+            runner=Runner(fn, executor, workers),
+            shapes=self._shapes,
+            vectorized=vectorized,
+            batch_size=batch_size,
+            timeout=timeout,
+            retries=retries,
+            # One bad point can make a whole batch raise, and the others must not count as collapses.
+            isolates_errors=on_failure != "bounds",
+        )
         self._known: dict[bytes, np.ndarray] = {}
         self._failures: dict[bytes, FailedCall] = {}
         self._latest_failure: FailedCall | None = None
         self._lock = threading.Lock()  # Several devices may call back at once.
-        self._interrupted = False
-        self._journal = None if journal is None else Journal(journal, self._shapes, identify(fn))
+        self._stopped_by: BaseException | None = None
+        self._journal = None if journal is None else Journal(journal, self._shapes, identify_solver(fn))
         for x, reply in () if self._journal is None else self._journal.replay(accept_changed_solver):
             if reply.error is None:
                 self._first_calls = None
             if reply.error is None or not retry_failed:
-                # The journal may be from before the inputs were named.
-                x = {name: value for name, value in x.items() if name in (self.inputs or x)} or x
+                x = self._inputs_among(x)
                 self._remember(key_of(layout_of(x), joined(x)), x, reply)
+        self._watch = (
+            MemoryWatch(fn, self._forget)
+            if self._journal is None
+            else JournalWatch(fn, self._journal, self._forget, self._spot_check if spot_check else None)
+        )
 
     @property
     def on_failure(self) -> OnFailure:
@@ -163,6 +181,8 @@ class BlackBox:
                 'Problem(inputs, lambda x: x["limit"] - x["deflection"], model=BlackBox(...)).'
             )
         x = {name: x[name] for name in self._names_read(x)}
+        if key_of(layout_of(x), joined(x)) in self._known:
+            self._watch.watch_next_batch()
         values, _ = self._solve(layout_of(x), joined(x)[None], np.ones(1, bool))
         return split(values[0], self._shapes)
 
@@ -193,6 +213,7 @@ class BlackBox:
 
     def respond(self, x: Mapping[str, Array], wanted: Array) -> tuple[dict[str, Array], Array]:
         """Inside ``jit``, through a callback: the outputs at the ``wanted`` points, and which of those cost a call."""
+        self._watch.watch_next_batch()  # Every analysis starts by tracing its problem, which leads here.
         layout = {name: x[name].shape[wanted.ndim :] for name in self._names_read(x)}
         points = jnp.concatenate([x[name].reshape(*wanted.shape, -1) for name in layout], axis=-1)
         dtype, width = points.dtype, sum(map(math.prod, self._shapes.values()))
@@ -201,7 +222,8 @@ class BlackBox:
         def on_host(bits: Any, mask: Any) -> tuple[np.ndarray, np.ndarray]:
             mask = np.asarray(mask)
             rows = np.ascontiguousarray(bits).reshape(mask.size, -1).view(dtype).astype(np.float64)
-            values, charged = self._solve(layout, rows, mask.ravel())
+            with jax.enable_x64(dtype == np.float64):
+                values, charged = self._solve(layout, rows, mask.ravel())
             with np.errstate(over="ignore"):
                 values = values.astype(dtype)
             return values.view(np.uint16).reshape(*mask.shape, width, -1), charged.reshape(mask.shape)
@@ -219,22 +241,19 @@ class BlackBox:
         values = np.full((len(rows), sum(map(math.prod, self._shapes.values()))), np.nan)
         charged = np.zeros(len(rows), bool)
         keys = {index: key_of(layout, rows[index]) for index in np.flatnonzero(wanted).tolist()}
-        with self._lock, self._watching_state():
+        if not keys:
+            return values, charged
+        with self._lock, self._noting_errors(), self._watch.around_calls():
             new: dict[bytes, int] = {}
             for index, key in keys.items():
                 if key not in self._known:
                     new.setdefault(key, index)
             if self._first_calls is not None:
                 self._first_calls.expect(list(new))
-            try:
-                with contextlib.closing(self._compute(layout, rows, list(new.values()))) as replies:
-                    for index, reply in replies:
-                        self._take(Finished(keys[index], split(rows[index], layout), reply.without_nan()))
-                        charged[index] = not reply.lost
-            except KeyboardInterrupt:
-                # The one exception that must pass: only an error from the callback stops the computation.
-                self._interrupted = True
-                raise
+            with contextlib.closing(self._batches.replies(layout, rows, list(new.values()))) as replies:
+                for index, reply in replies:
+                    self._take(Finished(keys[index], split(rows[index], layout), reply.without_nan()))
+                    charged[index] = not reply.lost
             for index, key in keys.items():
                 values[index] = self._known.get(key, np.nan)
                 self._latest_failure = self._failures.get(key, self._latest_failure)
@@ -263,59 +282,28 @@ class BlackBox:
             )
 
     @contextlib.contextmanager
-    def _watching_state(self) -> Iterator[None]:
-        """Tell the journal what the calls change in the function itself, which is no change of solver."""
-        if self._journal is None:
-            yield
-            return
-        before = identify(self.function)
+    def _noting_errors(self) -> Iterator[None]:
+        """Keep what stops the calls for ``interruptible``, since JAX passes on only the text of a callback's error."""
         try:
             yield
-        finally:
-            self._journal.leave_out_state(before, identify(self.function))
+        except (KeyboardInterrupt, ValueError) as error:
+            self._stopped_by = error
+            raise
 
-    def _compute(self, layout: Shapes, rows: np.ndarray, indices: list[int]) -> _Replies:
-        """Each row's index and reply, as it is finished."""
-        size = self._points_a_call(len(indices))
-        if size == 1:
-            yield from self._in_batches(layout, rows, indices, 1, self._retries)
-            return
-        failed = []
-        with contextlib.closing(self._in_batches(layout, rows, indices, size, 0)) as replies:
-            for index, reply in replies:
-                # One bad point can make a whole batch raise, and the others must not count as collapses.
-                needs_own_call = reply.error is not None and self.on_failure != "bounds"
-                if needs_own_call or (self._retries and reply.has_failed):
-                    failed.append(index)
-                else:
-                    yield index, reply
-        yield from self._in_batches(layout, rows, sorted(failed), 1, max(self._retries - 1, 0))
+    def _inputs_among(self, x: dict[str, Any]) -> dict[str, Any]:
+        """A journal may be from before the inputs were named."""
+        return {name: value for name, value in x.items() if name in (self.inputs or x)} or x
 
-    def _in_batches(
-        self, layout: Shapes, rows: np.ndarray, indices: list[int], size: int, retries: int
-    ) -> _Replies:
-        batches = [indices[start : start + size] for start in range(0, len(indices), size)]
-        is_command = isinstance(self.function, Command)
-        tasks = []
-        for batch in batches:
-            leading = (len(batch),) if self._vectorized else ()
-            shapes = {name: (*leading, *shape) for name, shape in self._shapes.items()}
-            x = split(rows[batch].reshape(*leading, -1), layout)
-            tasks.append(Task(self._runner.function, x, shapes, self._timeout, retries, is_command))
-        with contextlib.closing(self._runner.replies(tasks)) as replies:
-            for number, reply in replies:
-                for position, index in enumerate(batches[number]):
-                    if reply.outputs is None:
-                        yield index, reply
-                    else:
-                        own = {n: v[position] if self._vectorized else v for n, v in reply.outputs.items()}
-                        yield index, Reply(own)
+    def _spot_check(self, calls: list[RecordedCall]) -> str:
+        calls = [RecordedCall(self._inputs_among(x), outputs) for x, outputs in calls]
+        return disagreement(calls, self._batches, at_once=self.workers or 1)
 
-    def _points_a_call(self, count: int) -> int:
-        if not self._vectorized:
-            return 1
-        shares = 4 * (os.cpu_count() or 1) if self._runner.is_parallel else 1
-        return self._batch_size or max(math.ceil(count / shares), 1)
+    def _forget(self) -> None:
+        self._known.clear()
+        self._failures.clear()
+        self._latest_failure = None
+        if self._first_calls is not None:
+            self._first_calls = FirstCalls()
 
     def _remember(self, key: bytes, x: dict[str, Any], reply: Reply) -> None:
         self._failures.pop(key, None)
@@ -345,14 +333,14 @@ def failure_note(model: Any, invalid_calls: Array | np.ndarray) -> str:
 
 @contextlib.contextmanager
 def interruptible(model: Any) -> Iterator[None]:
-    """Raise a Ctrl-C within a black box as itself, not as the error that JAX wraps it in."""
+    """Raise a black box's Ctrl-C or refusal of its journal as itself, not as the error that JAX wraps it in."""
     if isinstance(model, BlackBox):
-        model._interrupted = False
+        model._stopped_by = None
     try:
         yield
     except Exception:
-        if isinstance(model, BlackBox) and model._interrupted:
-            raise KeyboardInterrupt from None
+        if isinstance(model, BlackBox) and model._stopped_by is not None:
+            raise model._stopped_by from None
         raise
 
 

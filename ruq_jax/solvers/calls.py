@@ -1,5 +1,6 @@
 """One call of a user's solver, from which no failure escapes."""
 
+import contextlib
 import contextvars
 import math
 import pathlib
@@ -8,6 +9,7 @@ import time
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from ruq_jax.gaps import as_masked, has_gaps
@@ -51,6 +53,7 @@ class Task(NamedTuple):
         timeout: The seconds that each attempt may take.
         retries: How many more attempts may follow one that fails.
         is_command: Whether the solver is a ``Command``, which heeds the timeout and checks its outputs itself.
+        x64: Whether ``jax_enable_x64`` is on where the analysis runs.
         batch: On an executor, the name under which ``cancel`` stops it.
     """
 
@@ -60,7 +63,14 @@ class Task(NamedTuple):
     timeout: float | None
     retries: int = 0
     is_command: bool = False
+    x64: bool = False
     batch: str | None = None
+
+    def precision(self) -> contextlib.AbstractContextManager[Any]:
+        """Passes float64 on to another thread or process. A solver that switches it on for itself keeps it."""
+        return (
+            jax.enable_x64(True) if self.x64 and not jax.config.jax_enable_x64 else contextlib.nullcontext()
+        )
 
     @property
     def seconds_allowed(self) -> float:
@@ -145,7 +155,8 @@ def attempt(task: Task) -> Reply:
     try:
         if call.is_cancelled():
             raise CallNotMade("The call was cancelled.")
-        return Reply(_checked_outputs(task.function(task.x), task.shapes))
+        with task.precision():
+            return Reply(_checked_outputs(task.function(task.x), task.shapes))
     except CallNotMade as error:
         return Reply(error=str(error)[:_LONGEST_ERROR], lost=True)
     except (KeyboardInterrupt, Overrun):

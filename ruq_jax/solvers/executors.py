@@ -1,7 +1,6 @@
 """Where a solver's calls run: in this process, on the library's workers, or on the user's executor."""
 
 import contextlib
-import functools
 import secrets
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
@@ -35,15 +34,14 @@ class Runner:
             )
         self._executor: Any = executor
         self._workers = None if workers is None else Workers(workers)
-        self._function = function
+        self.function = function
         self._is_sent = is_dask or workers is not None or isinstance(executor, futures.ProcessPoolExecutor)
         if self._is_sent:
             Pickled(function)  # It raises now if the function cannot be sent.
 
-    @functools.cached_property
-    def function(self) -> Callable[[Any], Any]:
-        """What the tasks call. It is pickled at the first call, when the user's script has defined all it needs."""
-        return Pickled(self._function) if self._is_sent else self._function
+    def function_to_call(self) -> Callable[[Any], Any]:
+        """What the next tasks call. It is pickled anew, so that workers get the present values of its variables."""
+        return Pickled(self.function) if self._is_sent else self.function
 
     @property
     def is_parallel(self) -> bool:

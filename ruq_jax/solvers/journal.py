@@ -7,12 +7,12 @@ import shutil
 import time
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ruq_jax.atomic import replacing
-from ruq_jax.compilation import identity
+from ruq_jax.compilation.identity import Fingerprint, Identity, differences, unchanged
 from ruq_jax.solvers.calls import Reply, Shapes
 
 FORMAT = "ruq-jax journal"
@@ -25,38 +25,61 @@ def _line(entry: Mapping[str, Any]) -> bytes:
     return json.dumps(entry, default=lambda array: array.tolist()).encode() + b"\n"
 
 
+class Snapshot(NamedTuple):
+    """A solver at one moment, in the two forms that a header holds."""
+
+    identity: Identity
+    fingerprint: Fingerprint
+
+
 class Journal:
     """The calls of one solver. A line is written whole as its call ends, so a kill can tear only the last.
 
     Opening an existing journal changes nothing in it, unless another solver is accepted. A worker process that
     imports the user's script opens it too, while the main process is writing.
+
+    The header names the solver twice. ``solver`` is its identity, which is compared when the journal is opened, and
+    so leaves out variables that are set after that. ``solver_in_use`` is its fingerprint at the first call; older
+    journals lack it. Both leave out what the calls themselves change.
+
+    Attributes:
+        path: The file.
+        calls: The number of calls recorded.
+        accepted_calls: How many of them were made before the latest ``accept_changed_solver``.
+        accepts_any_solver: Whether the solver is to be adopted unchecked at its first use.
     """
 
-    def __init__(self, path: str | os.PathLike[str], shapes: Shapes, solver: identity.Identity) -> None:
-        self._path = pathlib.Path(path).absolute()
+    def __init__(self, path: str | os.PathLike[str], shapes: Shapes, solver: Identity) -> None:
+        self.path = pathlib.Path(path).absolute()
+        self.calls = 0
+        self.accepted_calls = 0
+        self.accepts_any_solver = False
         self._shapes = shapes
         self._outputs = {name: list(shape) for name, shape in shapes.items()}
+        self._solver_when_opened = solver
         self._solver = solver
+        self._solver_in_use: Identity | None = None
+        self._version = VERSION
         self._header_is_current = True
         self._torn_at: int | None = None
         self._last_sync = 0.0
         self._writable = True
 
     def _header(self) -> bytes:
-        return _line({"format": FORMAT, "version": VERSION, "outputs": self._outputs, "solver": self._solver})
+        header = {"format": FORMAT, "version": VERSION, "outputs": self._outputs, "solver": self._solver}
+        return _line(header | {"solver_in_use": self._solver_in_use, "accepted_calls": self.accepted_calls})
 
     def replay(self, accept_changed_solver: bool) -> Iterator[tuple[dict[str, np.ndarray], Reply]]:
         """Each recorded input with its reply. After the last, the file is ready for ``record``."""
-        self._path.parent.mkdir(parents=True, exist_ok=True)
-        with self._path.open("a+b") as file:
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        with self.path.open("a+b") as file:
             file.seek(0)
             header = file.readline(_LONGEST_HEADER)
             if _is_unfinished(header):
                 file.truncate(0)
                 file.write(self._header())
                 return
-            recorded_solver = self._checked_header(header).get("solver")
-            holds_calls = False
+            recorded = self._checked_header(header)
             whole = len(header)
             for number, line in enumerate(file, 2):
                 if not line.endswith(b"\n"):
@@ -64,49 +87,93 @@ class Journal:
                     break
                 whole += len(line)
                 if line.strip():
-                    holds_calls = True
+                    self.calls += 1
                     yield self._entry(number, line)
-        if holds_calls:
-            self._check_solver(recorded_solver, accept_changed_solver)
+        if self.calls:
+            self._check_solver(recorded, accept_changed_solver)
         else:
             self._header_is_current = False
 
     def entries(self) -> list[tuple[dict[str, np.ndarray], Reply]]:
         """The calls that the file holds now, in order. Unlike ``replay``, this changes and checks nothing."""
-        if not self._path.exists():
+        if not self.path.exists():
             return []
-        with self._path.open("rb") as file:
+        with self.path.open("rb") as file:
             lines = list(enumerate(file, 1))[1:]
         return [self._entry(number, line) for number, line in lines if line.endswith(b"\n") and line.strip()]
 
-    def _check_solver(self, recorded: identity.Identity | None, accept_changed_solver: bool) -> None:
-        if recorded is None:
-            self._header_is_current = False
+    def _check_solver(self, header: dict[str, Any], accept_changed_solver: bool) -> None:
+        self.accepts_any_solver = accept_changed_solver
+        self.accepted_calls = self.calls if accept_changed_solver else header.get("accepted_calls", 0)
+        self._version = header["version"]
+        changes = differences(header.get("solver") or {}, self._solver)
+        if self._version == 1:
             warnings.warn(
-                f"The journal {self._path} is of version 1, which does not say what solver wrote it. Its calls "
-                "are taken as this solver's, and the next new call records that.",
+                f"The journal {self.path} is of version 1, which does not say what solver wrote it. The next "
+                "new call records this one.",
                 stacklevel=4,
             )
-        elif not (changes := identity.differences(recorded, self._solver)):
-            self._solver = recorded
         elif accept_changed_solver:
-            self._update_header()
+            if changes:
+                self._update_header()
+            owner = f"the changed solver, which differs in {changes}" if changes else "this solver, unchecked"
             warnings.warn(
-                f"The journal {self._path} now belongs to the changed solver, which differs in {changes}. "
-                "Remove accept_changed_solver, so that later changes are noticed.",
+                f"The journal {self.path} now belongs to {owner}. Remove accept_changed_solver, so that later "
+                "changes are noticed.",
                 stacklevel=4,
             )
         else:
+            self._refuse(changes)
+            self._solver, self._solver_in_use = header["solver"], header.get("solver_in_use")
+
+    def _refuse(self, changes: str) -> None:
+        if changes:
             raise ValueError(
-                f"The journal {self._path} was written by another solver, which differs in {changes}. Choose "
+                f"The journal {self.path} was written by another solver, which differs in {changes}. Choose "
                 "another file. If the change cannot alter any output, pass accept_changed_solver=True once."
             )
 
-    def leave_out_state(self, before: identity.Identity, after: identity.Identity) -> None:
-        """Stop comparing the parts of the solver that its own calls have changed, such as a counter."""
-        state = before.keys() - identity.unchanged(before, after).keys()
-        if state & self._solver.keys():
-            self._solver = {name: value for name, value in self._solver.items() if name not in state}
+    def adopt(self, present: Snapshot) -> None:
+        """Take the solver as it is at its first use for the one that made the calls."""
+        self._solver = unchanged(self._solver_when_opened, present.identity)
+        self._solver_in_use = present.fingerprint.parts
+        self._header_is_current = False
+        if self.accepts_any_solver and self._version > 1:
+            self._append(b"")
+        self.accepts_any_solver = False
+
+    def check_before_calls(self, present: Snapshot) -> None:
+        """Raise if a part has changed since the journal was opened. That much is clear without a call."""
+        stored = {name: value for name, value in (self._solver_in_use or {}).items() if name in self._solver}
+        self._refuse(differences(stored, present.fingerprint.parts))
+
+    def check_after_calls(self, before: Snapshot, after: Snapshot) -> None:
+        """Raise if any other part or entry has changed, given the solver before and after calls were repeated.
+
+        Only after a call does a dict or an array hold what every call writes into it alike.
+        """
+        if self._solver_in_use is None:
+            self.adopt(before)
+        else:
+            present = after.fingerprint.hashes
+            settings = present.keys() - before.fingerprint.changed_in(after.fingerprint)
+            stored = {name: value for name, value in self._solver_in_use.items() if name in settings}
+            self._refuse(differences(stored, present))
+        self.leave_out_state(before, after)
+
+    def leave_out_state(self, before: Snapshot, after: Snapshot) -> None:
+        """Stop comparing what the solver's own calls have changed, but keep the other entries of such a part."""
+        state = before.identity.keys() - unchanged(before.identity, after.identity).keys()
+        solver = {name: value for name, value in self._solver.items() if name not in state}
+
+        state = before.fingerprint.changed_in(after.fingerprint)
+        in_use = dict(self._solver_in_use or {})
+        for part in sorted(state & in_use.keys()):
+            in_use |= before.fingerprint.entries.get(part, {})
+        in_use = {name: value for name, value in in_use.items() if name not in state}
+
+        if (solver, in_use) != (self._solver, self._solver_in_use):
+            self._solver, self._solver_in_use = solver, in_use
             self._header_is_current = False
             self._append(b"")
 
@@ -114,15 +181,16 @@ class Journal:
         """Append one call."""
         outcome = {"outputs": reply.outputs} if reply.error is None else {"error": reply.error}
         self._append(_line({"x": x} | outcome))
+        self.calls += 1
 
     def _append(self, line: bytes) -> None:
         """A full disk costs the journal, but not the analysis."""
         if not self._writable:
             return
         try:
-            if self._path.exists() and not (self._header_is_current and self._torn_at is None):
+            if self.path.exists() and not (self._header_is_current and self._torn_at is None):
                 self._update_header()
-            with self._path.open("ab") as file:
+            with self.path.open("ab") as file:
                 file.write(line if file.tell() else self._header() + line)
                 if time.monotonic() - self._last_sync > _SECONDS_BETWEEN_SYNCS:
                     file.flush()
@@ -135,9 +203,9 @@ class Journal:
     def _update_header(self) -> None:
         """Put the whole lines of the file under the present header."""
         if self._torn_at is not None:
-            os.truncate(self._path, self._torn_at)
+            os.truncate(self.path, self._torn_at)
             self._torn_at = None
-        with replacing(self._path) as new, self._path.open("rb") as old:
+        with replacing(self.path) as new, self.path.open("rb") as old:
             old.readline()
             new.write(self._header())
             shutil.copyfileobj(old, new)
@@ -149,19 +217,24 @@ class Journal:
         except ValueError:
             header = None
         if not isinstance(header, dict) or header.get("format") != FORMAT:
-            raise ValueError(f"{self._path} is not a journal, and is left untouched. Choose another file.")
+            raise ValueError(f"{self.path} is not a journal, and is left untouched. Choose another file.")
         if header.get("version") not in range(1, VERSION + 1):
             raise ValueError(
-                f"{self._path} is a journal of version {header.get('version')}, but this ruq-jax reads only "
+                f"{self.path} is a journal of version {header.get('version')}, but this ruq-jax reads only "
                 f"up to version {VERSION}. Upgrade it."
             )
         if header.get("outputs") != self._outputs:
             raise ValueError(
-                f"{self._path} records the outputs {header.get('outputs')}, not {self._outputs}. "
+                f"{self.path} records the outputs {header.get('outputs')}, not {self._outputs}. "
                 "Choose another file for this model."
             )
-        if header["version"] > 1 and not isinstance(header.get("solver"), dict):
-            raise ValueError(f"The header of the journal {self._path} is damaged: it names no solver.")
+        names_solver = (
+            isinstance(header.get("solver"), dict)
+            and isinstance(header.get("solver_in_use"), dict | None)
+            and isinstance(header.get("accepted_calls", 0), int)
+        )
+        if header["version"] > 1 and not names_solver:
+            raise ValueError(f"The header of the journal {self.path} is damaged: it names no solver.")
         return header
 
     def _entry(self, number: int, line: bytes) -> tuple[dict[str, np.ndarray], Reply]:
@@ -176,7 +249,7 @@ class Journal:
             )
         except (ValueError, KeyError, TypeError, AttributeError):
             raise ValueError(
-                f"Line {number} of the journal {self._path} is damaged. "
+                f"Line {number} of the journal {self.path} is damaged. "
                 "Delete that line; its call is then repeated."
             ) from None
 

@@ -1,4 +1,7 @@
-"""Running a program so that neither it nor its children outlive the call."""
+"""Running programs and workers so that neither they nor their children outlive their use.
+
+This file imports nothing of the library, since a worker's watchdog runs it as a script.
+"""
 
 import contextlib
 import os
@@ -6,12 +9,15 @@ import pathlib
 import signal
 import subprocess
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 STDOUT = "stdout.txt"
 STDERR = "stderr.txt"
 
 _SECONDS_BETWEEN_CHECKS = 0.1
+_SECONDS_BETWEEN_LOOKS_AT_PARENT = 0.5
 _HAS_GROUPS = hasattr(os, "killpg")
 # Its input ends when the process that started it dies.
 _WATCHDOG = "import os, sys; sys.stdin.buffer.read(); os.killpg(int(sys.argv[1]), 9)"
@@ -80,9 +86,10 @@ def end_descendants(pid: int) -> None:
 
     with contextlib.suppress(psutil.Error):
         for descendant in psutil.Process(pid).children(recursive=True):
-            _end_group(descendant.pid)
-            with contextlib.suppress(psutil.Error):
-                descendant.kill()
+            if descendant.pid != os.getpid():  # A watchdog is a child of its worker.
+                _end_group(descendant.pid)
+                with contextlib.suppress(psutil.Error):
+                    descendant.kill()
 
 
 def _end_group(leader: int) -> None:
@@ -90,3 +97,51 @@ def _end_group(leader: int) -> None:
     if _HAS_GROUPS:
         with contextlib.suppress(ProcessLookupError, PermissionError):
             os.killpg(leader, signal.SIGKILL)
+
+
+_watchdogs: list[subprocess.Popen[bytes]] = []  # Python warns about a running child that nothing refers to.
+
+
+def end_with_parent(parent: int) -> None:
+    """Have this worker and its programs killed once that process has ended, however it ends.
+
+    The watchdog is a process, since a thread would not run while compiled code holds the interpreter's lock.
+    """
+    watchdog = subprocess.Popen(
+        [sys.executable, "-P", __file__, str(parent), str(os.getpid())],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,
+    )
+    _watchdogs.append(watchdog)
+
+
+def find_process(pid: int) -> Any:
+    """A handle for ``is_alive``, which a later process with the same number does not deceive."""
+    import psutil
+
+    with contextlib.suppress(psutil.Error):
+        return psutil.Process(pid)
+    return None
+
+
+def is_alive(process: Any) -> bool:
+    import psutil
+
+    with contextlib.suppress(psutil.Error):
+        return process is not None and process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def _watch(parent: Any, worker: Any) -> None:
+    while is_alive(parent) and is_alive(worker):
+        time.sleep(_SECONDS_BETWEEN_LOOKS_AT_PARENT)
+    if is_alive(worker):
+        worker.suspend()  # Or it might start another program meanwhile.
+        end_descendants(worker.pid)
+        worker.kill()
+
+
+if __name__ == "__main__":
+    _watch(find_process(int(sys.argv[1])), find_process(int(sys.argv[2])))

@@ -14,11 +14,13 @@ from concurrent import futures
 from typing import Any, NamedTuple
 
 import cloudpickle
+import jax
 
 from ruq_jax.solvers.calls import Reply, Task, attempt, describe, timed_out
-from ruq_jax.solvers.processes import end_descendants
+from ruq_jax.solvers.processes import end_descendants, end_with_parent, find_process, is_alive
 
 CRASHED = "The call ended its worker process"
+_SECONDS_TO_REPLACE = 300
 
 
 class Pickled:
@@ -41,28 +43,44 @@ class Pickled:
                 ) from None
 
     def __call__(self, x: Any) -> Any:
-        return _unpickled(self._bytes)(x)
+        return self.load()(x)
+
+    def load(self) -> Callable[[Any], Any]:
+        return _unpickled(self._bytes, jax.config.jax_enable_x64)
 
 
 @functools.lru_cache(maxsize=4)
-def _unpickled(content: bytes) -> Any:
+def _unpickled(content: bytes, x64: bool) -> Any:
+    """``x64`` is part of the key, since JAX's arrays are unpacked in the precision that is set."""
     return pickle.loads(content)
 
 
-def _load(function: Any) -> int:
-    """Make a worker ready for the function, and return its process number."""
-    if isinstance(function, Pickled):
-        _unpickled(function._bytes)
+def _initialize(parent: int, initializer: Callable[..., Any] | None, initargs: Any) -> None:
+    end_with_parent(parent)
+    if initializer is not None:
+        initializer(*initargs)
+
+
+def _load(task: Task) -> int:
+    """Make a worker ready for the task's function, and return its process number."""
+    if isinstance(task.function, Pickled):
+        with task.precision():
+            task.function.load()
     return os.getpid()
 
 
+def _attempt_in(pid: int, task: Task) -> Reply | None:
+    """The reply, or None if loky has replaced that process, as it does with one whose memory has grown."""
+    return attempt(task) if os.getpid() == pid else None
+
+
 class _Running(NamedTuple):
-    """A task on its worker. It ``has_begun`` once the worker has started and loaded the function."""
+    """A task on its worker. It has a ``pid`` once that process has started and loaded the function."""
 
     number: int
     task: Task
     worker: Any
-    has_begun: bool
+    pid: int | None
     deadline: float
 
 
@@ -75,10 +93,10 @@ class Workers:
 
     def __init__(self, count: int, initializer: Callable[..., Any] | None = None, initargs: Any = ()) -> None:
         self.count = count
-        self._start = {"initializer": initializer, "initargs": initargs}
+        self._start = {"initializer": _initialize, "initargs": (os.getpid(), initializer, initargs)}
         self._idle: list[Any] = []
         self._loaded: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
-        self._pids: weakref.WeakKeyDictionary[Any, int] = weakref.WeakKeyDictionary()
+        self._processes: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
 
     def replies(self, tasks: Iterable[tuple[int, Task]]) -> Iterator[tuple[int, Reply]]:
         """Each task's index and reply, as it finishes. Leaving early kills the calls that are running."""
@@ -88,7 +106,7 @@ class Workers:
             while waiting or running:
                 while waiting and len(running) < self.count:
                     index, task = waiting.popleft()
-                    self._submit(running, index, task, self._idle.pop() if self._idle else self._new_worker())
+                    self._begin(running, index, task, self._idle.pop() if self._idle else self._new_worker())
                 nearest = min(call.deadline for call in running.values())
                 futures.wait(running, min(max(nearest - time.monotonic(), 0), 1), futures.FIRST_COMPLETED)
                 for future, call in list(running.items()):
@@ -107,8 +125,8 @@ class Workers:
 
     def _kill(self, worker: Any) -> None:
         """End a worker in the middle of a call. Loky alone would miss a program whose parent has ended."""
-        if worker in self._pids:
-            end_descendants(self._pids[worker])
+        if is_alive(self._processes.get(worker)):
+            end_descendants(self._processes[worker].pid)
         worker.shutdown(kill_workers=True)
 
     def _new_worker(self) -> Any:
@@ -117,28 +135,45 @@ class Workers:
         # On a GPU, every process that starts JAX reserves most of the device's memory.
         return loky.ProcessPoolExecutor(1, env={"JAX_PLATFORMS": "cpu"}, **self._start)
 
-    def _submit(self, running: dict[Any, _Running], index: int, task: Task, worker: Any) -> None:
-        """Starting Python and importing the solver is a step of its own, which the timeout leaves out."""
-        is_ready = self._loaded.get(worker) is task.function
+    def _begin(self, running: dict[Any, _Running], index: int, task: Task, worker: Any) -> None:
+        """Starting Python and importing the solver is a step of its own, which the timeout leaves out.
+
+        With a timeout that step is never skipped, since loky may be replacing the process after its last call.
+        """
+        is_ready = task.timeout is None and self._loaded.get(worker) is task.function
+        process = self._processes.get(worker) if is_ready else None
+        self._submit(running, index, task, worker, None if process is None else process.pid)
+
+    def _submit(
+        self, running: dict[Any, _Running], index: int, task: Task, worker: Any, pid: int | None
+    ) -> None:
+        """Call the function in that process or, without one, load it."""
         try:
-            work = (attempt, task) if is_ready else (_load, task.function)
-            future = worker.submit(*work)
+            future = worker.submit(_load, task) if pid is None else worker.submit(_attempt_in, pid, task)
         except futures.BrokenExecutor:  # It died while it was idle, so no call is to blame.
-            self._submit(running, index, task, self._new_worker())
+            self._submit(running, index, task, self._new_worker(), None)
             return
-        seconds = task.seconds_allowed if is_ready else math.inf
-        running[future] = _Running(index, task, worker, is_ready, time.monotonic() + seconds)
+        seconds = math.inf if pid is None else task.seconds_allowed
+        running[future] = _Running(index, task, worker, pid, time.monotonic() + seconds)
 
     def _finish(self, running: dict[Any, _Running], future: Any, call: _Running) -> Reply | None:
-        """The reply of a call that has ended, or None if the worker has only now become ready for it."""
+        """The reply of a call that has ended, or None if it is yet to be made."""
         if not future.done():
+            if call.worker in self._processes and not is_alive(self._processes[call.worker]):
+                # The time has gone into starting its replacement, which will decline the call.
+                del self._processes[call.worker]
+                running[future] = call._replace(deadline=time.monotonic() + _SECONDS_TO_REPLACE)
+                return None
             self._kill(call.worker)
             return timed_out(call.task)
         error = future.exception()
-        if error is None and not call.has_begun:
+        if error is None and call.pid is None:
             self._loaded[call.worker] = call.task.function
-            self._pids[call.worker] = future.result()
-            self._submit(running, call.number, call.task, call.worker)
+            self._processes[call.worker] = find_process(future.result())
+            self._submit(running, call.number, call.task, call.worker, future.result())
+            return None
+        if error is None and future.result() is None:
+            self._submit(running, call.number, call.task, call.worker, None)
             return None
         if error is None:
             self._idle.append(call.worker)
@@ -146,7 +181,7 @@ class Workers:
         call.worker.shutdown(kill_workers=True)
         if isinstance(error, KeyboardInterrupt):
             raise error
-        if not call.has_begun:
+        if call.pid is None:
             return Reply(error=f"A worker could not load the function. {describe(error)}", lost=True)
         return Reply(error=_crash_text(error))
 

@@ -95,16 +95,17 @@ def test_failures_are_counted_reported_and_bounded_also_when_remembered(shared):
 def test_ctrl_c_ends_the_analysis_and_loses_no_call(shared):
     solver, problem, method = shared
 
+    presses = [KeyboardInterrupt]
+
     def interrupted(x):
-        if len(solver.points) == 101:
-            raise KeyboardInterrupt
+        if len(solver.points) == 101 and presses:
+            raise presses.pop()
         return solvers.margin(x)
 
     solver.function = interrupted
     with pytest.raises(KeyboardInterrupt):
         ruq.estimate(jax.random.key(3), problem, method)
     assert solver.take_count() == 101
-    solver.function = solvers.margin
     assert ruq.estimate(jax.random.key(3), problem, method).calls == solver.take_count() == 8900
 
 
@@ -208,7 +209,7 @@ box._solve({"a": (), "b": ()}, np.array([[a, 1 / 3] for a in range(9)]), np.ones
 """
 
 
-@pytest.mark.filterwarnings("ignore:The journal .* changed solver")
+@pytest.mark.filterwarnings("ignore:The journal .* now belongs")
 def test_the_journal_survives_a_kill_and_a_torn_line(tmp_path):
     path, points = tmp_path / "new" / "calls.jsonl", [[a, 1 / 3] for a in range(9)]
     assert subprocess.run(
@@ -234,7 +235,7 @@ def test_a_journal_of_version_1_is_read_and_its_failures_can_be_retried(tmp_path
         '{"x": {"a": 2.0, "b": 0.5}, "error": "OSError: no licence"}\n'
     )
     for retry, second, failures in ((False, np.nan, 1), (True, -0.5, 0), (False, -0.5, 0)):
-        box = ruq.BlackBox(solvers.margin, ["g"], journal=path, retry_failed=retry)
+        box = ruq.BlackBox(solvers.margin, ["g"], journal=path, retry_failed=retry, spot_check=False)
         values, charged = on_host(box, [[1, 0.1], [2, 0.5]])
         np.testing.assert_equal(values, [-np.inf, second])
         assert charged.tolist() == [False, retry] and len(box.failures) == failures

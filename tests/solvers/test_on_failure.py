@@ -57,7 +57,8 @@ def test_only_the_named_inputs_reach_the_solver_and_identify_a_call(tmp_path):
     integrand = Integrand(problem)
     values, counts = integrand.evaluate(np.array([[1.0, 2, 2], [7, 8, 9]]), integrand.new_counts())
     assert values.g.tolist() == [1, 2, 2] and counts.paid_calls == 1
-    assert problem.model({"a": 2, "c": 0}) == {"g": 2} and seen[1:] == [{"a": 2}]
+    assert problem.model({"a": 2, "c": 0}) == {"g": 2}
+    assert seen[1:] == [{"a": 1}, {"a": 2}]  # The first is the journal's spot check.
 
 
 @pytest.mark.parametrize("where", ["here", "vectorized", "threads"])

@@ -98,13 +98,14 @@ def test_a_counter_that_the_solver_keeps_does_not_count(tmp_path):
         calls.append(x)
         return {"g": math.sqrt(x["a"])}
 
-    for _ in range(2):
-        write(tmp_path / "journal", solve)
-    assert len(calls) == 1
+    for spot_check, count in ((True, 1), (False, 1), (True, 2)):
+        write(tmp_path / "journal", solve, spot_check=spot_check)
+        assert len(calls) == count
 
 
 def test_a_change_can_be_accepted_once(tmp_path):
     write(path := tmp_path / "journal", closure(np.float64(2)))
     with pytest.warns(UserWarning, match="now belongs to the changed solver"):
         assert write(path, closure(3.0), accept_changed_solver=True) == 2
-    assert write(path, closure(3.0)) == 2
+    with pytest.warns(UserWarning, match="g was 2 and is now 3. They are used because of an earlier accept"):
+        assert write(path, closure(3.0)) == 2

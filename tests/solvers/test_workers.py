@@ -1,5 +1,6 @@
 """Solvers that crash, overrun or use signals, in this process and in others."""
 
+import contextlib
 import json
 import multiprocessing
 import os
@@ -8,6 +9,7 @@ import sys
 import time
 from concurrent import futures
 
+import jax
 import numpy as np
 import psutil
 import pytest
@@ -122,3 +124,66 @@ def test_the_command_serves_a_process_pool_whatever_the_file_is_called(tmp_path,
     words = ["run", name, "--method", "MonteCarlo(samples=100)", "--json", "--no-cache"]
     record = json.loads(subprocess.check_output([sys.executable, "-m", "ruq_jax", *words], cwd=tmp_path))
     assert record["invalid_calls"] == 0 and abs(record["pf"] - 0.5) < 0.2
+
+
+def test_a_worker_follows_the_precision_and_the_variables_of_the_analysis():
+    def solver(x):
+        return {"g": float(jax.numpy.asarray(offset) + x["a"] - 1)}
+
+    box = ruq.BlackBox(solver, ["g"], workers=1)
+    for offset, x64, expected in ((2.0**-40, True, 2.0**-40), (2.0**-41, False, 0), (0.5, True, 0.5)):  # noqa: B007
+        with jax.enable_x64(x64):
+            assert box({"a": 1})["g"] == expected
+
+
+@pytest.mark.filterwarnings("ignore:.*worker")
+def test_the_timeout_leaves_out_the_start_of_a_worker_that_loky_replaces():
+    class SlowToLoad:
+        def __reduce__(self):
+            return time.sleep, (2,)
+
+    table, kept = SlowToLoad(), []
+
+    def solver(x):
+        if x["a"] < 8:  # Loky replaces a worker that has grown by 300 MB, and looks once a second.
+            kept.append(np.ones(5_500_000))
+        return {"g": os.getpid(), "table": table}
+
+    box = ruq.BlackBox(solver, ["g"], workers=1, timeout=1.9)
+    first, _ = solve(box)
+    time.sleep(1.1)
+    later, _ = solve(box, POINTS[:3] + 8)
+    assert not box.failures and later[-1] != first[0]
+
+
+def is_running(process):
+    with contextlib.suppress(psutil.NoSuchProcess):
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+ORPHANED = """
+import ctypes, os, subprocess, sys, ruq_jax as ruq
+def solver(x):
+    program = subprocess.Popen([sys.executable, "-ISc", "import time; time.sleep(300)"], start_new_session=True)
+    print(os.getpid(), program.pid, flush=True)
+    ctypes.PyDLL(None).sleep(300)  # Compiled code that holds the interpreter's lock.
+ruq.BlackBox(solver, ["g"], workers=1)({"a": 0})
+"""
+
+
+def test_a_worker_and_its_program_end_when_the_main_process_is_killed():
+    with subprocess.Popen([sys.executable, "-c", ORPHANED], stdout=subprocess.PIPE) as main:
+        pids = set(map(int, main.stdout.readline().split()))
+        started = psutil.Process(main.pid).children(recursive=True)
+        main.kill()
+    assert len(pids) == 2 and pids <= {process.pid for process in started}
+    try:
+        for _ in range(600):
+            if not any(map(is_running, started)):
+                break
+            time.sleep(0.05)
+        assert not list(filter(is_running, started))
+    finally:
+        for process in filter(is_running, started):
+            process.kill()
