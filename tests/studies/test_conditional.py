@@ -116,13 +116,23 @@ def test_posterior_draws_and_data_on_both_kinds_of_input():
     assert len(Condition.of(problem, ["b"])[1].observations) == 1
     small = ruq.RUSAIS(components=2, samples=500, final_samples=4000)
     study = ruq.conditional(
-        KEY, problem, ruq.MonteCarlo(samples=8192), on="b", draws=200, posterior_method=small
+        KEY, problem, ruq.MonteCarlo(samples=8192), on="b", draws=1600, posterior_method=small
     )
     b = study.values["b"]
     # Beside the prior, b is measured as 1 with a variance of 1, and as -0.5 with a variance of 2.
     assert stats.kstest(b, stats.norm(0.75 / 2.5, 2.5**-0.5).cdf).pvalue > 1e-4
-    assert len(np.unique(b)) > 195
+    assert len(np.unique(b)) > 1560
     assert_matches(study, stats.norm.logsf(1, (b + 0.5) / 2, 0.5**0.5))
+
+
+def test_anchored_with_data_on_the_other_inputs():
+    problem = ruq.Problem(ruq.Inputs({"a": NORMAL, "b": 0.0}), lambda x: 3 - x["a"] - x["b"])
+    problem = problem.observe(ruq.Measurement("a", value=1.0, std=1.0))
+    b = np.linspace(0, 1, 60)
+    method = ruq.Anchored(anchors=4, method=ruq.RUSAIS(components=2, samples=500, final_samples=4000))
+    study = ruq.conditional(KEY, problem, method, draws={"b": b})
+    assert_matches(study, stats.norm.logsf(3 - b, 0.5, 0.5**0.5))
+    assert study.details["solved_in_full"].sum() < 30
 
 
 def test_a_known_link_of_a_chain_is_data_on_its_parent():
@@ -214,6 +224,18 @@ def test_sis_i_reuses_densities_bridges_and_restarts(search):
     assert 0 < restarted.sum() < 12
     assert np.median(study.draw_calls[~restarted]) < 0.7 * np.median(study.draw_calls[restarted])
     assert study.details["bridged"].any() or search == "single_point"
+
+
+def test_sis_i_adds_no_bias_when_it_takes_over_a_density():
+    """The second draw inherits the error of the first, so their difference shows the new weights alone."""
+    members = {"E1": 2.1e11, "A1": np.array([1.6e-3, 1.62e-3]), "E2": 2.1e11, "A2": 1e-3}
+    problem, method = conditional_sis.problems()["prior"], ruq.InitializedSIS(method=CHAINS, bridge=True)
+    studies = [ruq.conditional(key, problem, method, draws=members) for key in jax.random.split(KEY, 20)]
+    exact = truss_reference.exact_log_pf(studies[0].values)
+    errors = [(study.log_pf - exact)[study.details["order"]] for study in studies]
+    added = np.diff(errors).ravel()
+    assert sum(study.details["restarted"].sum() for study in studies) < 25
+    assert abs(added.mean()) < 4 * stats.sem(added) < 0.1
 
 
 def test_statistics_and_files(correlated, tmp_path):

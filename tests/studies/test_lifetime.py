@@ -65,6 +65,21 @@ def test_negligible_times_are_bounded_and_the_first_miss_is_found():
     assert life.first_missed(3.7) == YEARS[np.argmax(references["hazard"] > special.ndtr(-3.7))]
 
 
+def test_the_reported_cov_is_that_of_the_weighted_histories():
+    """The delta method's value for a ratio of two means, by quadrature."""
+    rate = np.linspace(-3, 5, 80_001)[:, None]
+    prior = stats.norm.pdf(rate, 1, 0.5) * 1e-4
+    likelihood = stats.norm.pdf(1.5, rate, 0.5)
+    fails = rate * TIMES >= 10
+    evidence = np.sum(prior * likelihood)
+    exact = np.sum(prior * likelihood * fails, axis=0) / evidence
+    variance = np.sum(prior * (likelihood * (fails - exact) / evidence) ** 2, axis=0) / 65_536
+    problem = WEAR.observe(ruq.Measurement("rate", value=1.5, std=0.5))
+    life = ruq.lifetime(KEY, problem, TIMES[1:], ruq.MonteCarlo(samples=65_536))
+    assert_holds(life.cumulative, exact[1:])
+    np.testing.assert_allclose(life.cumulative.cov, (np.sqrt(variance) / exact)[1:], rtol=0.08)
+
+
 def test_a_lifetime_is_saved_exported_and_plotted(tmp_path):
     life, _ = solved("fatigue_measured")
     ruq.save(tmp_path / "life.npz", life)
