@@ -60,6 +60,14 @@ def shared_cache(monkeypatch):
     monkeypatch.setattr(cache, "_directory", cache._directory)
 
 
+@pytest.fixture(autouse=True, scope="module")
+def room_for_a_file():
+    """Programs and traces are dropped between files, and not in a test that counts what is compiled."""
+    cache._last_count_of_mappings = -float("inf")
+    cache.make_room(most_share=0.55)
+    cache._unused_bytes = 0
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Tests that share compiled programs go to one worker: those of a file, and the two files over all methods."""

@@ -31,6 +31,7 @@ from ruq_jax.compilation import jaxprs
 _MOST_IN_MEMORY = 1024
 _MOST_BYTES_ON_DISK = 10**9
 _MOST_BYTES_OF_EARLIER_MODELS = 10**7
+_MOST_UNUSED_BYTES = 2**27
 _NEGLIGIBLE_BYTES = 10**4
 _MOST_MAPPINGS = 0.75
 _SECONDS_BETWEEN_COUNTS = 1.0
@@ -38,6 +39,7 @@ _SECONDS_BETWEEN_COUNTS = 1.0
 _directory: pathlib.Path | None = None
 _tables: "weakref.WeakSet[RecentlyUsed]" = weakref.WeakSet()
 _bytes_by_model: dict[Hashable, int] = {}
+_unused_bytes = 0
 _last_count_of_mappings = 0.0
 
 
@@ -81,6 +83,20 @@ class RecentlyUsed:
 _by_program_text = RecentlyUsed()
 
 
+def clear_caches_of_jax() -> None:
+    global _unused_bytes
+    _unused_bytes = 0
+    jax.clear_caches()
+
+
+def count_unused(size: int) -> None:
+    """Note bytes that JAX's caches keep in vain. Clearing them costs time, so it waits until there are many."""
+    global _unused_bytes
+    _unused_bytes += size
+    if _unused_bytes > _MOST_UNUSED_BYTES:
+        clear_caches_of_jax()
+
+
 def admit_model(name: Hashable, array_bytes: int) -> None:
     """Note the arrays of a model that is about to run, and release those of earlier models if they take much.
 
@@ -89,6 +105,7 @@ def admit_model(name: Hashable, array_bytes: int) -> None:
     if name in _bytes_by_model or array_bytes < _NEGLIGIBLE_BYTES:
         return
     if sum(_bytes_by_model.values()) > _MOST_BYTES_OF_EARLIER_MODELS:
+        count_unused(sum(_bytes_by_model.values()))  # JAX's own caches may still refer to some.
         _bytes_by_model.clear()
         for table in list(_tables):
             table.forget_models()
@@ -104,16 +121,16 @@ def _share_of_mappings() -> float:
         return 0.0
 
 
-def _make_room() -> None:
+def make_room(most_share: float = _MOST_MAPPINGS) -> None:
     """Forget all programs before their kernels use up the memory mappings, at which the compiler aborts."""
     global _last_count_of_mappings
     if time.monotonic() - _last_count_of_mappings < _SECONDS_BETWEEN_COUNTS:
         return
     _last_count_of_mappings = time.monotonic()
-    if _share_of_mappings() > _MOST_MAPPINGS:
+    if _share_of_mappings() > most_share:
         for table in list(_tables):
             table.clear()
-        jax.clear_caches()
+        clear_caches_of_jax()
         gc.collect()
 
 
@@ -207,7 +224,7 @@ def load(name: str, device: Any) -> tuple[Any, Any] | None:
             return None
         (code, inputs, outputs), notes = pickle.loads(payload)
         _prepare_linear_algebra(device)
-        _make_room()
+        make_room()
         program = deserialize_and_load(code, inputs, outputs, device.client, [device])
     except Exception:
         return None
@@ -231,7 +248,7 @@ def store(name: str, device: Any, program: Any, notes: Any = None) -> None:
 
 def compile_program(lowered: Any) -> Any:
     """Compile on another thread, since the compiler itself does not heed Ctrl-C."""
-    _make_room()
+    make_room()
     pool = concurrent.futures.ThreadPoolExecutor(1)
     try:
         return pool.submit(lowered.compile).result()

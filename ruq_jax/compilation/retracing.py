@@ -16,17 +16,14 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 
-from ruq_jax.compilation import jaxprs
+from ruq_jax.compilation import cache, jaxprs
 
-# JAX keeps each second trace, although nothing can find it again. They are cleared when they take this much.
-_MOST_UNUSED_BYTES = 2**27
 _BYTES_OF_A_TRACE = 2**19
 _DEEPEST = 12
 _CALLS = ("jit", "custom_jvp_call", "custom_vjp_call", "custom_linear_solve")
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 
 _context = jax.make_user_context()
-_unused_bytes = 0
 
 
 class Present(NamedTuple):
@@ -43,9 +40,10 @@ def present(trace: Callable[[], Sequence[ClosedJaxpr]]) -> Present:
         with _context(object()):
             again = trace()
         if _digests(programs) != _digests(again) or _callback_key(programs, again) is None:
-            _clear_caches()
+            cache.clear_caches_of_jax()
             programs = trace()
-        _count_as_unused(again)
+        # JAX keeps the second trace, although nothing can find it again.
+        cache.count_unused(sum(_BYTES_OF_A_TRACE + jaxprs.constant_bytes(program) for program in again))
     else:
         again = trace() if _callbacks(programs) else programs
     key = _callback_key(programs, again)
@@ -64,19 +62,6 @@ def _may_be_remembered(jaxpr: Jaxpr) -> bool:
 
 def _digests(programs: Sequence[ClosedJaxpr]) -> list[str]:
     return list(map(jaxprs.program_digest, programs))
-
-
-def _clear_caches() -> None:
-    global _unused_bytes
-    _unused_bytes = 0
-    jax.clear_caches()
-
-
-def _count_as_unused(programs: Sequence[ClosedJaxpr]) -> None:
-    global _unused_bytes
-    _unused_bytes += sum(_BYTES_OF_A_TRACE + jaxprs.constant_bytes(program) for program in programs)
-    if _unused_bytes > _MOST_UNUSED_BYTES:
-        _clear_caches()
 
 
 def _callbacks(programs: Sequence[ClosedJaxpr]) -> list[Any]:

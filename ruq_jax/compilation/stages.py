@@ -130,9 +130,8 @@ def _converted(call: _Call, function: Callable[..., Any], arrays: list[Any]) -> 
     return converted
 
 
-def _compiled(call: _Call, arrays: list[Any], types: Any, device: Any) -> tuple[Any, Any]:
-    """The program of the call's arrays, and the structure of its results."""
-    name = None if _has_user_code(call) else _name(call, types)
+def _compiled(call: _Call, arrays: list[Any], name: str | None, device: Any) -> tuple[Any, Any]:
+    """The program of the call's arrays, and the structure of its results. A call with user code has no name."""
     if name is not None and (stored := cache.load(name, device)):
         return stored
     structures = []
@@ -188,8 +187,9 @@ def _run_alone(call: _Call, arrays: list[Any]) -> Any:
     key = (call, types, jax.config.jax_enable_x64, device)  # type: ignore[attr-defined]
     found = _programs.get(key)
     if found is None:
-        found = _compiled(call, arrays, types, device)
-        _programs.put(key, found, holds_model=_has_user_code(call))
+        name = None if _has_user_code(call) else _name(call, types)
+        found = _compiled(call, arrays, name, device)
+        _programs.put(key, found, holds_model=name is None)
     program, structure = found
     results = jax.tree.unflatten(structure, program(*arrays))
     return jax.tree.map(_as_key, results, is_leaf=lambda node: isinstance(node, _KeyData))

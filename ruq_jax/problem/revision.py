@@ -53,6 +53,7 @@ class Revision:
 
 def current(problem: Problem) -> Problem:
     """The problem, marked with the present state of its functions."""
+    cache.make_room()  # Under the user's `jit`, the library does not see the compilation that follows.
     is_black_box = isinstance(problem.model, BlackBox)
     with library_settings():
         programs, callback_key = retracing.present(functools.partial(_programs, Integrand(problem)))

@@ -167,3 +167,14 @@ def test_programs_are_forgotten_before_the_memory_mappings_run_out(monkeypatch, 
     table.put("old", "program")
     assert cache.compile_program(jax.jit(jnp.negative).lower(1.0))(2.0) == -2
     assert (table.get("old") is not None) == is_kept
+
+
+def test_room_is_made_for_an_estimate_under_the_users_jit(monkeypatch):
+    model = problem()
+    cleared = []
+    monkeypatch.setattr(cache, "_tables", weakref.WeakSet())
+    monkeypatch.setattr(jax, "clear_caches", lambda: cleared.append(True))
+    monkeypatch.setattr(cache, "_share_of_mappings", lambda: 0.9)
+    monkeypatch.setattr(cache, "_last_count_of_mappings", -np.inf)
+    jax.jit(lambda key: ruq.estimate(key, model, METHOD)).trace(KEY)
+    assert cleared

@@ -10,7 +10,7 @@ from jax.experimental.ode import odeint
 from scipy import special
 
 import ruq_jax as ruq
-from ruq_jax.compilation import retracing
+from ruq_jax.compilation import cache, retracing
 from ruq_jax.problem.revision import current
 from tests.support.studied import compilations, finish, process
 
@@ -76,7 +76,7 @@ def clearings(monkeypatch):
     """Counts the calls of ``jax.clear_caches``, and leaves the traces of the other tests alone."""
     calls = []
     monkeypatch.setattr(jax, "clear_caches", lambda: calls.append(1))
-    monkeypatch.setattr(retracing, "_unused_bytes", 0)
+    monkeypatch.setattr(cache, "_unused_bytes", 0)
     return calls
 
 
@@ -162,7 +162,7 @@ def test_a_custom_method_follows_the_global(set_load):
 
 
 def test_second_traces_do_not_pile_up(clearings, monkeypatch):
-    monkeypatch.setattr(retracing, "_MOST_UNUSED_BYTES", 2.5 * retracing._BYTES_OF_A_TRACE)
+    monkeypatch.setattr(cache, "_MOST_UNUSED_BYTES", 2.5 * retracing._BYTES_OF_A_TRACE)
     model = problem(lambda r: jax.lax.fori_loop(0, 1, lambda _, r: r - 3, r))
     for _ in range(6):
         current(model)

@@ -94,6 +94,35 @@ def test_a_study_reads_its_own_table():
     assert not compiled
 
 
+def test_a_conditional_study_reads_its_own_table():
+    inputs = ruq.Inputs({"R": ruq.Normal(mean=5, std=1), "extra": 0.0})
+    for peak in (3, 4):
+        margin = directly(table_to(peak))
+        model = ruq.Problem(inputs, lambda x, margin=margin: margin(x["R"] - x["extra"]))
+        curve = ruq.conditional(KEY, model, METHOD, draws={"extra": [0.0, 0.5]})
+        assert_right(curve, peak + np.array([0, 0.5]))
+
+
+def test_a_lifetime_reads_its_own_table():
+    inputs = ruq.Inputs({"R": ruq.Normal(mean=5, std=1), "t": 0.0})
+    for peak in (3, 4):
+        margin = directly(table_to(peak))
+        model = ruq.Problem(inputs, lambda x, margin=margin: margin(x["R"] - x["t"] / 4))
+        life = ruq.lifetime(KEY, model, [1, 2], METHOD)
+        assert_right(life.cumulative, peak + np.array([0.25, 0.5]))
+
+
+@pytest.mark.filterwarnings("ignore:The design")  # Four steps need not reach the optimum.
+def test_a_design_reads_its_own_table():
+    def build(extra):
+        return ruq.Problem(INPUTS, lambda x: x["R"] + extra - jnp.max(table))
+
+    for peak in (3, 4):
+        table = table_to(peak)
+        found = ruq.design(KEY, build, lambda extra: 5 + extra, 0.5, METHOD, target_beta=1.5, steps=4)
+        assert_right(found.result, peak - found.parameters)
+
+
 def test_a_checkpoint_belongs_to_its_table(tmp_path):
     def study(peak):
         return ruq.replicate(
