@@ -67,6 +67,7 @@ TOLERANCE = 1.2  # Derived: two standard errors of a COV that has a few dozen de
 TAIL_POINTS = 24  # Derived: gives the tail index a standard error of a fifth.
 # Literature: the Pareto index beyond which means of weights are unreliable (Vehtari et al. 2024).
 HEAVY_TAIL = 0.7
+INFINITE_VARIANCE = 0.5  # Derived: the Pareto index from which weights have no variance.
 FEWEST_EFFECTIVE = 30  # Derived: the usual size from which a mean is close to normal.
 
 # Screening
@@ -127,3 +128,12 @@ SEQUENTIAL_CORRELATION = 0.1  # Tuned: moves end when particles are this little 
 
 # Derived: two halves of a uniform slab lie √3 times the sum of their standard deviations apart.
 TOUCHING = 2.2
+
+
+def spread_across(dim: int) -> float:
+    """The standard deviation of the places at which lines cross a plane.
+
+    It bounds the weights where the failure surface bends towards the origin. It must fall with the dimension, or the
+    weights would degenerate.
+    """
+    return (1 + LINE_WIDENING / dim) ** 0.5

@@ -76,7 +76,7 @@ class AlongNormals(NamedTuple):
         explores = slab == len(self.slabs) - 1
         normals = draws.normal_from_bits(jnp.concatenate([second[None], first[None], bits[2:]])[:dim])
         along = jnp.where(explores, dispersed_scale(dim) * normals[0], self.planes.distances[plane])
-        scales = jnp.where(explores, dispersed_scale(dim), spread(dim))
+        scales = jnp.where(explores, dispersed_scale(dim), tuning.spread_across(dim))
         across = scales[None] * jnp.concatenate([normals[1:], draws.normal(key, (dim - len(bits), count))])
         points = reflected(jnp.concatenate([along[None], across]), self.planes.normals[:, plane])
         fractions = ((second >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23
@@ -94,13 +94,8 @@ class AlongNormals(NamedTuple):
         for start, height in zip(upper_quantile(edges[:0:-1]), heights[::-1], strict=True):
             parts = jnp.where(along > start[:, None], height[:, None], parts)
         squares = squared_norm(points)
-        parts *= _widened(squares[None] - along**2, spread(dim), dim - 1)
+        parts *= _widened(squares[None] - along**2, tuning.spread_across(dim), dim - 1)
         return jnp.concatenate([parts, self.slabs[-1] * _widened(squares, dispersed_scale(dim), dim)[None]])
-
-
-def spread(dim: int) -> float:
-    """The standard deviation of v. It bounds the weights where the surface bends towards the origin."""
-    return (1 + tuning.LINE_WIDENING / dim) ** 0.5
 
 
 def _widened(squares: Array, scale: float, dim: int) -> Array:
@@ -135,20 +130,34 @@ def placed(density: AlongNormals, drawn: Drawn, g: Array | None) -> Drawn:
     if g is None:
         edges = _edges(plane_tails, plane_tails)[:, plane]
     else:
-        shifts = jnp.clip(
-            jnp.where(jnp.isfinite(g), g / planes.slopes[plane], 0), -_FARTHEST_ROOT, _FARTHEST_ROOT
-        )
-        edges = _edges(jnp.exp(rough_log_ndtr(-distances - shifts)).astype(float), plane_tails[plane])
+        edges = _edges(_tails_beyond_roots(planes, plane, drawn.points, g), plane_tails[plane])
     masses = _picked(jnp.diff(edges, axis=0), slab)
     t = upper_quantile(_picked(edges[:-1], slab) + fractions * masses)
     points = drawn.points + jnp.where(drawn.exploring, 0, t - distances)[None] * planes.normals[:, plane]
     parts = density.over_prior(points)
     squares = (parts / jnp.max(parts, axis=0, keepdims=True)) ** 2
     shares = squares / jnp.sum(squares, axis=0, keepdims=True)
-    widening = _widened(squared_norm(drawn.points) - distances**2, spread(len(points)), len(points) - 1)
+    widening = _widened(
+        squared_norm(drawn.points) - distances**2, tuning.spread_across(len(points)), len(points) - 1
+    )
     on_line = density.plane_weights[plane] * density.slabs[slab] * widening / masses
     ratios = jnp.where(drawn.exploring, shares[-1] / parts[-1], _picked(shares, plane) / on_line)
     return Drawn(points, jnp.log(ratios), shares, shares[-1])
+
+
+def _tails_beyond_roots(planes: Planes, plane: Array, crossings: Array, g: Array) -> Array:
+    """Φ(-root) for each line's linearised g.
+
+    A root that is wrongly placed far before the plane leaves the line's failures to a few points with huge weights,
+    which most runs never meet. That happens where the crossing lies beyond another plane, since g there may be that
+    of the other mode, on another scale. Such a line keeps its root on its own plane.
+    """
+    shifts = jnp.where(jnp.isfinite(g), g / planes.slopes[plane], 0)
+    is_other = (planes.shares[:, None] > 0) & (jnp.arange(len(planes.shares))[:, None] != plane[None])
+    is_beyond = matmul(planes.normals.T, crossings) > planes.distances[:, None]
+    nearest = jnp.where(jnp.any(is_other & is_beyond, axis=0), 0, -_FARTHEST_ROOT)
+    roots = planes.distances[plane] + jnp.clip(shifts, nearest, _FARTHEST_ROOT)
+    return jnp.exp(rough_log_ndtr(-roots)).astype(float)
 
 
 def _picked(rows: Array, index: Array) -> Array:

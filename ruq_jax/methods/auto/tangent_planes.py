@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
-from ruq_jax.methods.auto.along_normals import AlongNormals, Planes, placed, spread, upper_quantile
+from ruq_jax.methods.auto.along_normals import AlongNormals, Planes, placed, upper_quantile
 from ruq_jax.methods.auto.new_modes import first_distinct
 from ruq_jax.methods.auto.sizes import Sizes
 from ruq_jax.methods.auto.solution import Task
@@ -202,7 +202,7 @@ def _probes(key: Array, planes: Planes, index: Array) -> tuple[Array, Array]:
     The probes lie where such a bend would outgrow the lines' wider spread, which can do little in many dimensions.
     """
     dim = len(planes.normals)
-    tolerated = tuning.TOLERATED_WEIGHT * jnp.exp(_FAR_SIDE**2 * (1 - spread(dim) ** -2) / 2)
+    tolerated = tuning.TOLERATED_WEIGHT * jnp.exp(_FAR_SIDE**2 * (1 - tuning.spread_across(dim) ** -2) / 2)
     tails = ndtr(-planes.distances)
     fronts = upper_quantile(tolerated * tails / (1 + (tolerated - 1) * tails))
     across = jnp.clip(_FAR_SIDE / 1.6 * draws.normal(key, (dim - 1, len(index))), -_FAR_SIDE, _FAR_SIDE)
