@@ -29,7 +29,8 @@ _SHARES = np.array([0.65, 0.25, 0.07, 0.03])
 _NARROWEST_BAND = 0.02  # As a share of Pf.
 _POPULATION = 4 * BLOCK
 _EM_STEPS = 3
-_FEWEST_SURROGATE_BLOCKS = 12
+# With a good surrogate their scatter is all of the error, so they must give it enough degrees of freedom.
+_FEWEST_SURROGATE_BLOCKS = 32
 _MOST_SURROGATE_BLOCKS = 256
 # The share of the variance that sampling the surrogate may add.
 _SAMPLING_SHARE = 0.15
@@ -55,6 +56,11 @@ class Audit(NamedTuple):
     size: int
     points: np.ndarray
     log_weights: np.ndarray
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """Those of the poorer of the two variances that make up the COV: the audit's, and that of the blocks."""
+        return max(min(self.size, _FEWEST_SURROGATE_BLOCKS) - 1, 1)
 
     @classmethod
     def impossible(cls, integrand: Integrand) -> "Audit":

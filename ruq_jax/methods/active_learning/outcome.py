@@ -58,7 +58,7 @@ def outcome_of(learner: Learner, found: Audit, target_cov: float, capacity: int)
         cov=_floats(np.where(found.cov <= _LARGEST_COV, found.cov, np.inf).reshape(elements)),
         status=_statuses(learner, found.cov, target_cov).reshape(elements),
         log_evidence=_floats(found.log_evidence),
-        count=_floats(max(found.size - 1, 1)),
+        count=_floats(found.degrees_of_freedom),
         proposals=Proposals(_mixture(fits[0][0]), _mixture(fits[-1][0]) if shapes.has_data else None),
         failure_samples=Weighted(points, log_weights[:-1].reshape(*elements, -1)),
         posterior_samples=Weighted(points, log_weights[-1]) if shapes.has_data else None,

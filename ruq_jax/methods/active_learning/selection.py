@@ -42,7 +42,8 @@ def most_informative(
     # If nothing is in doubt, points are chosen near failure, and failing that anywhere.
     weights = errors / (errors.sum() or 1) + 1e-3 * population.shares[:-1].mean(axis=0) + 1e-12
     drawn = systematic_draws(generator, weights, max(_CANDIDATES, 2 * count))
-    index, repeats = np.unique(drawn, return_counts=True)
+    index, draws = np.unique(drawn, return_counts=True)
+    repeats = draws.astype(float)
     if len(index) < 2 * count:
         index = np.argsort(-weights)[: 2 * count]
         repeats = weights[index]
