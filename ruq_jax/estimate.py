@@ -13,7 +13,7 @@ from ruq_jax.compilation.options import is_staging, library_settings
 from ruq_jax.compilation.stages import stage, traced
 from ruq_jax.derivatives.rule import with_derivatives
 from ruq_jax.methods.auto import Auto
-from ruq_jax.methods.small_budgets import as_result_of, require_calls_for_sampling
+from ruq_jax.methods.small_budgets import as_result_of, check_sampling_budget
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand, physical_rows
 from ruq_jax.problem.problem import Problem
@@ -116,7 +116,7 @@ def run(
 
     With ``may_defer`` the program leaves out rare branches, and a run that needs one has the status ``DEFERRED``.
     """
-    require_calls_for_sampling(method)
+    check_sampling_budget(method, problem, warm_start)
     request = Request(None, bool(keep_samples), bool(keep_history), may_defer)
     seen = None
     if warm_start is not None and method.starts_from_calls:

@@ -1,5 +1,7 @@
 """When ``Auto`` learns a surrogate, because its budget is too small for sampling."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -49,10 +51,20 @@ def as_result_of(method: Method, result: Result) -> Result:
     return result.replace(method=method, details=result.details | details)
 
 
-def require_calls_for_sampling(method: Method) -> None:
-    if isinstance(method, Auto) and method.max_calls < _FEWEST_CALLS_FOR_SAMPLING:
+def check_sampling_budget(method: Method, problem: Problem, warm_start: Result | None) -> None:
+    """For a method that is about to sample: refuse too few calls, and warn if ``estimate`` would not have sampled."""
+    if not isinstance(method, Auto):
+        return
+    advice = "run ruq.estimate once, and then work on ruq.surrogate(problem, result) with a larger budget."
+    if method.max_calls < _FEWEST_CALLS_FOR_SAMPLING:
         raise ValueError(
             f"Auto must sample here, which takes max_calls of at least {_FEWEST_CALLS_FOR_SAMPLING}, not "
-            f"{method.max_calls}. With so few calls, run ruq.estimate once, and then work on "
-            "ruq.surrogate(problem, result) with a larger budget."
+            f"{method.max_calls}. With so few calls, {advice}"
+        )
+    if method_for(method, problem, warm_start, is_compiled=False) is not method:
+        warnings.warn(
+            f"With max_calls={method.max_calls}, ruq.estimate and ruq.replicate learn a surrogate. That is not "
+            "possible under jit, vmap or grad or within this analysis, so Auto samples here, which is less "
+            f"accurate. Raise max_calls above {_MOST_CALLS_FOR_LEARNING:,} to sample everywhere, or {advice}",
+            stacklevel=2,
         )

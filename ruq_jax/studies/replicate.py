@@ -82,8 +82,7 @@ def replicate(
         "keep_samples": bool(keep_samples),
         "keep_history": bool(keep_history),
     }
-    is_compiled = is_staging(key, problem, warm_start) or not needs_host(problem, method)
-    chosen = choose_method(problem, method, example, is_compiled)
+    chosen = choose_method(problem, method, example, is_staging(key, problem, warm_start))
     one_run = _OneRun(chosen, **kept)
     require_room(run, key, problem, chosen, example, one_run.keep_samples, one_run.keep_history)
     store = None
