@@ -11,6 +11,7 @@ from ruq_jax.plots import canvas
 from ruq_jax.plots.runs import chosen_plane, require_one_run
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.problem import Problem
+from ruq_jax.problem.revision import current
 from ruq_jax.results.printout import TRAINING_COUNT
 from ruq_jax.results.result import Result
 from ruq_jax.surrogates import training
@@ -86,7 +87,7 @@ def _draw_limit_state(
     grid = np.array(np.meshgrid(*[np.linspace(-reach, reach, _GRID)] * 2))
     points = np.tile(through, (_GRID**2, 1))
     points[:, pair] = grid.reshape(2, -1).T[:, : len(pair)]
-    integrand = Integrand(learnt)
+    integrand = Integrand(current(learnt))
     g = np.reshape(jax.jit(jax.vmap(lambda u: integrand.at(u).g[element]))(points), grid.shape[1:])
     ax.contourf(*grid, g, [-np.inf, 0], colors=[canvas.FAILED], alpha=0.15)
     ax.contour(*grid, g, [0], colors=canvas.FAILED, linewidths=1)

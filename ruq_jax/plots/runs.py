@@ -12,6 +12,7 @@ from ruq_jax.io.tables import Columns, variable_columns
 from ruq_jax.plots import canvas
 from ruq_jax.problem.integrand import Integrand, physical_rows
 from ruq_jax.problem.problem import Problem
+from ruq_jax.problem.revision import current
 from ruq_jax.results.result import Level, Result, Samples
 from ruq_jax.solvers.black_box import BlackBox
 
@@ -81,7 +82,7 @@ def chosen_plane(scores: np.ndarray, labels: list[str], plane: Sequence[str] | N
 def _limit_state_on_grid(problem: Problem, reach: float) -> tuple[np.ndarray, np.ndarray] | None:
     if problem.inputs.dim != 2 or problem.shape or isinstance(problem.model, BlackBox):
         return None
-    integrand = Integrand(problem)
+    integrand = Integrand(current(problem))
     grid = np.array(np.meshgrid(*[np.linspace(-reach, reach, 150)] * 2))
     g = jax.jit(jax.vmap(lambda u: integrand.at(u).g))(grid.reshape(2, -1).T)
     return grid, np.reshape(g, grid.shape[1:])
@@ -124,7 +125,7 @@ def _before_and_after(samples: Samples, problem: Problem) -> tuple[Columns, Colu
     prior_points = np.random.default_rng(0).permuted(strata, axis=1).T
     before = dict(
         variable_columns(
-            physical_rows(Integrand(problem).problem.without_functions(), jax.device_put(prior_points.T))
+            physical_rows(Integrand(current(problem)).problem.without_functions(), jax.device_put(prior_points.T))
         )
     )
     return before, after, weights[weights > 0]

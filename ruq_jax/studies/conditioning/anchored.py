@@ -178,7 +178,7 @@ class _Search:
         means = failure.means[failure.log_weights > math.log(0.2 / failure.means.shape[1])]
         # Reference points are to differ in their failure mode, not in how far out they lie.
         directions = means / np.maximum(np.linalg.norm(means, axis=1, keepdims=True), 1)
-        reference_points = means[np.array(farthest(directions, [], _REFERENCE_POINTS))]
+        reference_points = means[np.array(farthest(np.asarray(directions), [], _REFERENCE_POINTS), int)]
         return AnchorMixtures(failure, posterior, common.basis, reference_points)
 
     def neighbours(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

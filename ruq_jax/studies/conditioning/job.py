@@ -188,7 +188,7 @@ def standardised(columns: np.ndarray) -> np.ndarray:
     """Each column with zero mean and unit variance; constant columns and values that are not finite give 0."""
     masked = np.ma.masked_invalid(np.asarray(columns, np.float64))
     spread = masked.std(axis=0)
-    scale = np.ma.masked_less_equal(spread, 1e-12 * abs(masked).max(axis=0).filled(0))
+    scale = np.ma.masked_less_equal(spread, 1e-12 * np.ma.filled(abs(masked).max(axis=0), 0))
     return ((masked - masked.mean(axis=0)) / scale).filled(0)
 
 
