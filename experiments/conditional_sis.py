@@ -64,7 +64,7 @@ def plot(studies, path):
 
 def main(argv=None):
     options = parser(__doc__, runs=500).parse_args(argv)
-    cases, ways, draws = problems(), methods(ruq.SIS()), options.runs
+    cases, ways, draws = problems(), methods(ruq.SIS(check_modes=False)), options.runs
     if options.quick:
         quick = ruq.InitializedSIS(method=ruq.SIS(samples=500, move=ruq.ConditionalSampling()), bridge=True)
         cases, ways, draws = {"prior": cases["prior"]}, {"SIS-I": quick}, 12

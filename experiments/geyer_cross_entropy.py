@@ -13,9 +13,15 @@ from experiments.common import OUTPUT, header, parser, percent, row
 
 EXAMPLES = ("parabola", "four_branch", "linear_2", "linear_convex")
 METHODS = {
-    "CE, Gaussian": lambda n, **options: ruq.CrossEntropy(family=ruq.Gaussian(**options), samples=n),
-    "CE, mixture": lambda n, **options: ruq.CrossEntropy(family=ruq.GaussianMixture(**options), samples=n),
-    "SIS, mixture": lambda n, **options: ruq.SIS(move=ruq.GaussianMixture(**options), samples=n),
+    "CE, Gaussian": lambda n, **options: ruq.CrossEntropy(
+        family=ruq.Gaussian(**options), samples=n, check_modes=False
+    ),
+    "CE, mixture": lambda n, **options: ruq.CrossEntropy(
+        family=ruq.GaussianMixture(**options), samples=n, check_modes=False
+    ),
+    "SIS, mixture": lambda n, **options: ruq.SIS(
+        move=ruq.GaussianMixture(**options), samples=n, check_modes=False
+    ),
 }
 SIZES = (250, 500, 1000, 2000, 4000, 8000, 16000)
 
@@ -229,8 +235,8 @@ def figures_6_7(runs, directory):
     methods = {
         "CE, plain Gaussian": METHODS["CE, Gaussian"](8000, safeguarded=False),
         "CE, Gaussian": METHODS["CE, Gaussian"](8000),
-        "SIS, Gaussian": ruq.SIS(move=ruq.Gaussian(), samples=8000),
-        "SIS, conditional": ruq.SIS(move=ruq.ConditionalSampling(), samples=8000),
+        "SIS, Gaussian": ruq.SIS(move=ruq.Gaussian(), samples=8000, check_modes=False),
+        "SIS, conditional": ruq.SIS(move=ruq.ConditionalSampling(), samples=8000, check_modes=False),
     }
     curves = {
         label: {dim: example(f"linear_{dim}", method, runs) for dim in (2, 10, 20, 50)}

@@ -57,7 +57,10 @@ def gaussian_tables(runs, tables=GAUSSIAN_TABLES, samples=1000):
     for (name, family), published in tables.items():
         reference = ruq.catalog.get(name).reference
         ours = measure(
-            _problem(name), reference, ruq.CrossEntropy(family=FAMILIES[family], samples=samples), runs
+            _problem(name),
+            reference,
+            ruq.CrossEntropy(family=FAMILIES[family], samples=samples, check_modes=False),
+            runs,
         )
         final = " / ".join(f"{samples * (ours.cov / target) ** 2:,.0f}" for target in (0.1, 0.05, 0.03))
         bias, adapting = percent(ours.mean / reference - 1, signed=True), f"{ours.calls - samples:,.0f}"
@@ -69,7 +72,7 @@ def gaussian_tables(runs, tables=GAUSSIAN_TABLES, samples=1000):
 
 def _cones(radius, components, samples):
     family = ruq.VonMisesFisherMixture(components=components, radius=radius)
-    return ruq.CrossEntropy(family=family, samples=samples)
+    return ruq.CrossEntropy(family=family, samples=samples, check_modes=False)
 
 
 def _coverage(ours, radius):

@@ -1,6 +1,5 @@
 """Systems whose margins have different scales: as ``series`` or ``cut_sets``, and hidden in one function."""
 
-import dataclasses
 import math
 import warnings
 
@@ -74,12 +73,8 @@ def main(argv=None):
         problem, reference = CASES[case]()
         for name in options.methods:
             method = getattr(ruq, name)()
-            variants = [("system", problem, method)]
-            if hasattr(method, "check_modes"):
-                checked = dataclasses.replace(method, check_modes=True)
-                variants.append(("one function, checked", hidden(problem), checked))
-            for label, *run in variants:
-                summary = study(*run, 2 if options.quick else options.runs).summary(reference)
+            for label, written in (("system", problem), ("one function", hidden(problem))):
+                summary = study(written, method, 2 if options.quick else options.runs).summary(reference)
                 common.row(case, name, label, *common.accuracy(summary))
 
 

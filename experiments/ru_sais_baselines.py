@@ -29,10 +29,16 @@ def main(argv=None):
     parser = common.parser(__doc__)
     parser.add_argument("--calls", type=float, default=2e8, help="for each row, in calls of bimodal_update")
     options = parser.parse_args(argv)
-    rows = [(name, ruq.BUS(samples=samples), pf, calls) for name, (pf, calls, samples) in SUBSET.items()]
+    rows = [
+        (name, ruq.BUS(samples=samples, check_modes=False), pf, calls)
+        for name, (pf, calls, samples) in SUBSET.items()
+    ]
     rows += [(name, ruq.MonteCarlo(samples=calls), pf, calls) for name, (pf, calls) in MONTE_CARLO.items()]
     if options.quick:
-        rows, options.runs = [("bimodal_update", ruq.BUS(), *SUBSET["bimodal_update"][:2])], 8
+        rows, options.runs = (
+            [("bimodal_update", ruq.BUS(check_modes=False), *SUBSET["bimodal_update"][:2])],
+            8,
+        )
     common.header("Problem", "Method", "Runs", *common.ACCURACY, "Paper's error", "Paper's calls")
     for seed, (name, method, pf, calls) in enumerate(rows):
         entry, runs = (

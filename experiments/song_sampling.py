@@ -44,7 +44,7 @@ def importance_sampling(runs):
     rows = [(name, "design points", None) for name in AT_DESIGN_POINTS]
     rows += [(name, "outside the β-sphere", ruq.OutsideSphere()) for name in OUTSIDE_SPHERE]
     for name, label, proposal in rows:
-        method = ruq.ImportanceSampling(target_cov=0.05, proposal=proposal)
+        method = ruq.ImportanceSampling(target_cov=0.05, proposal=proposal, check_modes=False)
         common.row(name, label, *common.accuracy(summary(name, method, runs)))
 
 
@@ -64,7 +64,7 @@ def shinozuka(runs, half_widths=(1, 2, 3)):
     common.header("Half-width", *common.ACCURACY, "Share of Pf outside the box")
     for half_width in half_widths:
         inside = (1 - ndtr(-BETA - half_width) / ndtr(-BETA)) * (1 - 2 * ndtr(-half_width))
-        method = ruq.ImportanceSampling(proposal=box(half_width))
+        method = ruq.ImportanceSampling(proposal=box(half_width), check_modes=False)
         common.row(
             half_width, *common.accuracy(summary("linear_2", method, runs)), common.percent(1 - inside)
         )

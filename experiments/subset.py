@@ -14,7 +14,9 @@ def main(argv=None):
     common.header("Problem", "Runs", *common.ACCURACY, "COV over runs", "Median reported COV")
     for seed, (name, multiple) in enumerate(MULTIPLES.items()):
         entry, runs = ruq.catalog.get(name), 200 if options.quick else multiple * options.runs
-        study = ruq.replicate(jax.random.key(seed), entry.problem, ruq.SubsetSimulation(), runs=runs)
+        study = ruq.replicate(
+            jax.random.key(seed), entry.problem, ruq.SubsetSimulation(check_modes=False), runs=runs
+        )
         summary = study.summary(entry.reference)
         covs = map(common.percent, (summary.cov, summary.reported_cov))
         common.row(name, f"{runs:,}", *common.accuracy(summary), *covs)

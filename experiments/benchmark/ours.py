@@ -35,6 +35,13 @@ def floor_seconds(problem: Any, cpu_time: bool) -> float:
     )
 
 
+def _like_the_peer(name: str, settings: dict[str, Any]) -> Any:
+    """The peer's samplers do not search for missed modes afterwards, so ours are timed without that search."""
+    kind = getattr(ruq, name)
+    has_peer = hasattr(kind, "check_modes") and kind is not ruq.RUSAIS
+    return kind(**settings, check_modes=False) if has_peer else kind(**settings)
+
+
 def measure(
     problem: str,
     method: str,
@@ -48,7 +55,7 @@ def measure(
     with jax.enable_x64(float64):
         entry = ruq.catalog.get(problem)
         study = functools.partial(
-            ruq.replicate, problem=entry.problem, method=getattr(ruq, method)(**settings), progress=False
+            ruq.replicate, problem=entry.problem, method=_like_the_peer(method, settings), progress=False
         )
 
         def timed(seed: int, count: int) -> tuple[float, Any]:

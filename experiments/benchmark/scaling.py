@@ -34,7 +34,12 @@ def conditional_draws(counts: list[int], cpu_time: bool) -> dict[str, Any]:
     with jax.enable_x64():
         for count in counts:
             work = functools.partial(
-                ruq.conditional, jax.random.key(0), prior, ruq.SubsetSimulation(), on=["x1"], draws=count
+                ruq.conditional,
+                jax.random.key(0),
+                prior,
+                ruq.SubsetSimulation(check_modes=False),
+                on=["x1"],
+                draws=count,
             )
             work()
             times.append(timing.typical_seconds(work, cpu_time, 3))

@@ -280,3 +280,11 @@ def parabola_in_20():
     a, b = rotated_axes(20, 2)
     problem = standard(20, lambda u: 5 - b @ u - 0.5 * (a @ u - 0.1) ** 2)
     return problem, expect(lambda t: ndtr(0.5 * (t - 0.1) ** 2 - 5))
+
+
+def pentagon():
+    """Five modes of unequal size."""
+    angles, betas = np.arange(5) * 2 * np.pi / 5 + 1, np.array([3.3, 3.9, 3.5, 4.1, 3.7])
+    normals = np.stack([np.cos(angles), np.sin(angles)], axis=1) / betas[:, None]
+    reference = polar(lambda t: 1 / np.max(normals @ np.array([np.cos(t), np.sin(t)]), axis=0))
+    return standard(2, lambda u: 1 - jnp.max(normals @ u)), reference

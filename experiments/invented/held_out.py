@@ -14,19 +14,10 @@ from experiments.invented.references import (
     given_square,
     linear_update,
     phi,
-    polar,
     quad,
     rotated_axes,
     standard,
 )
-
-
-def pentagon():
-    """Five modes of unequal size."""
-    angles, betas = np.arange(5) * 2 * np.pi / 5 + 1, np.array([3.3, 3.9, 3.5, 4.1, 3.7])
-    normals = np.stack([np.cos(angles), np.sin(angles)], axis=1) / betas[:, None]
-    reference = polar(lambda t: 1 / np.max(normals @ np.array([np.cos(t), np.sin(t)]), axis=0))
-    return standard(2, lambda u: 1 - jnp.max(normals @ u)), reference
 
 
 def kinked_4():

@@ -49,7 +49,7 @@ class CustomProposal:
     """Your own density q in standard normal space, for ``ImportanceSampling``.
 
     The density must be normalised, and positive wherever the structure can fail and, with data, wherever the
-    posterior is. A region that it leaves out is missing from the estimate, and no status can tell.
+    posterior is. A region that it leaves out is missing from the estimate, unless the mode check finds it.
 
     Args:
         sample: ``sample(key)`` draws one point of shape ``(dim,)``.

@@ -18,9 +18,9 @@ from ruq_jax.results.intervals import IntervalKind
 from ruq_jax.results.result import Level
 from ruq_jax.results.status import Status
 from ruq_jax.sampling import tempering
+from ruq_jax.sampling.checked_method import CheckedMethod
 from ruq_jax.sampling.driver import repeat
-from ruq_jax.sampling.method import Outcome, Request, Weighted, first_status
-from ruq_jax.sampling.mode_check import CheckedMethod
+from ruq_jax.sampling.method import FEWEST_EFFECTIVE_FAILURES, Outcome, Request, Weighted, first_status
 from ruq_jax.sampling.ratio import Integral, advance_failure_first, for_integral, solve_ratio
 from ruq_jax.sampling.tempering import Temperature
 from ruq_jax.tree import require_count, require_fraction, require_positive, select
@@ -30,7 +30,6 @@ from ruq_kernels.weights import effective_count, effective_size, normalised, sca
 
 # A run has stalled if so many levels in a row together get less far than one sound level.
 _IDLE_LEVELS = 5
-_FEWEST_EFFECTIVE = 10
 # A batch with this effective share of failures is final, because another fit would add little.
 _AMPLE_SHARE = 0.5
 
@@ -187,7 +186,7 @@ class _Adaptive(CheckedMethod):
             (jnp.isneginf(state.log_value) & self.family.safeguarded, Status.NO_FAILURE_FOUND),
             (~state.arrived & (state.idle >= _IDLE_LEVELS), Status.STALLED),
             (~state.arrived, Status.LEVEL_LIMIT),
-            (state.effective < _FEWEST_EFFECTIVE, Status.DEGENERATE_WEIGHTS),
+            (state.effective < FEWEST_EFFECTIVE_FAILURES, Status.DEGENERATE_WEIGHTS),
         )
         return Integral(
             log_value=state.log_value,
@@ -234,6 +233,7 @@ class CrossEntropy(_Adaptive):
         max_levels: The most levels for each integral.
         quantile: The share ρ of a batch that lies below b.
         check_modes: Whether to search afterwards for failure modes that the run has missed, and correct Pf for them.
+            By default it does wherever the problem allows.
 
     Example:
         >>> problem = ruq.catalog.get("parabola").problem

@@ -13,13 +13,15 @@ from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.values import Values
 from ruq_jax.results.status import Status
+from ruq_jax.sampling.checked_method import CheckedMethod
 from ruq_jax.sampling.driver import repeat
-from ruq_jax.sampling.method import Method, Outcome, Request, first_status
+from ruq_jax.sampling.method import Outcome, Request, first_status
+from ruq_jax.sampling.sums import degrees_of_freedom
 from ruq_jax.tree import require_count
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class CustomMethod(Method):
+class CustomMethod(CheckedMethod):
     """The base of your own estimator. Subclass it as a frozen dataclass, and write five pure JAX functions::
 
         state = start(dim)
@@ -34,6 +36,8 @@ class CustomMethod(Method):
 
     Args:
         max_steps: The most steps. A run that is not done by then ends with ``Status.LEVEL_LIMIT``.
+        check_modes: Whether to search afterwards for failure modes, and give the status ``MISSED_MODE`` to an estimate
+            that is too low for them. By default it does if there are no data. The search counts in ``calls``.
 
     Example:
         >>> class Counting(ruq.CustomMethod):
@@ -54,6 +58,8 @@ class CustomMethod(Method):
     """
 
     max_steps: int = 100
+
+    gives_samples = False
 
     def start(self, dim: int) -> Any:
         """The first state, for ``dim`` standard normal variables."""
@@ -79,10 +85,14 @@ class CustomMethod(Method):
         raise NotImplementedError(f"{type(self).__name__} must define is_done(state).")
 
     def finish(self, state: Any) -> Mapping[str, Any]:
-        """A dict with ``log_pf``, its ``cov`` and, with data, ``log_evidence``. Other entries go into ``details``."""
+        """A dict with ``log_pf``, its ``cov`` and, with data, ``log_evidence``. Other entries go into ``details``.
+
+        The run ends with ``DEGENERATE_WEIGHTS`` if it rests on fewer than ten effective points, (Σ w)² / Σ w² for
+        the weights w of the failed ones. That number is taken to be 1 / cov², unless ``effective_size`` gives it.
+        """
         raise NotImplementedError(f"{type(self).__name__} must define finish(state).")
 
-    def run(self, key: Array, integrand: Integrand, request: Request) -> tuple[Outcome, CallCounts]:
+    def run_unchecked(self, key: Array, integrand: Integrand, request: Request) -> tuple[Outcome, CallCounts]:
         require_count(self.max_steps, "max_steps")
 
         def step(key: Array, state: _State, counts: CallCounts) -> tuple[_State, CallCounts, None]:
@@ -138,10 +148,13 @@ def _finish(method: CustomMethod, state: _State, has_data: bool) -> Outcome:
     needed = ["log_pf", "cov", "log_evidence"][: 2 + has_data]
     if not (isinstance(found, Mapping) and all(name in found for name in needed)):
         raise TypeError(f"For this problem, finish must return a dict with {', '.join(needed)}.")
+    effective_size = jnp.asarray(found.get("effective_size", 1 / jnp.square(found["cov"])), float)
     return Outcome(
         log_pf=found["log_pf"],
         cov=found["cov"],
         status=first_status((~state.done, Status.LEVEL_LIMIT)),
+        count=degrees_of_freedom(effective_size),
+        effective_failures=effective_size,
         log_evidence=found["log_evidence"] if has_data else 0.0,
         details={
             name: value for name, value in found.items() if name not in ("log_pf", "cov", "log_evidence")

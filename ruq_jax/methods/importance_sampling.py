@@ -24,6 +24,7 @@ from ruq_jax.problem.values import Shapes
 from ruq_jax.results.proposals import Proposals
 from ruq_jax.results.status import Status
 from ruq_jax.sampling import design_points
+from ruq_jax.sampling.checked_method import CheckedMethod
 from ruq_jax.sampling.design_points import Layout, Modes, by_element
 from ruq_jax.sampling.disproof import is_disproved
 from ruq_jax.sampling.driver import fold_key, split_key, when
@@ -55,7 +56,7 @@ class _Plan(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class ImportanceSampling(FixedSampling):
+class ImportanceSampling(FixedSampling, CheckedMethod):
     """Sample a mixture q of normals at all design points, or the given ``proposal``.
 
         Pf = mean(1[g(uᵢ) ≤ 0] φ(uᵢ) / q(uᵢ)),    uᵢ ~ q = Σₖ πₖ N(u*ₖ, I)
@@ -75,6 +76,7 @@ class ImportanceSampling(FixedSampling):
         target_cov: Stop once every limit state has this COV, checking every 100 points.
         proposal: ``OutsideSphere()`` or a ``CustomProposal``, in place of the mixture.
         starts: As for ``FORM``.
+        check_modes: As for ``CrossEntropy``. An element of a vector is not corrected, but gets a status.
 
     Example:
         >>> problem = ruq.catalog.get("parabola").problem
@@ -91,7 +93,8 @@ class ImportanceSampling(FixedSampling):
     _samples_between_checks = 100
 
     def __post_init__(self) -> None:
-        super().__post_init__()
+        FixedSampling.__post_init__(self)
+        CheckedMethod.__post_init__(self)
         if not isinstance(self.proposal, CustomProposal | OutsideSphere | None):
             raise TypeError(
                 "proposal must be ruq.OutsideSphere(), ruq.CustomProposal(sample=, log_prob=) or None, "
@@ -104,7 +107,7 @@ class ImportanceSampling(FixedSampling):
     def takes_data(self) -> bool:  # type: ignore[override]
         return not isinstance(self.proposal, OutsideSphere)
 
-    def run(self, key: Array, integrand: Integrand, request: Request) -> tuple[Outcome, CallCounts]:
+    def run_unchecked(self, key: Array, integrand: Integrand, request: Request) -> tuple[Outcome, CallCounts]:
         search_key, sample_key, check_key = split_key(key, 3)
         plan, counts = self._plan(search_key, integrand, integrand.new_counts())
         outcome, counts = self._sample(

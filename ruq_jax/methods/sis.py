@@ -18,10 +18,10 @@ from ruq_jax.results.status import Status
 from ruq_jax.sampling import tempering
 from ruq_jax.sampling.chain_centres import chain_centres
 from ruq_jax.sampling.chains import FIRST_SCALE, Chains, Kernel, States, run_chains
+from ruq_jax.sampling.checked_method import CheckedMethod
 from ruq_jax.sampling.driver import repeat, split_key
 from ruq_jax.sampling.genealogy import Genealogy
 from ruq_jax.sampling.method import Outcome, Request, Weighted, first_status
-from ruq_jax.sampling.mode_check import CheckedMethod
 from ruq_jax.sampling.ratio import (
     Integral,
     advance_failure_first,
@@ -70,6 +70,7 @@ class SIS(CheckedMethod):
         weight_cov: Each level goes as far as keeps the COV of its weights at this value.
         max_levels: The most levels for each integral.
         check_modes: Whether to search afterwards for failure modes that the run has missed, and correct Pf for them.
+            By default it does wherever the problem allows.
 
     Example:
         >>> problem = ruq.catalog.get("parabola").problem

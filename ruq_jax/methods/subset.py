@@ -17,11 +17,11 @@ from ruq_jax.problem.values import Shapes, Values
 from ruq_jax.results.result import Level
 from ruq_jax.results.status import Status
 from ruq_jax.sampling.chains import FIRST_SCALE, Chains, Kernel, States, run_chains
+from ruq_jax.sampling.checked_method import CheckedMethod
 from ruq_jax.sampling.driver import repeat, split_key, when
 from ruq_jax.sampling.genealogy import Genealogy
 from ruq_jax.sampling.margin_scales import rescale_at
 from ruq_jax.sampling.method import Outcome, Request, Weighted, first_status
-from ruq_jax.sampling.mode_check import CheckedMethod
 from ruq_jax.tree import require_count, require_fraction, select
 from ruq_kernels import draws
 from ruq_kernels.quantiles import kth_smallest, spread_over
@@ -49,6 +49,7 @@ class SubsetSimulation(CheckedMethod):
         p0: The conditional probability of each level.
         max_levels: The most levels.
         check_modes: Whether to search afterwards for failure modes that the run has missed, and correct Pf for them.
+            By default it does wherever the problem allows.
 
     Example:
         >>> problem = ruq.catalog.get("parabola").problem

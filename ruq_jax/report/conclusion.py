@@ -157,7 +157,7 @@ def _at_one_time(result: Result, target_beta: float) -> Conclusion:
         reasons.append("The interval includes the target. A lower target_cov or more samples may settle it.")
     if skipped_mode_check(result):
         reasons.append(
-            "Other failure modes were not searched for, so Pf may be too low. Set check_modes=True."
+            "Other failure modes were not searched for, so Pf may be too low. Use Auto, or check_modes=True."
         )
     if verdict == "undecided":
         reasons.append(_TREAT_AS_MISSED)

@@ -13,7 +13,7 @@ from ruq_jax.results.status import Status
 from ruq_jax.results.text import beta_text, interval_text, percent, probability_text, status_name, table
 
 _ROWS_SHOWN = 10
-_NOT_SEARCHED = "not searched for; set check_modes=True"
+_NOT_SEARCHED = "not searched for; use Auto, or check_modes=True"
 
 OUTSIDE_SHARE = "outside_training"
 """The detail that marks a result from ``surrogate``: the share of Pf where that is not to be trusted."""

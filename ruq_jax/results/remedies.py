@@ -26,9 +26,7 @@ def remedies_for(result: Any) -> dict[Status, str]:
             f"room for sequential Monte Carlo.{precision}"
         )
     else:
-        unreliable = (
-            f"Raise max_calls to {10 * budget:,}, or use SubsetSimulation(samples=20_000, check_modes=True)."
-        )
+        unreliable = f"Raise max_calls to {10 * budget:,}, or use SubsetSimulation(samples=20_000)."
     return dict.fromkeys(_UNRELIABLE, unreliable) | {
         Status.TARGET_NOT_REACHED: f"{_budget_for_target(result)}, or raise target_cov.{precision}",
         Status.NO_FAILURE_FOUND: f"Check that the limit state can be ≤ 0, and falls on the way. {unreliable}",

@@ -124,7 +124,7 @@ _MESSAGES = {
         "neither the estimate nor its interval can be trusted. Use many more samples, or Auto."
     ),
     Status.MISSED_MODE: (
-        "The method missed a failure mode, and the correction for it is imprecise or there may be more modes, "
+        "The method has missed a failure mode, or there are more modes than it can follow, "
         "so the estimate may be too low. Use Auto, and write a minimum of margins with series or cut_sets."
     ),
     Status.SURROGATE_INACCURATE: (

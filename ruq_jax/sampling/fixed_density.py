@@ -23,17 +23,15 @@ from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.values import Shapes, Values
 from ruq_jax.results.status import Status
 from ruq_jax.sampling.driver import repeat
-from ruq_jax.sampling.method import Method, Outcome, Request, first_status
-from ruq_jax.sampling.sums import Reservoir, WeightSums
+from ruq_jax.sampling.method import FEWEST_EFFECTIVE_FAILURES, Method, Outcome, Request, first_status
+from ruq_jax.sampling.sums import Reservoir, WeightSums, degrees_of_freedom
 from ruq_jax.tree import require_count, require_fraction
 
 _NUMBERS_IN_A_BATCH = 2**17
 _LARGEST_BATCH = 8192
 _NUMBERS_KEPT = 2**22
 _MOST_KEPT = 10_000
-# Effective sample sizes, below which a COV is itself a guess.
-_FEWEST_FAILURES = 10
-_FEWEST_IN_POSTERIOR = 30
+_FEWEST_IN_POSTERIOR = 30  # The effective sample size from which a ratio is close to normal.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -197,7 +195,7 @@ def _estimate(settings: _Settings, sums: WeightSums) -> tuple[Array, Array]:
 
 
 def _too_few(settings: _Settings, sums: WeightSums) -> Array:
-    few = sums.effective_failures < _FEWEST_FAILURES
+    few = sums.effective_failures < FEWEST_EFFECTIVE_FAILURES
     return few | (sums.effective_size < _FEWEST_IN_POSTERIOR) if settings.shapes.has_data else few
 
 
@@ -217,16 +215,19 @@ def _outcome(settings: _Settings, state: _State, log_peak: Any) -> Outcome:
     if settings.shapes.has_likelihood:
         details["log_c"] = -state.largest_log_likelihood - log_peak
     log_evidence = jnp.max(sums.log_total) - jnp.log(sums.drawn.astype(float))
-    # A variance rests on the squared weights, of which far fewer count than of the weights themselves.
-    degrees_of_freedom = jnp.maximum(sums.effective_failures / 4, 1)
+    log_pf, cov = _estimate(settings, sums)
+    evidence_cov = jnp.sqrt(jnp.maximum(1 / jnp.max(sums.effective_size) - 1 / sums.drawn.astype(float), 0))
     return Outcome(
-        *_estimate(settings, sums),
+        log_pf=log_pf,
+        cov=cov,
+        numerator_cov=sums.mean()[1],
+        evidence_cov=evidence_cov if settings.shapes.has_data else 0.0,
         status=first_status(
             (settings.is_weighted & _too_few(settings, sums), Status.DEGENERATE_WEIGHTS),
             ((settings.target_cov is not None) & ~_reached_target(settings, sums), Status.TARGET_NOT_REACHED),
         ),
         log_evidence=log_evidence if settings.shapes.has_data else 0.0,
-        count=degrees_of_freedom if settings.is_weighted else sums.effective_size,
+        count=degrees_of_freedom(sums.effective_failures) if settings.is_weighted else sums.effective_size,
         failure_samples=state.failures and state.failures.weighted(),
         posterior_samples=state.posterior and state.posterior.weighted(),
         details=details,

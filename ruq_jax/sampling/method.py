@@ -13,6 +13,8 @@ from ruq_jax.results.proposals import Proposals
 from ruq_jax.results.result import Level
 from ruq_jax.results.status import Status
 
+FEWEST_EFFECTIVE_FAILURES = 10  # With fewer, a COV is itself a guess.
+
 
 class Request(NamedTuple):
     """What the caller wants besides the estimate. For ``may_defer`` see ``driver.rarely``."""
@@ -41,6 +43,7 @@ class Outcome(NamedTuple):
         status: The method's own ``Status``.
         log_evidence: ln E[L] without ``Integrand.log_peak``, or ``-inf`` if nothing fitted the data.
         count: See ``ErrorTerms``, as for ``numerator_cov`` and ``evidence_cov``.
+        effective_failures: (Σ w)² / Σ w² of the weights behind the estimate, if it is their mean.
         proposals: Mixtures from which a warm start or a derivative can go on.
         details: By name. Entries whose name ends in ``_points`` are standard normal points on a last axis, and
             reach the user in physical units.
@@ -53,6 +56,7 @@ class Outcome(NamedTuple):
     count: Any = jnp.inf  # type: ignore[assignment]
     numerator_cov: Any = 0.0
     evidence_cov: Any = 0.0
+    effective_failures: Any = jnp.inf
     proposals: Proposals | None = None
     failure_samples: Weighted | None = None
     posterior_samples: Weighted | None = None

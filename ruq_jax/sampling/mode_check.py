@@ -11,7 +11,6 @@ Adding only the missed modes would bias the estimate upwards: a run that loses a
 probability on the others.
 """
 
-import dataclasses
 import math
 from typing import NamedTuple
 
@@ -25,26 +24,26 @@ from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.result import Proposals
 from ruq_jax.results.status import Status
-from ruq_jax.sampling import mode_regions
-from ruq_jax.sampling.driver import fold_key, split_key, when
+from ruq_jax.sampling import mode_regions, tuning
+from ruq_jax.sampling.driver import split_key, when
 from ruq_jax.sampling.hlrf import Effort, Frame
-from ruq_jax.sampling.method import Method, Outcome, Request, Weighted, first_status
+from ruq_jax.sampling.method import Outcome, Weighted, first_status
 from ruq_jax.sampling.mode_regions import RegionIntegral, Regions
 from ruq_jax.sampling.mode_search import Known, Modes, search_modes
+from ruq_jax.sampling.sums import hill_index
+from ruq_jax.tree import select
 from ruq_kernels import mixture as mixtures
 from ruq_kernels import resampling
 from ruq_kernels.linalg import matmul, squared_norm
 from ruq_kernels.mixture import Mixture
-from ruq_kernels.weights import log_mean_and_cov, log_sum, normalised
+from ruq_kernels.weights import effective_size, log_mean_and_cov, log_sum, normalised
 
-_STREAM = 0x30DE5  # Sets the check's random numbers apart from the method's.
-_TARGET_COV = 0.05  # Of a correction, for a method that has no target of its own.
+TARGET_COV = 0.05  # Of a correction, for a method that has no target of its own.
 _TRUSTED_COV = 0.15  # A correction that ends above this rests on fewer than 50 effective points.
 _GRADIENTS_BEYOND = 16  # Up to so many variables, finite differences are cheap.
-_MOST_VARIABLES_WITH_DATA = 50  # A run's posterior samples give no usable covariance for more.
 _FEWEST_SEARCH_CALLS = 4000
 _SEARCH_CALLS_A_VARIABLE = 200
-_MODEL_BATCH = 100  # The check's batches are cut to one size, so that the model compiles once for them.
+MODEL_BATCH = 100  # The check's batches are cut to one size, so that the model compiles once for them.
 _LARGEST_PF = 0.2  # Above this the first batch of any method has seen every mode that matters.
 _MOST_MODES = 16  # Beyond so many, the modes found explain nearly all far points, and hide any others.
 _SAME_MODE = 1.0  # Searches that end nearer to each other than this have found one mode.
@@ -53,53 +52,14 @@ _TOLERATED_FACTORS = (1.25, 1.5)  # but always within the first of these factors
 _IMPRECISE_COV = 0.2  # Such a run may also owe a mode to one lucky point, and then gives it far too much.
 _SMALL_REST = 0.05
 _FEWEST_COMPONENTS = 8
-_FLATTENING = 0.75  # A mode's share of the points is this power of its probability.
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class CheckedMethod(Method):
-    """A method with the setting ``check_modes``. It must give its samples when asked, and both of its COVs."""
-
-    check_modes: bool | None = False
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.check_modes, bool | np.bool_ | None):
-            raise TypeError(f"check_modes must be True or False, not {self.check_modes!r}.")
-
-    @property
-    def checks_modes(self) -> bool:
-        return bool(self.check_modes)
-
-    def run_unchecked(self, key: Array, integrand: Integrand, request: Request) -> tuple[Outcome, CallCounts]:
-        """The method itself."""
-        raise NotImplementedError
-
-    def run(self, key: Array, integrand: Integrand, request: Request) -> tuple[Outcome, CallCounts]:
-        if not self.checks_modes:
-            return self.run_unchecked(key, integrand, request)
-        self.check_size(integrand)
-        outcome, counts = self.run_unchecked(key, integrand, request._replace(keep_samples=True))
-        target_cov = getattr(self, "target_cov", None)
-        return _checked(fold_key(key, np.int32(_STREAM)), integrand, outcome, target_cov, counts)
-
-    def check_size(self, integrand: Integrand) -> None:
-        """Raise, before any call is spent, if the problem has too many variables."""
-        if integrand.shapes.has_data and integrand.dim > _MOST_VARIABLES_WITH_DATA:
-            raise ValueError(
-                f"With observations, check_modes takes at most {_MOST_VARIABLES_WITH_DATA} variables, but there "
-                f"are {integrand.dim}. Use Auto, or check_modes=False."
-            )
-        if _effort(integrand) is None:
-            raise ValueError(
-                f"check_modes needs the model's gradients for {integrand.dim:,} variables. Use check_modes=False."
-            )
+FLATTENING = 0.75  # A mode's share of the points is this power of its probability.
 
 
 def _search_calls(dim: int) -> int:
     return max(_FEWEST_SEARCH_CALLS, _SEARCH_CALLS_A_VARIABLE * dim)
 
 
-def _effort(integrand: Integrand) -> Effort | None:
+def search_effort(integrand: Integrand) -> Effort | None:
     has_gradients = integrand.problem.differentiable and integrand.dim > _GRADIENTS_BEYOND
     return Effort.of(integrand.dim, _search_calls(integrand.dim), has_gradients)
 
@@ -116,12 +76,20 @@ class _Run(NamedTuple):
     proposals: Proposals | None
 
 
-class _Evidence(NamedTuple):
+class Evidence(NamedTuple):
     """The run's ln E[L], its COV, and the posterior's samples if there are data."""
 
     log_value: Array
     cov: Array
     samples: Weighted | None
+
+
+class FoundModes(NamedTuple):
+    """The modes' regions, ln of their half-spaces' shares of the run's Pf, and whether more modes were turning up."""
+
+    regions: Regions
+    log_shares: Array
+    unfinished: Array
 
 
 class _Comparison(NamedTuple):
@@ -132,20 +100,19 @@ class _Comparison(NamedTuple):
     differs: Array
 
 
-def _checked(
-    key: Array, integrand: Integrand, outcome: Outcome, target_cov: float | None, before: CallCounts
+def corrected(
+    key: Array, integrand: Integrand, outcome: Outcome, target_cov: float | None, counts: CallCounts
 ) -> tuple[Outcome, CallCounts]:
+    """The outcome, corrected for any modes that it has missed."""
     search_key, test_key, sample_key, thin_key = split_key(key, 4)
-    integrand = integrand.in_batches_of(_MODEL_BATCH)
-    run, evidence, is_checkable = _parts(outcome._replace(history=None, details=None))
+    integrand = integrand.in_batches_of(MODEL_BATCH)
+    evidence = evidence_of(outcome)
+    run, has_estimate = _run_of(outcome._replace(posterior_samples=None, history=None, details=None))
 
     def search(counts: CallCounts) -> tuple[_Run, CallCounts]:
-        effort = _effort(integrand)
-        assert effort is not None
-        known = _known(run, evidence)
-        calls = np.int32(_search_calls(integrand.dim))
-        modes, unfinished, counts = search_modes(search_key, integrand, effort, known, calls, counts)
-        regions, suspects, log_shares, has_suspects = _suspects(run, known.frame, modes)
+        modes, counts = find_regions(search_key, integrand, run.log_pf, evidence, counts)
+        regions = modes.regions
+        suspects, log_shares, has_suspects = _suspects(run, modes)
 
         def test(counts: CallCounts) -> tuple[_Run, CallCounts]:
             seen = integrand.ignoring_invalid()  # This batch enters no estimate.
@@ -155,25 +122,48 @@ def _checked(
 
         def correct(log_shares: Array, counts: CallCounts) -> tuple[_Run, CallCounts]:
             found, counts = mode_regions.integrate(
-                sample_key, integrand, regions, log_shares, target_cov or _TARGET_COV, counts
+                sample_key, integrand, regions, log_shares, target_cov or TARGET_COV, counts
             )
-            return _corrected(thin_key, run, evidence, regions, found, unfinished, target_cov), counts
+            return _corrected(thin_key, run, evidence, regions, found, target_cov), counts
 
-        return when(has_suspects, test, run, counts)
+        checked, counts = when(has_suspects, test, run, counts)
+        return _with_too_many_modes(run, checked, modes), counts
 
-    checked, counts = when(is_checkable, search, run, before)
-    details = {"unchecked_log_pf": run.log_pf, "mode_check_calls": _calls_between(before, counts)}
-    return outcome._replace(**checked._asdict(), details=(outcome.details or {}) | details), counts
+    checked, counts = when(has_estimate, search, run, counts)
+    return outcome._replace(**checked._asdict()), counts
+
+
+def find_regions(
+    key: Array, integrand: Integrand, log_pf: Array, evidence: Evidence, counts: CallCounts
+) -> tuple[FoundModes, CallCounts]:
+    """Search for all modes that matter beside the estimate ``log_pf``."""
+    effort = search_effort(integrand)
+    assert effort is not None
+    known = _known(integrand.dim, log_pf, evidence)
+    calls = np.int32(_search_calls(integrand.dim))
+    modes, unfinished, counts = search_modes(key, integrand, effort, known, calls, counts)
+    return FoundModes(
+        Regions(known.frame, modes.points, _is_distinct(modes)), modes.log_shares, unfinished
+    ), counts
+
+
+def evidence_of(outcome: Outcome) -> Evidence:
+    return _as_evidence(outcome.log_evidence, outcome.evidence_cov, outcome.posterior_samples)
 
 
 @stage
-def _calls_between(before: CallCounts, after: CallCounts) -> Array:
-    return after.paid_calls - before.paid_calls
+def _as_evidence(log_value: Array, cov: Array, samples: Weighted | None) -> Evidence:
+    return Evidence(jnp.asarray(log_value, float), jnp.asarray(cov, float), samples)
+
+
+def is_checkable(log_pf: Array) -> Array:
+    """A run without an estimate has a status that tells why."""
+    return jnp.isfinite(log_pf) & (log_pf < math.log(_LARGEST_PF))
 
 
 @stage
-def _parts(outcome: Outcome) -> tuple[_Run, _Evidence, Array]:
-    """Also says whether there is an estimate to check. A run without one has a status that tells why."""
+def _run_of(outcome: Outcome) -> tuple[_Run, Array]:
+    """Also says whether there is an estimate to check."""
     assert outcome.failure_samples is not None
     proposals = outcome.proposals
     run = _Run(
@@ -185,9 +175,7 @@ def _parts(outcome: Outcome) -> tuple[_Run, _Evidence, Array]:
         failure_samples=outcome.failure_samples,
         proposals=proposals and proposals._replace(failure=_with_room(proposals.failure)),
     )
-    log_evidence = jnp.asarray(outcome.log_evidence, float)
-    evidence = _Evidence(log_evidence, jnp.asarray(outcome.evidence_cov, float), outcome.posterior_samples)
-    return run, evidence, jnp.isfinite(run.log_pf) & (run.log_pf < math.log(_LARGEST_PF))
+    return run, is_checkable(run.log_pf)
 
 
 def _with_room(mixture: Mixture) -> Mixture:
@@ -208,12 +196,12 @@ class _Unsampled(NamedTuple):
 
 
 @stage
-def _known(run: _Run, evidence: _Evidence) -> Known:
+def _known(dim: int, log_pf: Array, evidence: Evidence) -> Known:
     return Known(
         frame=Frame(evidence.samples and _fitted_normal(evidence.samples)),
-        modes=jnp.zeros((len(run.failure_samples.points), 1)),
-        log_integral=run.log_pf + evidence.log_value,
-        log_pf=run.log_pf,
+        modes=jnp.zeros((dim, 1)),
+        log_integral=log_pf + evidence.log_value,
+        log_pf=log_pf,
         log_excess=_Unsampled(jnp.full((), -jnp.inf, float)),  # type: ignore[arg-type]
         is_reliable=jnp.asarray(False),
     )
@@ -227,17 +215,18 @@ def _fitted_normal(samples: Weighted) -> Mixture:
 
 
 @stage
-def _suspects(run: _Run, frame: Frame, modes: Modes) -> tuple[Regions, _Comparison, Array, Array]:
-    """The regions, their comparison with half-spaces, the shares of a batch to test it, and whether that is needed."""
-    regions = Regions(frame, modes.points, _is_distinct(modes))
+def _suspects(run: _Run, modes: FoundModes) -> tuple[_Comparison, Array, Array]:
+    """The run's comparison with the half-spaces, the shares of a batch to test it, and whether that is needed."""
+    regions = modes.regions
     samples = run.failure_samples
     log_sampled = log_sum(regions.log_weights_within(samples)) - log_sum(samples.log_weights)
     is_suspect = regions.present & _differs(run, log_sampled, modes.log_shares, 0.0)
     suspects = _Comparison(log_sampled, modes.log_shares, is_suspect)
     log_shares = jnp.where(is_suspect, jnp.maximum(log_sampled, modes.log_shares) / 2, -jnp.inf)
-    return regions, suspects, log_shares, _matters(run, suspects)
+    return suspects, log_shares, _matters(run, suspects)
 
 
+@stage
 def _is_distinct(modes: Modes) -> Array:
     """Of the searches that ended at one mode, the one with the largest share stands for it."""
     squares = squared_norm(modes.points)
@@ -254,7 +243,9 @@ def _differs(run: _Run, log_sampled: Array, log_expected: Array, expected_cov: A
     # The run estimates a small mode from few of its points.
     widening = jnp.exp(-jnp.minimum(jnp.maximum(log_sampled, log_expected), 0) / 2)
     log_factor = jnp.maximum(widening * jnp.minimum(_TOLERATED_COVS * run.cov, most), least)
-    log_factor = jnp.maximum(log_factor, 2 * expected_cov)
+    # A run that integrates along lines is more precise than its samples, whose own noise must not count against it.
+    sample_cov = jnp.sqrt(jnp.maximum(1 / effective_size(run.failure_samples.log_weights) - run.cov**2, 0))
+    log_factor = jnp.maximum(log_factor, jnp.hypot(2 * expected_cov, 3 * widening * sample_cov))
     has_too_little = log_sampled < log_expected - log_factor
     has_too_much = log_sampled > log_expected + log_factor
     return has_too_little | (has_too_much & (run.cov > _IMPRECISE_COV))
@@ -268,7 +259,7 @@ def _matters(run: _Run, comparison: _Comparison) -> Array:
 
 @stage
 def _tested(
-    run: _Run, evidence: _Evidence, regions: Regions, suspects: _Comparison, batch: Weighted
+    run: _Run, evidence: Evidence, regions: Regions, suspects: _Comparison, batch: Weighted
 ) -> tuple[Array, Array]:
     """The modes' shares of the points for a correction, and whether the batch calls for one."""
     log_integrals, covs = log_mean_and_cov(regions.log_weights_within(batch))
@@ -277,7 +268,7 @@ def _tested(
     log_sizes = jnp.where(is_confirmed, log_expected, jnp.maximum(suspects.log_sampled, log_expected))
     # Every region gets some points, or the estimate would leave it out.
     log_sizes = jnp.maximum(log_sizes, jnp.max(log_sizes) + math.log(1e-3))
-    log_shares = jnp.where(regions.present, _FLATTENING * log_sizes, -jnp.inf)
+    log_shares = jnp.where(regions.present, FLATTENING * log_sizes, -jnp.inf)
     return log_shares, _matters(run, _Comparison(suspects.log_sampled, log_expected, is_confirmed))
 
 
@@ -285,10 +276,9 @@ def _tested(
 def _corrected(
     key: Array,
     run: _Run,
-    evidence: _Evidence,
+    evidence: Evidence,
     regions: Regions,
     found: RegionIntegral,
-    unfinished: Array,
     target_cov: float | None,
 ) -> _Run:
     points, log_weights = run.failure_samples
@@ -310,11 +300,8 @@ def _corrected(
     batch = Weighted(found.batch.points, jnp.where(jnp.isnan(log_batch), -jnp.inf, log_batch))
     log_mode_shares = found.log_sums - jnp.log(found.count) - evidence.log_value - log_pf
     proposals = run.proposals
-    # A run that was right in total has sampled the modes that the search left over, and the rest holds them.
-    was_too_low = log_pf - run.log_pf > jnp.fmin(3 * jnp.hypot(run.cov, found.cov), math.log(2))
-    may_miss_more = was_too_low & (unfinished | (jnp.sum(regions.present) > _MOST_MODES))
     status = first_status(
-        (may_miss_more | (found.cov > max(_TRUSTED_COV, target_cov or 0)), Status.MISSED_MODE),
+        (found.cov > max(_TRUSTED_COV, target_cov or 0), Status.MISSED_MODE),
         (target_cov is not None and ~found.done, Status.TARGET_NOT_REACHED),
         # With data, the doubt may concern the evidence, which stays the run's own.
         (evidence.samples is None and (rest < _SMALL_REST) & _doubts_its_error(run.status), Status.OK),
@@ -330,6 +317,20 @@ def _corrected(
         proposals=proposals
         and proposals._replace(failure=_with_modes(proposals.failure, rest, regions, log_mode_shares)),
     )
+
+
+@stage
+def _with_too_many_modes(run: _Run, checked: _Run, modes: FoundModes) -> _Run:
+    """Where the search has left modes over, the run stands or falls as it is.
+
+    A correction is no better then, since it samples only the modes found. But it can show that the run was too low.
+    So can weights without a finite variance: the largest come from modes that the run's density all but misses.
+    """
+    has_too_many = modes.unfinished | (jnp.sum(modes.regions.present) > _MOST_MODES)
+    was_too_low = checked.log_pf - run.log_pf > jnp.fmin(3 * jnp.hypot(run.cov, checked.cov), math.log(2))
+    has_heavy_tail = hill_index(run.failure_samples.log_weights) > tuning.INFINITE_VARIANCE
+    flagged = checked._replace(status=jnp.int32(Status.MISSED_MODE))
+    return select(has_too_many, select(was_too_low | has_heavy_tail, flagged, run), checked)
 
 
 def _doubts_its_error(status: Array) -> Array:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ruq_jax.sampling import tuning
 from ruq_jax.sampling.method import Weighted
 from ruq_kernels import draws
 
@@ -80,6 +81,22 @@ class WeightSums(NamedTuple):
         log_survival = self.logs[2] - self.log_total
         from_failed = jnp.exp(2 * log_survival) / self.effective_failures
         return log_pf, jnp.sqrt(from_failed + jnp.exp(self.logs[3] - 2 * self.log_total))
+
+
+def degrees_of_freedom(effective_size: Array) -> Array:
+    """A variance rests on the squared weights, of which far fewer count than of the weights themselves."""
+    return jnp.maximum(effective_size / 4, 1)
+
+
+def hill_index(log_weights: Array) -> Array:
+    """Hill's estimator of the Pareto index: the mean excess of the largest log weights over the next one.
+
+    It is infinite if too few points have any weight.
+    """
+    count = min(tuning.TAIL_POINTS, len(log_weights) // 2)
+    # A CPU sorts float32 faster.
+    tail = jax.lax.top_k(log_weights.astype(jnp.float32), count)[0].astype(float)
+    return jnp.where(tail[-1] > -jnp.inf, jnp.mean(tail[:-1] - tail[-1]), jnp.inf)
 
 
 class Reservoir(NamedTuple):

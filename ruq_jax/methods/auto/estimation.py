@@ -38,7 +38,6 @@ from ruq_kernels import sobol
 _MOST_PLANS = 32  # Each at least doubles the size.
 _MOST_POINTS = 2**30
 _POINTS_BEFORE_GIVING_UP = 16_384
-_INFINITE_VARIANCE = 0.5  # The Pareto index from which that holds.
 
 
 class Sampled(NamedTuple):
@@ -200,7 +199,7 @@ def _replan(sizes: Sizes, goal: Goal, state: _State, calls_left: Array) -> _Stat
     growth = jnp.where(is_last, final_growth, jnp.clip(needed / 8, 4, 16))
     planned = _affordable(sizes, growth * drawn.astype(float), drawn, calls_left, state.is_screening)
     is_poor = goal.may_give_up & _is_poor(estimate, drawn)
-    is_poor |= goal.needs_light_tail & (estimate.tail_index > _INFINITE_VARIANCE)
+    is_poor |= goal.needs_light_tail & (estimate.tail_index > tuning.INFINITE_VARIANCE)
     gave_up = is_poor & (drawn >= _POINTS_BEFORE_GIVING_UP)
     planned = jnp.where(is_poor, jnp.minimum(planned, _POINTS_BEFORE_GIVING_UP), planned)
     is_hopeless = (estimate.effective_size == 0) & (drawn >= 16 * sizes.block)

@@ -3,7 +3,6 @@
 import math
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +11,7 @@ from ruq_jax.methods.auto.solution import Estimate
 from ruq_jax.results.status import Status
 from ruq_jax.sampling import tuning
 from ruq_jax.sampling.method import first_status
+from ruq_jax.sampling.sums import hill_index
 from ruq_jax.sampling.tuning import NETS
 from ruq_kernels.linalg import matmul
 from ruq_kernels.weights import safe_divide
@@ -149,7 +149,7 @@ def estimate_of(totals: Totals, goal: Goal, has_data: bool) -> Estimate:
     # If every point failed, a safe region of about one point's weight may still exist.
     cov = jnp.where(log_failed >= log_whole, 1 / totals.drawn.astype(float), cov)
     size = safe_divide(sums[0] ** 2, totals.squares)
-    tail_index = _tail_index(totals.largest - totals.tops[0])
+    tail_index = hill_index(totals.largest - totals.tops[0])
     one_point_matters = 1 / sums[0] > jnp.maximum(cov, goal.target_cov) / 2
     is_degenerate = ~(size >= tuning.FEWEST_EFFECTIVE) | (tail_index > tuning.HEAVY_TAIL) & one_point_matters
     is_degenerate |= goal.too_many_modes & (totals.exploring_hits < tuning.FEWEST_EFFECTIVE)
@@ -166,15 +166,6 @@ def estimate_of(totals: Totals, goal: Goal, has_data: bool) -> Estimate:
             (~(cov <= tuning.TOLERANCE * goal.target_cov), Status.TARGET_NOT_REACHED),
         ),
     )
-
-
-def _tail_index(log_weights: Array) -> Array:
-    """Hill's estimator of the Pareto index: the mean excess of the largest log weights over the next one."""
-    count = min(tuning.TAIL_POINTS, len(log_weights) // 2)
-    tail = jax.lax.top_k(log_weights.astype(jnp.float32), count)[0].astype(
-        float
-    )  # A CPU sorts float32 faster.
-    return jnp.where(tail[-1] > -jnp.inf, jnp.mean(tail[:-1] - tail[-1]), jnp.inf)
 
 
 def _stratified_error(nets: Array, replicates: Array, unseen: Array) -> tuple[Array, Array]:

@@ -20,8 +20,9 @@ from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.status import Status
 from ruq_jax.sampling import tuning
+from ruq_jax.sampling.checked_method import CheckedMethod
 from ruq_jax.sampling.driver import repeat, split_key
-from ruq_jax.sampling.method import Method, Outcome, Request, Weighted, first_status
+from ruq_jax.sampling.method import Outcome, Request, Weighted, first_status
 from ruq_jax.tree import require_count, require_fraction
 from ruq_kernels import sobol
 from ruq_kernels.weights import log_sum, safe_divide
@@ -36,13 +37,26 @@ _ROOT_ERROR = 1e-3
 _MOST_KEPT = 8 * BLOCK
 
 
+class DrawnLines(NamedTuple):
+    """Lines with their log weights, and the ``choices`` of their family if it needs them again.
+
+    The controls are a factor of the weights with a mean of one. Dividing the estimate by their sampled mean cancels
+    the noise that they add, entirely so where every line has the same probability.
+    """
+
+    lines: Lines
+    log_weights: Array
+    log_controls: Array
+    choices: Any = None
+
+
 class Family(crossings.Measure, Protocol):
     """A way of covering the space with lines."""
 
-    def draw(self, key: Array, bits: Array, depth: Array) -> tuple[Lines, Array, Any]:
-        """Lines whose grids leave out a probability of exp(-depth), their log weights, and what ``adapted`` needs."""
+    def draw(self, key: Array, bits: Array, depth: Array) -> DrawnLines:
+        """Lines whose grids leave out a probability of exp(-depth)."""
 
-    def adapted(self, drawn: Any, lines: Lines, found: Integrals) -> tuple["Family", Array]:
+    def adapted(self, drawn: DrawnLines, found: Integrals) -> tuple["Family", Array]:
         """The family after a pilot, and whether it has settled."""
 
 
@@ -53,10 +67,11 @@ class _Pilot(NamedTuple):
 
 
 class _Totals(NamedTuple):
-    """The sums of each replicate and of the squares are relative to ``exp(top)``."""
+    """The sums of each replicate and of the squares are relative to ``exp(top)``, unlike those of the controls."""
 
     top: Array
     sums: Array
+    controls: Array
     squares: Array
     lines: Array
     kept: Weighted | None
@@ -64,7 +79,7 @@ class _Totals(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class AlongLines(Method):
+class AlongLines(CheckedMethod):
     target_cov: float = 0.02
     max_lines: int = 2**15
     points: int = 8
@@ -72,6 +87,7 @@ class AlongLines(Method):
     takes_data = False
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         require_fraction(self.target_cov, "target_cov")
         require_count(self.max_lines, "max_lines", 2 * BLOCK)
         require_count(self.points, "points", 3)
@@ -79,18 +95,18 @@ class AlongLines(Method):
     def _family(self, key: Array, integrand: Integrand, counts: CallCounts) -> tuple[Family, CallCounts]:
         raise NotImplementedError
 
-    def run(self, key: Array, integrand: Integrand, request: Request) -> tuple[Outcome, CallCounts]:
+    def run_unchecked(self, key: Array, integrand: Integrand, request: Request) -> tuple[Outcome, CallCounts]:
         family_key, pilot_key, seed_key, sample_key = split_key(key, 4)
         family, counts = self._family(family_key, integrand, integrand.new_counts())
         integrand = integrand.in_batches_of(BLOCK)
         dim = integrand.dim
 
         def pilot(key: Array, state: _Pilot, counts: CallCounts) -> tuple[_Pilot, CallCounts, None]:
-            key, lines, log_weights, drawn = _draw(
-                key, state.family, state.depth, _seeds(key, dim, 1), np.int32(0)
+            key, drawn = _draw(key, state.family, state.depth, _seeds(key, dim, 1), np.int32(0))
+            found, counts = crossings.integrate(
+                key, integrand, state.family, drawn.lines, self.points, counts
             )
-            found, counts = crossings.integrate(key, integrand, state.family, lines, self.points, counts)
-            return _after_pilot(state, lines, log_weights, drawn, found), counts, None
+            return _after_pilot(state, drawn, found), counts, None
 
         first = _Pilot(family, np.asarray(_FIRST_DEPTH, jnp.result_type(float)), np.False_)
         plan, counts, _ = repeat(
@@ -100,9 +116,9 @@ class AlongLines(Method):
         target = np.asarray(self.target_cov, jnp.result_type(float))
 
         def block(key: Array, totals: _Totals, counts: CallCounts) -> tuple[_Totals, CallCounts, None]:
-            key, lines, log_weights, _ = _draw(key, plan.family, plan.depth, seeds, totals.lines)
-            found, counts = crossings.integrate(key, integrand, plan.family, lines, self.points, counts)
-            return _added(totals, lines, log_weights, found, target), counts, None
+            key, drawn = _draw(key, plan.family, plan.depth, seeds, totals.lines)
+            found, counts = crossings.integrate(key, integrand, plan.family, drawn.lines, self.points, counts)
+            return _added(totals, drawn, found, target), counts, None
 
         start = _no_totals(dim, request.keep_samples)
         totals, counts, _ = repeat(
@@ -117,25 +133,23 @@ def _seeds(key: Array, dim: int, replicates: int) -> Array:
 
 
 @stage
-def _draw(
-    key: Array, family: Family, depth: Array, seeds: Array, drawn: Any
-) -> tuple[Array, Lines, Array, Any]:
+def _draw(key: Array, family: Family, depth: Array, seeds: Array, drawn: Any) -> tuple[Array, DrawnLines]:
     """A key for the grid, and the next few lines of every replicate."""
     replicates = seeds.shape[-1]
     rest_key, grid_key = jax.random.split(jax.random.fold_in(key, 1))
     bits = sobol.scrambled(
         jnp.tile(seeds, BLOCK // replicates), np.arange(BLOCK) // replicates, drawn // replicates
     )
-    return grid_key, *family.draw(rest_key, bits, depth)
+    return grid_key, family.draw(rest_key, bits, depth)
 
 
 @stage
-def _after_pilot(state: _Pilot, lines: Lines, log_weights: Array, drawn: Any, found: Integrals) -> _Pilot:
+def _after_pilot(state: _Pilot, drawn: DrawnLines, found: Integrals) -> _Pilot:
     """While nothing fails, the grid grows to twice its length."""
-    log_pf = log_sum(found.log_probabilities + log_weights) - math.log(BLOCK)
+    log_pf = log_sum(found.log_probabilities + drawn.log_weights) - math.log(BLOCK)
     has_failed = log_pf > -jnp.inf
     depth = jnp.minimum(jnp.where(has_failed, _LOG_MARGIN - log_pf, 4 * state.depth), _GREATEST_DEPTH)
-    family, has_settled = state.family.adapted(drawn, lines, found)
+    family, has_settled = state.family.adapted(drawn, found)
     is_long_enough = depth <= 1.25 * state.depth
     return _Pilot(family, depth, is_long_enough & (has_settled | ~has_failed))
 
@@ -145,23 +159,25 @@ def _no_totals(dim: int, keep_samples: bool) -> _Totals:
     room = _MOST_KEPT + BLOCK  # Later blocks all land on a spare place at the end.
     kept = Weighted(jnp.zeros((dim, room)), jnp.full(room, -jnp.inf, float)) if keep_samples else None
     lowest = jnp.full((), jnp.finfo(jnp.result_type(float)).min, float)
-    return _Totals(lowest, jnp.zeros(_REPLICATES), jnp.zeros(()), jnp.int32(0), kept, jnp.asarray(False))
+    zeros = jnp.zeros(_REPLICATES)
+    return _Totals(lowest, zeros, zeros, jnp.zeros(()), jnp.int32(0), kept, jnp.asarray(False))
 
 
 @stage
-def _added(totals: _Totals, lines: Lines, log_weights: Array, found: Integrals, target_cov: Any) -> _Totals:
-    log_terms = found.log_probabilities + log_weights
+def _added(totals: _Totals, drawn: DrawnLines, found: Integrals, target_cov: Any) -> _Totals:
+    log_terms = found.log_probabilities + drawn.log_weights
     top = jnp.maximum(totals.top, jnp.max(log_terms))
     decay = jnp.exp(totals.top - top)
     terms = jnp.exp(log_terms - top)
     kept = totals.kept and jax.tree.map(
         lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, totals.lines, axis=-1),
         totals.kept,
-        Weighted(lines.at(found.samples), found.log_weights + log_weights),
+        Weighted(drawn.lines.at(found.samples), found.log_weights + drawn.log_weights),
     )
     totals = _Totals(
         top=top,
         sums=decay * totals.sums + jnp.sum(terms.reshape(-1, _REPLICATES), axis=0),
+        controls=totals.controls + jnp.sum(jnp.exp(drawn.log_controls).reshape(-1, _REPLICATES), axis=0),
         squares=decay**2 * totals.squares + jnp.sum(terms**2),
         lines=totals.lines + BLOCK,
         kept=kept,
@@ -178,13 +194,15 @@ def _added(totals: _Totals, lines: Lines, log_weights: Array, found: Integrals, 
 @stage
 def _outcome(totals: _Totals, target_cov: Any) -> Outcome:
     total = jnp.sum(totals.sums)
-    deviations = safe_divide(totals.sums, total) - 1 / _REPLICATES
+    control = jnp.sum(totals.controls)
+    deviations = safe_divide(totals.sums, total) - totals.controls / control
     variance = jnp.sum(deviations**2) * _REPLICATES / (_REPLICATES - 1)
     cov = jnp.where(total > 0, jnp.sqrt(variance + jnp.minimum(_ROOT_ERROR, target_cov / 2) ** 2), jnp.inf)
     size = safe_divide(total**2, totals.squares)
     return Outcome(
-        log_pf=totals.top + jnp.log(total / totals.lines.astype(float)),
+        log_pf=totals.top + jnp.log(total / control),
         cov=cov,
+        numerator_cov=cov,
         status=first_status(
             (size < tuning.FEWEST_EFFECTIVE, Status.DEGENERATE_WEIGHTS),
             (~(cov <= target_cov), Status.TARGET_NOT_REACHED),

@@ -67,8 +67,8 @@ class _State(NamedTuple):
     last_roots: Array
     last_terms: Array
     entries: Array
+    fractions: Array
     samples: Array
-    sample_ranges: Array
     sample_fails: Array
     done: Array
 
@@ -97,11 +97,11 @@ def integrate(
 
         first = _brackets(grid, values.g, state.pending)
         search, counts, _ = repeat(step, key, first, counts, limit=_MOST_STEPS, name="sampling")
-        return _with_roots(measure, state, search), counts, None
+        return _with_roots(measure, lines, state, search), counts, None
 
-    first = _start(key, lines, grid, values.g)
+    first = _start(key, measure, lines, grid, values.g)
     state, counts, _ = repeat(next_roots, key, first, counts, limit=nodes, name="sampling")
-    return _integrals(measure, state), counts
+    return _integrals(measure, lines, state), counts
 
 
 @stage
@@ -131,22 +131,34 @@ def _picked(marks: Array, rows: Array) -> Array:
     )
 
 
+def _sample_beyond(measure: Measure, entries: Array, high: Array, fractions: Array) -> tuple[Array, Array]:
+    """A t between the entry into failure and the grid's end, from uniform ``fractions``, and its log weight.
+
+    Its density is exponential, with the measure's hazard rate at the entry, so the weights are nearly equal.
+    """
+    length = jnp.maximum(high - entries, _WIDTH)
+    hazard = jnp.exp(measure.log_density(entries) - measure.log_survival(entries))
+    rate = jnp.maximum(hazard, _WIDTH)
+    mass = -jnp.expm1(-rate * length)
+    excess = -jnp.log1p(-fractions * mass) / rate
+    return entries + excess, measure.log_density(entries + excess) + rate * excess + jnp.log(mass / rate)
+
+
 @stage
-def _start(key: Array, lines: Lines, grid: Array, g: Array) -> _State:
+def _start(key: Array, measure: Measure, lines: Lines, grid: Array, g: Array) -> _State:
     fails = g.reshape(grid.shape) <= 0
     pending = fails[1:] != fails[:-1]
-    earliest = jnp.where(fails[0], lines.low, _picked(_is_first(pending), grid[:-1]))
-    ranges = lines.high - earliest
+    fractions = draws.uniform(jax.random.fold_in(key, len(grid)), lines.low.shape)
     return _State(
         pending=pending,
         log_first=jnp.where(fails[0], lines.log_mass, -jnp.inf),
         sums=fails[0].astype(float),
         spacing=(lines.high - lines.low) / (len(grid) - 2),
-        last_roots=jnp.full_like(ranges, -jnp.inf),
-        last_terms=jnp.zeros_like(ranges),
+        last_roots=jnp.full_like(fractions, -jnp.inf),
+        last_terms=jnp.zeros_like(fractions),
         entries=lines.low,
-        samples=earliest + ranges * draws.uniform(jax.random.fold_in(key, len(grid)), ranges.shape),
-        sample_ranges=ranges,
+        fractions=fractions,
+        samples=_sample_beyond(measure, lines.low, lines.high, fractions)[0],
         sample_fails=fails[0],
         done=~jnp.any(pending),
     )
@@ -181,7 +193,7 @@ def _narrowed(search: _Search, t: Array, g: Array) -> _Search:
 
 
 @stage
-def _with_roots(measure: Measure, state: _State, search: _Search) -> _State:
+def _with_roots(measure: Measure, lines: Lines, state: _State, search: _Search) -> _State:
     a, _, b, _, _ = search.bracket
     fractions = roots.secant_fraction(search.bracket)
     found = jnp.where(search.has_root, a + jnp.where(jnp.isfinite(fractions), fractions, 0.5) * (b - a), 1)
@@ -193,21 +205,24 @@ def _with_roots(measure: Measure, state: _State, search: _Search) -> _State:
     misses = jnp.maximum(state.spacing / jnp.maximum(found - state.last_roots, _WIDTH) - 1, 0)
     sums = state.sums + jnp.where(search.has_root, terms + misses * (state.last_terms + terms), 0)
     pending = state.pending & ~_is_first(state.pending)
+    entries = jnp.where(is_first, found, state.entries)
+    samples, _ = _sample_beyond(measure, entries, lines.high, state.fractions)
     return state._replace(
         pending=pending,
         log_first=log_first,
         sums=sums,
         last_roots=found,
         last_terms=terms,
-        entries=jnp.where(is_first, found, state.entries),
-        sample_fails=state.sample_fails != (search.has_root & (found <= state.samples)),
+        entries=entries,
+        samples=samples,
+        sample_fails=state.sample_fails != (search.has_root & (found <= samples)),
         done=~jnp.any(pending),
     )
 
 
 @stage
-def _integrals(measure: Measure, state: _State) -> Integrals:
-    log_weights = measure.log_density(state.samples) + jnp.log(state.sample_ranges)
+def _integrals(measure: Measure, lines: Lines, state: _State) -> Integrals:
+    _, log_weights = _sample_beyond(measure, state.entries, lines.high, state.fractions)
     return Integrals(
         log_probabilities=state.log_first + jnp.log(jnp.maximum(state.sums, 0)),
         entries=state.entries,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
-from ruq_jax.methods.lines.base import AlongLines
+from ruq_jax.methods.lines.base import AlongLines, DrawnLines
 from ruq_jax.methods.lines.crossings import Integrals, Lines
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
@@ -35,7 +35,7 @@ class _Rays(NamedTuple):
     def log_survival(self, t: Array) -> Array:
         return chi.log_survival(t, len(self.factor))
 
-    def draw(self, key: Array, bits: Array, depth: Array) -> tuple[Lines, Array, Array]:
+    def draw(self, key: Array, bits: Array, depth: Array) -> DrawnLines:
         dim = len(self.factor)
         normals = _normals(key, bits, dim)
         stretched = matmul(self.factor, normals)
@@ -47,12 +47,12 @@ class _Rays(NamedTuple):
         reach = jnp.sqrt(dim + 2 * jnp.sqrt(dim * depth) + 2 * depth)
         zeros = jnp.zeros(len(squares))
         lines = Lines(jnp.zeros_like(directions), directions, zeros + _FIRST_RADIUS, zeros + reach, zeros)
-        return lines, log_weights, log_weights
+        return DrawnLines(lines, log_weights, zeros)
 
-    def adapted(self, log_weights: Array, lines: Lines, found: Integrals) -> tuple["_Rays", Array]:
+    def adapted(self, drawn: DrawnLines, found: Integrals) -> tuple["_Rays", Array]:
         """L Lᵀ = I + 4 E[a aᵀ | failure]. A pilot without a failure changes nothing."""
-        weights = normalised(found.log_probabilities + log_weights)
-        moments = matmul(lines.directions * weights[None], lines.directions.T)
+        weights = normalised(found.log_probabilities + drawn.log_weights)
+        moments = matmul(drawn.lines.directions * weights[None], drawn.lines.directions.T)
         factor = cholesky_and_inverse(jnp.eye(len(moments)) + _STRETCH * moments)[0]
         size = effective_count(weights)
         return _Rays(jnp.where(size > 0, factor, self.factor)), size >= _SETTLED_RAYS
@@ -87,6 +87,7 @@ class DirectionalSampling(AlongLines):
         target_cov: The coefficient of variation to reach. It is checked whenever the rays have doubled.
         max_lines: The most rays. Each costs ``points`` calls, and a few more for each crossing.
         points: The grid on each ray, which ends where a thousandth of Pf is left.
+        check_modes: As for ``CrossEntropy``.
 
     Example:
         >>> problem = ruq.catalog.get("four_branch").problem

@@ -1,6 +1,7 @@
 """Line sampling, with several directions that adapt."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import jax
@@ -8,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
-from ruq_jax.methods.lines.base import AlongLines
+from ruq_jax.methods.lines.base import AlongLines, DrawnLines
 from ruq_jax.methods.lines.crossings import Integrals, Lines
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
-from ruq_jax.sampling import design_points
+from ruq_jax.sampling import design_points, tuning
 from ruq_jax.sampling.design_points import Layout
 from ruq_jax.tree import require_count
 from ruq_kernels import draws, sqp
@@ -41,8 +42,12 @@ class _Directions(NamedTuple):
     def log_survival(self, t: Array) -> Array:
         return log_ndtr(-t)
 
-    def draw(self, key: Array, bits: Array, depth: Array) -> tuple[Lines, Array, Array]:
-        """The first Sobol' coordinate chooses the direction, and the others the line's place across it."""
+    def draw(self, key: Array, bits: Array, depth: Array) -> DrawnLines:
+        """The first Sobol' coordinate chooses the direction, and the others the line's place across it.
+
+        The places come from a widened normal. The few lines far to the side, where a surface bends towards the origin
+        or another mode begins, would otherwise be missing from most runs and from their errors.
+        """
         dim = len(self.vectors)
         edges = jnp.cumsum(self.shares)[:, None]
         position = ((bits[0] >> 8).astype(float) + 0.5) / 2**24 * edges[-1]
@@ -51,14 +56,17 @@ class _Directions(NamedTuple):
         directions = matmul(self.vectors, chosen.astype(float))
         rest = draws.normal(key, (max(dim - len(bits), 0), bits.shape[1]))
         across = jnp.concatenate([jnp.zeros_like(directions[:1]), draws.normal_from_bits(bits[1:dim]), rest])
-        origins = reflected(across, directions)
+        widening = tuning.spread_across(dim)
+        origins = reflected(widening * across, directions)
+        log_ratios = (dim - 1) * math.log(widening) - (widening**2 - 1) / 2 * squared_norm(across)
         start = self._start_of_cone(origins, directions, chosen)
         reach = jnp.sqrt(2 * depth)
         low = jnp.clip(start, -reach, 40)
         lines = Lines(
             origins, directions, low, jnp.maximum(reach, low + 1), log_ndtr(-jnp.clip(start, -40, 40))
         )
-        return lines, -jnp.log(matmul(self.shares[None], chosen.astype(float))[0]), chosen
+        log_shares = jnp.log(matmul(self.shares[None], chosen.astype(float))[0])
+        return DrawnLines(lines, log_ratios - log_shares, log_ratios, chosen)
 
     def _start_of_cone(self, origins: Array, directions: Array, chosen: Array) -> Array:
         """The t from which the line's own direction is the one that lies nearest to its point."""
@@ -66,11 +74,11 @@ class _Directions(NamedTuple):
         gaps = jnp.where(is_rival, 1 - matmul(self.vectors.T, directions), 1)
         return jnp.max(jnp.where(is_rival, matmul(self.vectors.T, origins) / gaps, -jnp.inf), axis=0)
 
-    def adapted(self, chosen: Array, lines: Lines, found: Integrals) -> tuple["_Directions", Array]:
+    def adapted(self, drawn: DrawnLines, found: Integrals) -> tuple["_Directions", Array]:
         """Turn each direction towards the centre of its failures, by as much as exceeds the noise of that centre."""
-        terms = jnp.where(chosen, scaled(found.log_probabilities)[0][None], 0)
+        terms = jnp.where(drawn.choices, scaled(found.log_probabilities + drawn.log_controls)[0][None], 0)
         weights = safe_divide(terms, jnp.sum(terms, axis=1, keepdims=True))
-        offsets = matmul(lines.origins, weights.T)
+        offsets = matmul(drawn.lines.origins, weights.T)
         noise = (len(offsets) - 1) * jnp.sum(weights**2, axis=1)
         signal = jnp.maximum(1 - safe_divide(noise, squared_norm(offsets)), 0)
         distances = jnp.maximum(matmul(weights, found.entries[:, None])[:, 0], 1)
@@ -121,14 +129,15 @@ class LineSampling(AlongLines):
 
     A search for design points gives up to eight directions αₖ, and pilot lines turn each towards the centre of its
     failures. Each direction serves the cone of points that are nearest to it, so the sum is right for any directions.
-    It suits nearly plane surfaces in any dimension, and is exact on a plane. A mode that the search has missed is met
-    by few lines, which the interval may not show. ``details`` has the number of ``lines`` and their ``effective_size``.
+    It suits nearly plane surfaces in any dimension, and is exact on a plane.
+    ``details`` has the number of ``lines`` and their ``effective_size``.
 
     Args:
         target_cov: The coefficient of variation to reach. It is checked whenever the lines have doubled.
         max_lines: The most lines. Each costs ``points`` calls, and a few more for each crossing.
         points: The grid on each line, which ends where a thousandth of Pf is left.
         starts: The starting points of the search, for each cut set. It uses gradients or finite differences.
+        check_modes: As for ``CrossEntropy``.
 
     Example:
         >>> problem = ruq.catalog.get("parabola").problem

@@ -17,9 +17,9 @@ from ruq_jax.results.proposals import Proposals, in_standard_space
 from ruq_jax.results.result import Level
 from ruq_jax.results.status import Status
 from ruq_jax.sampling import tempering
+from ruq_jax.sampling.checked_method import CheckedMethod
 from ruq_jax.sampling.driver import choose, repeat, split_key
 from ruq_jax.sampling.method import Outcome, Request, Weighted, first_status
-from ruq_jax.sampling.mode_check import CheckedMethod
 from ruq_jax.sampling.ratio import Integral, for_integral, ratio_outcome, solve_each
 from ruq_jax.sampling.tempering import Temperature
 from ruq_jax.tree import require_count, require_fraction, select
@@ -63,7 +63,6 @@ class RUSAIS(CheckedMethod):
     max_levels: int = 60
     max_refinements: int = 12
     safeguarded: bool = True
-    check_modes: bool | None = None
 
     takes_warm_start = True
 

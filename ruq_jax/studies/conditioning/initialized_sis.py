@@ -61,9 +61,7 @@ class InitializedSIS(Strategy):
         if not isinstance(self.method, SIS):
             raise TypeError(f"method must be settings of ruq.SIS, not {self.method!r}.")
         if self.method.check_modes:
-            raise ValueError(
-                "InitializedSIS cannot check modes. Use Anchored, or SIS(check_modes=True) itself."
-            )
+            raise ValueError("InitializedSIS cannot check modes. Use Anchored, or SIS itself.")
 
     @property
     def full_method(self) -> Method:
