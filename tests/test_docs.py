@@ -24,7 +24,6 @@ MODULES_WITH_EXAMPLES = [
     for path in sorted(package.rglob("*.py"))
     if ">>>" in path.read_text()
 ]
-SLOW_PAGES = ("conditional", "fields", "sensitivity")
 
 
 def examples(page):
@@ -37,15 +36,7 @@ def anchors(page):
 
 
 @pytest.mark.filterwarnings("error::ruq_jax.EstimateWarning")
-@pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, marks=[pytest.mark.slow] * (page.stem in SLOW_PAGES))
-        for page in PAGES
-        if examples(page)
-    ],
-    ids=lambda page: page.name,
-)
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(examples(page)), str(page), "exec"), {"__name__": "example"})

@@ -42,11 +42,18 @@ def test_the_comparison_notices_a_break():
         assert not accepts_every_call([a, b], new)
 
 
+def with_safe_default(parameters):
+    """The one default that has changed. Without the mode check, runs that had lost a mode said ok."""
+    return [[*one[:2], "None"] if one[0] == "check_modes" else one for one in parameters]
+
+
 def test_every_released_name_takes_its_released_arguments(released):
     present = interface.signatures()
     assert not released["signatures"].keys() - present.keys()
     assert not [
-        name for name, old in released["signatures"].items() if not accepts_every_call(old, present[name])
+        name
+        for name, old in released["signatures"].items()
+        if not accepts_every_call(with_safe_default(old), present[name])
     ]
 
 

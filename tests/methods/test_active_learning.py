@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 from scipy.special import ndtr
 
 import ruq_jax as ruq
 from experiments.active_learning import Shifted
 from ruq_jax import Status
+from ruq_jax.methods.active_learning import audit
 from tests.support.methods import one_by_one
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -64,12 +66,37 @@ def reused(result):
     return np.sum(result.details["training_purposes"] == 0)
 
 
-def test_few_calls_give_the_target_error_and_intervals_that_hold():
+def test_few_calls_give_the_target_error():
     results = one_by_one(PARABOLA.problem, METHOD, runs=10).results
     assert results.ok.all() and results.calls.mean() <= 80
     assert np.sqrt(np.mean((results.pf / PARABOLA.reference - 1) ** 2)) < 0.024
-    # Four misses of ten have a probability of 0.1 %.
-    assert holds(results, PARABOLA.reference, 0.95).sum() >= 7
+    assert holds(results, PARABOLA.reference, 0.9999).all()
+
+
+def test_the_reported_error_is_the_scatter_of_the_runs():
+    entry = ruq.catalog.get("four_branch")
+    results = one_by_one(entry.problem, METHOD, runs=24).results
+    scores = (results.pf / entry.reference - 1) / results.cov
+    normal_scores = stats.norm.ppf(stats.t.cdf(scores, results.error_terms.count))
+    assert np.sum(normal_scores**2) < stats.chi2.isf(1e-4, len(scores))
+
+
+def test_the_interval_claims_no_more_degrees_of_freedom_than_the_blocks_give(monkeypatch):
+    """With an exact surrogate all error comes from sampling it, and the scatter of a few blocks measures that."""
+    blocks = []
+    draw = audit.sample
+    monkeypatch.setattr(audit, "sample", lambda *arguments: blocks.append(1) or draw(*arguments))
+    result = ruq.estimate(KEY, ruq.catalog.get("four_branch").problem, METHOD)
+    assert 20 <= result.error_terms.count < len(blocks)
+
+
+def test_a_small_budget_means_the_same_in_a_study_and_says_so_where_it_cannot():
+    method = ruq.Auto(target_cov=0.1, max_calls=1000)
+    alone = ruq.estimate(KEY, PARABOLA.problem, method)
+    study = ruq.replicate(KEY, PARABOLA.problem, method, runs=2)
+    assert [alone.strategy, *study.results.strategy] == ["active learning"] * 3
+    with pytest.warns(UserWarning, match="learn a surrogate.*Auto samples here"):
+        jax.eval_shape(lambda key: ruq.estimate(key, PARABOLA.problem, method).pf, KEY)
 
 
 @unwarned

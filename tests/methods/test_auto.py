@@ -13,9 +13,10 @@ from experiments.invented.references import any_of, rotated_axes
 from ruq_jax.families import layered
 from ruq_jax.methods.auto.fitting import Components
 from ruq_jax.methods.auto.modes import failure_modes
-from ruq_jax.methods.auto.totals import Drawn, Totals, _tail_index
+from ruq_jax.methods.auto.totals import Drawn, Totals
+from ruq_jax.sampling.sums import hill_index
 from ruq_kernels import sobol
-from tests.support.assertions import assert_covers, assert_each_within, assert_unbiased
+from tests.support.assertions import RUNS, assert_covers, assert_each_within, assert_unbiased
 from tests.support.methods import one_by_one
 
 KEY = jax.random.key(0)
@@ -34,7 +35,7 @@ def planar_study(name, runs):
 
 @pytest.mark.parametrize("name", ["four_branch", "misleading_slope"])
 def test_auto_reaches_its_target_with_an_interval_that_holds(name):
-    study, reference = planar_study(name, 64), PLANAR[name][1]
+    study, reference = planar_study(name, RUNS), PLANAR[name][1]
     assert np.all(study.results.ok)
     assert_unbiased(study, reference, spread=1.5 * 0.02)
     assert_covers(study, reference)
@@ -42,7 +43,7 @@ def test_auto_reaches_its_target_with_an_interval_that_holds(name):
 
 
 def test_the_modes_have_their_shares_and_points_that_fail():
-    details = planar_study("four_branch", 64).results.details
+    details = planar_study("four_branch", RUNS).results.details
     straight = stats.norm.cdf(-3.5) / PLANAR["four_branch"][1]
     expected = [0.5 - straight] * 2 + [straight] * 2
     np.testing.assert_allclose(np.median(details["mode_shares"], axis=0)[:4], expected, atol=0.02)
@@ -90,7 +91,7 @@ def test_a_warm_start_saves_calls_on_a_posterior():
     cold = one_by_one(problem, ruq.Auto(), 12)
     warm = one_by_one(problem, ruq.Auto(), 12, warm_start=cold[0], seed=1)
     assert_unbiased(warm, reference, spread=2 * 0.02)
-    assert_covers(warm, reference)
+    assert_each_within(warm, reference, cov=1.2 * 0.02)
     assert warm.summary().calls < cold.summary().calls
 
 
@@ -126,7 +127,7 @@ def test_the_tail_index_is_hills_for_the_24_largest_maxima_of_the_places_in_a_bl
     for block in log_weights:
         totals = totals.add(jnp.stack([block, block]), Drawn(None, None, jnp.ones((2, 256)), jnp.ones(256)))
     largest = np.sort(log_weights.max(axis=0))[-24:]
-    found = _tail_index(totals.largest)
+    found = hill_index(totals.largest)
     np.testing.assert_allclose(found, np.mean(largest[1:] - largest[0]), rtol=1e-5)
 
 

@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import ruq_jax as ruq
-from experiments.invented import development
+from experiments.invented import development, hard
 from ruq_jax.methods.auto import screening
 from ruq_jax.methods.auto.along_normals import AlongNormals, Planes, placed
 from ruq_jax.problem.values import Values
 from ruq_jax.sampling import tuning
-from tests.support.assertions import assert_covers, assert_unbiased
+from tests.support.assertions import RUNS, assert_covers, assert_each_within, assert_unbiased
 from tests.support.methods import is_right, one_by_one
 
 KEY = jax.random.key(0)
@@ -23,11 +23,46 @@ METHOD = ruq.Auto(target_cov=0.01)
 
 def test_design_points_that_explain_failure_spare_the_adaptation():
     entry = ruq.catalog.get("parabola")
-    study = one_by_one(entry.problem, METHOD, 40)
+    study = one_by_one(entry.problem, METHOD, RUNS)
     assert np.mean(study.results.strategy == "tangent planes") > 0.9
     assert study.summary(entry.reference).calls < 3500
     assert_unbiased(study, entry.reference, spread=0.012)
     assert_covers(study, entry.reference)
+
+
+def counting_solver():
+    """A solver that returns a copy of its two variables, and the list of its calls."""
+    seen = []
+    return ruq.BlackBox(lambda x: seen.append(x) or {"copy": x["u"]}, {"copy": (2,)}), seen
+
+
+def test_the_calls_on_tangent_planes_are_those_that_the_solver_saw():
+    entry = ruq.catalog.get("parabola")
+    box, seen = counting_solver()
+    problem = ruq.Problem(entry.problem.inputs, lambda x: entry.problem.limit_state({"u": x["copy"]}), box)
+    seen.clear()
+    result = ruq.estimate(KEY, problem, METHOD)
+    assert result.strategy == "tangent planes" and is_right(result, entry.reference)
+    assert result.calls == len(seen) < 3500
+
+
+def test_screening_makes_fewer_calls_than_it_has_effective_points():
+    """Without screening, each point costs a call and counts for at most one."""
+    box, seen = counting_solver()
+    problem = ruq.Problem(ruq.Inputs.standard_normal(2), lambda x: 3 - x["copy"][0], box)
+    problem = problem.observe(ruq.Measurement("copy[0]", value=1.0, std=1.0))
+    seen.clear()
+    result = ruq.estimate(KEY, problem, ruq.Auto(target_cov=0.002))
+    assert is_right(result, special.ndtr(-2.5 * 2**0.5))
+    assert result.calls == len(seen) < result.details["effective_size"]
+
+
+def test_a_rare_component_beside_the_usual_load_counts_in_full():
+    """The lines of the lesser plane cross the other mode, whose g is far steeper."""
+    problem, reference = hard.rare_component()
+    study = one_by_one(problem, ruq.Auto(), 16)
+    assert np.mean(study.results.strategy == "tangent planes") > 0.5
+    assert_unbiased(study, reference, spread=0.024)
 
 
 def test_a_hidden_corner_is_left_to_the_mixtures():
@@ -42,7 +77,7 @@ def test_screening_saves_calls_without_bias_and_keeps_a_sample_of_the_posterior(
     # Without screening, this COV takes over 15,000 calls.
     assert study.summary(entry.reference).calls < 8000
     assert_unbiased(study, entry.reference, spread=0.006)
-    assert_covers(study, entry.reference)
+    assert_each_within(study, entry.reference, cov=1.2 * 0.004)
     samples = study.results.posterior_samples
     shares = np.sum(np.exp(samples.log_weights) * (samples.values["x1"] > 0), axis=1)
     grid = np.stack(np.meshgrid(*[np.linspace(-8, 8, 800)] * 2))

@@ -66,8 +66,14 @@ def test_calls_count_the_points_at_which_the_model_ran(method):
     distinct = len(set(map(tuple, points)))
     assert distinct <= result.calls <= len(points)
     # Each of up to 64 searches for a mode starts at a point that it has seen.
-    assert result.calls <= distinct + result.gradient_calls + 64 * (method in ("Auto", "RUSAIS"))
-    assert (result.gradient_calls > 0) == (method in methods.WITH_GRADIENTS) or method in ("Auto", "RUSAIS")
+    searches_for_modes = isinstance(result.method, ruq.Auto) or "mode_check_calls" in result.details
+    assert result.calls <= distinct + result.gradient_calls + 64 * searches_for_modes
+    assert (result.gradient_calls > 0) == (method in methods.WITH_GRADIENTS)
+
+
+def test_the_contract_meets_both_strategies_that_auto_has_for_a_prior():
+    strategies = [methods.run(method, case("bar")).strategy for method in ("Auto", "Auto-mixture")]
+    assert strategies == ["tangent planes", "mixture"]
 
 
 @pytest.mark.parametrize("method", methods.BATCHED)
@@ -163,3 +169,11 @@ def test_a_vector_of_limit_states_gives_vectors(method):
     result = jax.eval_shape(lambda: ruq.estimate(KEY, problem, METHODS[method]))
     assert result.log_pf.shape == result.cov.shape == result.status.shape == (3,)
     assert result.calls.shape == result.log_evidence.shape == ()
+
+
+@pytest.mark.parametrize("method", ["Auto", "MonteCarlo", "ImportanceSampling"])
+def test_each_element_of_a_vector_gets_its_own_probability(method):
+    betas = np.array([2.0, 1.0])
+    result = methods.run(method, ruq.Problem(ruq.Inputs.standard_normal(2), lambda x: betas - x["u"]))
+    assert np.all(result.ok) and np.all(result.cov < 0.08)
+    assert np.all(np.abs(result.pf / stats.norm.sf(betas) - 1) < 4 * result.cov)

@@ -1,3 +1,4 @@
+import dataclasses
 import warnings
 
 import jax
@@ -8,18 +9,20 @@ from scipy import stats
 import ruq_jax as ruq
 from experiments import geyer_cross_entropy, lectures_cross_entropy
 from experiments.geyer_cross_entropy import EXAMPLES, one_of
-from tests.support.assertions import assert_covers, assert_unbiased
+from tests.support.assertions import RUNS, assert_covers, assert_unbiased
 
 KEY = jax.random.key(0)
 
 
 def study_of(problem, method, runs):
+    """Without the mode check, which would correct what these tests are to find."""
+    method = dataclasses.replace(method, check_modes=False)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ruq.EstimateWarning)
         return ruq.replicate(KEY, problem, method, runs=runs)
 
 
-def check(name, method, runs=64, allowance=0.0):
+def check(name, method, runs=2 * RUNS, allowance=0.0):
     entry = ruq.catalog.get(name)
     study = study_of(one_of(EXAMPLES, name, 2) if name in EXAMPLES else entry.problem, method, runs)
     assert_unbiased(study, entry.reference, allowance, spread=0.2)
@@ -35,7 +38,7 @@ def test_one_gaussian(name):
 
 @pytest.mark.parametrize(("name", "modes"), [("parabola", 2), ("four_branch", 4)])
 def test_dbscan_mixture_keeps_every_mode(name, modes):
-    study = check(name, ruq.CrossEntropy(family=ruq.GaussianMixture()), runs=32)
+    study = check(name, ruq.CrossEntropy(family=ruq.GaussianMixture()))
     assert np.median(study.results.details["components"]) == modes
     assert study.summary().cov < 0.08
 
@@ -55,7 +58,7 @@ def two_sided(x):
 
 def test_cones_find_both_halves_in_many_dimensions():
     method = ruq.CrossEntropy(family=ruq.VonMisesFisherMixture(components=2, radius="chi"))
-    study = study_of(ruq.Problem(ruq.Inputs.standard_normal(40), two_sided), method, 16)
+    study = study_of(ruq.Problem(ruq.Inputs.standard_normal(40), two_sided), method, RUNS)
     assert_unbiased(study, 2 * stats.norm.sf(3), spread=0.2)
     assert_covers(study, 2 * stats.norm.sf(3))
 
@@ -75,7 +78,7 @@ def test_degenerate_weights_are_reported():
 
 
 def test_improved_method_keeps_the_mode_that_only_the_data_favour():
-    check("bimodal_update", ruq.ImprovedCrossEntropy(), runs=16)
+    check("bimodal_update", ruq.ImprovedCrossEntropy())
 
 
 def test_samples_history_and_evidence_with_data():

@@ -130,7 +130,9 @@ def test_constants_and_unused_variables_have_no_importance(method):
 @pytest.mark.filterwarnings("ignore::ruq_jax.EstimateWarning")
 def test_subset_simulation_with_twenty_samples():
     problem = case("plane", limit_state=methods.switched)
-    results = ruq.replicate(jax.random.key(0), problem, ruq.SubsetSimulation(samples=20), runs=200).results
+    results = ruq.replicate(
+        jax.random.key(0), problem, ruq.SubsetSimulation(samples=20, check_modes=False), runs=200
+    ).results
     assert np.all(results.ok == (results.cov <= 1.5)) and np.all(np.isfinite(results.log_pf))
     assert np.all(np.isfinite(results.cov) & (results.cov > 0))
 
@@ -148,7 +150,7 @@ def test_subset_simulation_with_chains_that_never_move():
         ruq.Inputs.standard_normal(1), lambda x: x["g"], ruq.BlackBox(solver, outputs=["g"])
     )
     first_level.clear()
-    result = ruq.estimate(jax.random.key(0), problem, ruq.SubsetSimulation(samples=100))
+    result = ruq.estimate(jax.random.key(0), problem, ruq.SubsetSimulation(samples=100, check_modes=False))
     assert result.ok and result.levels == 2
     np.testing.assert_allclose(result.pf, 0.05)
     # Were the second level's points independent, the COV would be 0.32.

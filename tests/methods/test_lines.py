@@ -7,7 +7,8 @@ import pytest
 from scipy import special, stats
 
 import ruq_jax as ruq
-from tests.support.assertions import assert_covers, assert_unbiased
+from experiments import auto
+from tests.support.assertions import RUNS, assert_covers, assert_unbiased
 from tests.support.methods import METHODS, is_right, one_by_one
 
 KEY = jax.random.key(0)
@@ -18,12 +19,23 @@ def _problem(limit_state):
     return ruq.Problem(ruq.Inputs.standard_normal(2), lambda x: limit_state(x["u"]))
 
 
+CURVED = {name: auto.problem_and_reference(name) for name in ("four_branch", "parabola", "pentagon")}
+
+
+def _curved(x):
+    return jax.lax.switch(x["case"].astype(int), [problem.limit_state for problem, _ in CURVED.values()], x)
+
+
+@pytest.mark.parametrize("case", CURVED)
 @pytest.mark.parametrize("name", NAMES)
-def test_several_modes_are_estimated_without_bias_and_with_intervals_that_hold(name):
-    entry = ruq.catalog.get("four_branch")
-    study = one_by_one(entry.problem, METHODS[name], 40)
-    assert_unbiased(study, entry.reference, spread=0.06)
-    assert_covers(study, entry.reference)
+def test_several_modes_are_estimated_without_bias_and_with_intervals_that_hold(name, case):
+    """The cases share one program. It has no mode check, which would correct what this test is to find."""
+    inputs = ruq.Inputs({"u": ruq.Normal(mean=np.zeros(2), std=1), "case": list(CURVED).index(case)})
+    method = getattr(ruq, name)(check_modes=False)
+    runs = 800 if name == "LineSampling" else RUNS
+    study = ruq.replicate(KEY, ruq.Problem(inputs, _curved), method, runs=runs)
+    assert_unbiased(study, CURVED[case][1], spread=0.03)
+    assert_covers(study, CURVED[case][1])
 
 
 def test_a_line_may_cross_the_surface_four_times():

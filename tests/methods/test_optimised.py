@@ -15,8 +15,7 @@ entry = ruq.catalog.get("parabola")
 for name in sys.argv[1:]:
     results = [ruq.estimate(jax.random.key(seed), entry.problem, getattr(ruq, name)()) for seed in range(40)]
     errors = [float(result.pf) / entry.reference - 1 for result in results]
-    holds = [bool(low <= entry.reference <= high) for low, high in (result.interval() for result in results)]
-    print(json.dumps([name, errors, sum(holds), all(result.ok for result in results)]))
+    print(json.dumps([name, errors, all(result.ok for result in results)]))
 """
 # The most that each method's RMSE may be at its default settings: half as much again as its target or its theory.
 RMSE = {
@@ -48,10 +47,9 @@ def runs(names):
     "method", [name if name in ALWAYS else pytest.param(name, marks=pytest.mark.slow) for name in RMSE]
 )
 def test_a_method_is_accurate_with_the_optimiser_on(method):
-    errors, covered, all_ok = runs(
-        ALWAYS if method in ALWAYS else tuple(name for name in RMSE if name not in ALWAYS)
-    )[method]
+    errors, all_ok = runs(ALWAYS if method in ALWAYS else tuple(name for name in RMSE if name not in ALWAYS))[
+        method
+    ]
     assert all_ok and sum(error**2 for error in errors) / len(errors) < RMSE[method] ** 2
     if method not in ("FORM", "SORM"):
         assert abs(stats.tmean(errors)) < 4 * stats.sem(errors)
-        assert covered >= stats.binom.ppf(1e-4, len(errors), 0.95)

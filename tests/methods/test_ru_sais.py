@@ -15,10 +15,9 @@ BIMODAL = ruq.catalog.get("bimodal_update")
 
 @pytest.fixture(scope="module")
 def safeguarded():
-    return ruq.replicate(KEY, BIMODAL.problem, ruq.RUSAIS(), runs=100)
+    return ruq.replicate(KEY, BIMODAL.problem, ruq.RUSAIS(), runs=400)
 
 
-@pytest.mark.slow
 def test_the_safeguards_keep_both_modes(safeguarded):
     assert_unbiased(safeguarded, BIMODAL.reference, allowance=0.02, spread=0.075)
     assert_covers(safeguarded, BIMODAL.reference, 0.9)

@@ -9,18 +9,17 @@ from scipy.special import ndtr
 import ruq_jax as ruq
 from experiments import form, ru_sais_baselines, song_sampling, straub_spatial, subset
 from ruq_jax import Status
+from tests.support.assertions import RUNS, assert_covers
 
 KEY = jax.random.key(0)
 pytestmark = pytest.mark.filterwarnings("ignore::ruq_jax.EstimateWarning")
 
 
-def assert_unbiased_with_honest_intervals(study, reference, bias=0.0, coverage=0.95):
-    """Bias and coverage within four standard errors."""
+def assert_unbiased_with_honest_intervals(study, reference, bias=0.0):
+    """The bias is within four standard errors, and the intervals hold."""
     summary = study.summary(reference)
     assert np.all(np.abs(summary.bias) < bias + 4 * summary.cov / np.sqrt(summary.runs)), summary
-    assert np.all(summary.coverage > coverage - 4 * np.sqrt(coverage * (1 - coverage) / summary.runs)), (
-        summary
-    )
+    assert_covers(study, reference)
     return summary
 
 
@@ -91,7 +90,9 @@ def test_as_inequality_says_what_it_lacks():
 
 def test_importance_sampling_covers_every_cut_set():
     entry = ruq.catalog.get("cantilever_bar")
-    study = ruq.replicate(KEY, entry.problem, ruq.ImportanceSampling(target_cov=0.1, starts=2), runs=100)
+    study = ruq.replicate(
+        KEY, entry.problem, ruq.ImportanceSampling(target_cov=0.1, starts=2, check_modes=False), runs=RUNS
+    )
     assert assert_unbiased_with_honest_intervals(study, entry.reference, bias=0.01).calls < 1000
     assert np.all(study.results.details["design_count"] == 3)
 
@@ -105,7 +106,7 @@ def test_one_call_gives_every_place_of_the_measured_field():
 
 def test_a_given_sphere_needs_no_gradients_in_many_dimensions():
     problem = ruq.Problem(ruq.Inputs.standard_normal(50), lambda x: 10 - jnp.linalg.norm(x["u"]))
-    method = ruq.ImportanceSampling(samples=500, proposal=ruq.OutsideSphere(radius=10))
+    method = ruq.ImportanceSampling(samples=500, proposal=ruq.OutsideSphere(radius=10), check_modes=False)
     result = ruq.estimate(KEY, problem, method)
     np.testing.assert_allclose(result.pf, jax.scipy.special.gammaincc(25, 50), rtol=2e-3)
     assert result.gradient_calls == 0
@@ -132,7 +133,7 @@ def test_a_proposal_sees_the_current_values_of_what_it_reads():
 
 def test_the_subset_cov_counts_the_correlation():
     entry = ruq.catalog.get("parabola")
-    study = ruq.replicate(KEY, entry.problem, ruq.SubsetSimulation(), runs=200)
+    study = ruq.replicate(KEY, entry.problem, ruq.SubsetSimulation(check_modes=False), runs=200)
     summary = assert_unbiased_with_honest_intervals(study, entry.reference)
     # Independent points would give 0.14.
     assert summary.reported_cov > 0.18
@@ -140,16 +141,16 @@ def test_the_subset_cov_counts_the_correlation():
 
 
 def test_bus_lowers_a_constant_that_is_too_large():
-    method, std = ruq.BUS(samples=500, p0=0.2, c=1.0), 0.2
+    method, std = ruq.BUS(samples=500, p0=0.2, c=1.0, check_modes=False), 0.2
     problem = plane(2.4).observe(ruq.Measurement("u[0]", value=2.0, std=std))
-    study = ruq.replicate(KEY, problem, method, runs=100)
+    study = ruq.replicate(KEY, problem, method, runs=RUNS)
     variance = 1 + std**2
     assert_unbiased_with_honest_intervals(study, ndtr((2 / variance - 2.4) * np.sqrt(variance) / std))
     np.testing.assert_allclose(np.exp(study.results.details["log_c"]), std * np.sqrt(2 * np.pi), rtol=0.01)
     ratios = np.exp(study.results.log_evidence + 2 / variance) * np.sqrt(2 * np.pi * variance)
-    assert abs(ratios.mean() - 1) < 4 * ratios.std() / 10
+    assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(RUNS)
     wide = ruq.replicate(
-        KEY, plane(2.4).observe(ruq.Measurement("u[0]", value=2.0, std=1.0)), method, runs=100
+        KEY, plane(2.4).observe(ruq.Measurement("u[0]", value=2.0, std=1.0)), method, runs=RUNS
     )
     np.testing.assert_allclose(wide.results.details["log_c"], 0, atol=1e-12)
 

@@ -6,9 +6,10 @@ from scipy import stats
 
 import ruq_jax as ruq
 from ruq_jax.methods.sis import _independent_chains
-from tests.support.assertions import assert_covers, assert_unbiased
+from tests.support.assertions import RUNS, assert_covers, assert_unbiased
 
 KEY = jax.random.key(0)
+METHOD = ruq.SIS(check_modes=False)  # The check would correct what these tests are to find.
 # The adaptation biases SIS by an amount of the order of one over the number of chains.
 ALLOWANCE = 0.03
 
@@ -20,7 +21,7 @@ def four_branch_or_cliff(x):
 
 def study_of(cliff):
     inputs = ruq.Inputs({"u": ruq.Normal(mean=np.zeros(2), std=1), "cliff": cliff})
-    return ruq.replicate(KEY, ruq.Problem(inputs, four_branch_or_cliff), ruq.SIS(), runs=48)
+    return ruq.replicate(KEY, ruq.Problem(inputs, four_branch_or_cliff), METHOD, runs=2 * RUNS)
 
 
 def assert_honest(study, reference):
@@ -44,7 +45,7 @@ def test_chains_that_fall_over_a_cliff_do_not_pass_for_an_estimate():
 
 def test_conditional_move_is_the_default_for_many_variables():
     entry = ruq.catalog.get("linear_20")
-    study = ruq.replicate(KEY, entry.problem, ruq.SIS(), runs=64)
+    study = ruq.replicate(KEY, entry.problem, METHOD, runs=2 * RUNS)
     assert "components" not in study.results.details
     assert_honest(study, entry.reference)
 

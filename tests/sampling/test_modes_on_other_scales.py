@@ -9,8 +9,9 @@ from scipy.special import ndtr
 import ruq_jax as ruq
 from experiments.margin_scales import measured, two_scales
 from ruq_jax.problem.integrand import Integrand
+from ruq_jax.results.printout import skipped_mode_check
 from ruq_jax.sampling.margin_scales import PILOT_POINTS, with_scaled_margins
-from tests.support.assertions import assert_covers, assert_unbiased
+from tests.support.assertions import RUNS, assert_covers, assert_unbiased
 from tests.support.methods import one_by_one
 
 KEY = jax.random.key(0)
@@ -47,21 +48,21 @@ def test_the_scales_of_a_black_box_are_counted():
 
 
 def test_a_system_needs_no_check():
-    study = one_by_one(SYSTEM, ruq.SubsetSimulation(), 24)
+    study = one_by_one(SYSTEM, ruq.SubsetSimulation(check_modes=False), 24)
     assert_unbiased(study, REFERENCE, spread=0.45)
     np.testing.assert_array_equal(study.results.calls, PILOT_POINTS + 1000 * study.results.levels)
     assert "not searched for" in repr(study.results)
 
 
 def test_bus_scales_a_system_again_in_the_posterior():
-    result = ruq.estimate(KEY, measured()[0], ruq.BUS(), keep_history=True)
+    result = ruq.estimate(KEY, measured()[0], ruq.BUS(check_modes=False), keep_history=True)
     level = np.argmax(result.history.likelihood_power)
     # In the prior's scales the measured margin would be about (2.9 - 1.9) / 2.9.
     assert np.median(result.history.g[level]) > 0.7
 
 
 def test_the_check_corrects_for_a_hidden_mode():
-    study = one_by_one(HIDDEN, CHECKED, 24, keep_samples=True)
+    study = one_by_one(HIDDEN, CHECKED, RUNS, keep_samples=True)
     results = study.results
     assert np.all(results.ok) and np.median(results.details["unchecked_log_pf"]) < np.log(
         HIDDEN_REFERENCE / 10
@@ -73,6 +74,15 @@ def test_the_check_corrects_for_a_hidden_mode():
     samples, mixture = first.failure_samples, first.proposals.failure
     assert np.exp(samples.log_weights) @ (samples.standard[:, 0] >= 5) > 0.98
     assert np.exp(mixture.log_weights) @ (mixture.means[:, 0] > 4) > 0.98
+
+
+def test_the_check_corrects_a_run_with_data():
+    """The reading is of the hidden mode's variable, so the likelihood weighs its region."""
+    problem = ruq.Problem(SYSTEM.inputs, lambda x: jnp.minimum(1e3 * (4 - x["u"][0]), 6 - x["u"][1]))
+    study = one_by_one(problem.observe(ruq.Measurement("u[0]", value=1, std=1)), CHECKED, 12)
+    reference = ndtr(-3.5 * 2**0.5) + ndtr(-6)
+    assert np.median(study.results.details["unchecked_log_pf"]) < np.log(reference / 10)
+    assert_unbiased(study, reference, spread=0.15)
 
 
 def test_the_check_leaves_a_sound_run_as_it_is():
@@ -97,9 +107,16 @@ def test_the_check_traces_with_data_in_a_float32_batch():
         assert jax.eval_shape(batch, jax.random.split(KEY, 2)).log_pf.dtype == np.float32
 
 
-def test_only_the_safeguarded_ru_sais_checks_by_default():
-    assert ruq.RUSAIS().checks_modes and ruq.RUSAIS.as_published(check_modes=True).checks_modes
-    assert not any(method.checks_modes for method in (ruq.RUSAIS.as_published(), ruq.BUS(), ruq.SIS()))
+def test_only_ru_sais_as_published_does_without_the_check():
+    assert all(getattr(ruq, name)().checks_modes for name in ("RUSAIS", "BUS", "SIS", "LineSampling"))
+    assert ruq.RUSAIS.as_published(check_modes=True).checks_modes
+    assert not ruq.RUSAIS.as_published().checks_modes
+
+
+def test_by_default_a_problem_that_cannot_be_checked_is_solved_and_marked():
+    problem = ruq.Problem(ruq.Inputs.standard_normal(51), lambda x: 3 - x["u"][0])
+    problem = problem.observe(ruq.Measurement("u[1]", value=1, std=1))
+    assert skipped_mode_check(jax.eval_shape(lambda: ruq.estimate(KEY, problem, ruq.BUS())))
 
 
 def test_what_cannot_be_checked_is_refused():

@@ -3,6 +3,9 @@
 import numpy as np
 from scipy import stats
 
+RUNS = 128
+"""Enough to show a coverage of 95 %. One of 92 % takes twice as many, and one of 90 % takes 400."""
+
 
 def assert_unbiased(study, reference, allowance=0.0, *, spread):
     """The mean is within four standard errors of the reference, beyond a stated relative allowance.
@@ -21,7 +24,17 @@ def assert_each_within(study, reference, cov):
     assert np.all(np.abs(results.pf / reference - 1) <= 4 * results.cov)
 
 
+def assert_share_holds(holds, share=0.95):
+    """``holds`` says for each run whether its interval holds the truth, as ``share`` of them should.
+
+    With few runs any coverage would pass, so there must be enough to reject one of 80 % in 19 of 20 cases.
+    """
+    count = np.size(holds)
+    fewest = stats.binom.ppf(1e-4, count, share)
+    assert stats.binom.sf(fewest - 1, count, 0.8) < 0.05, f"{count} runs cannot show a coverage of {share}."
+    assert np.sum(holds) >= fewest
+
+
 def assert_covers(study, reference, share=0.95):
-    summary = study.summary(reference)
-    count = np.size(study.results.log_pf)
-    assert round(np.mean(summary.coverage) * count) >= stats.binom.ppf(1e-4, count, share)
+    low, high = np.asarray(study.results.interval(), float)
+    assert_share_holds((low <= reference) & (reference <= high), share)

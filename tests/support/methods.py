@@ -22,6 +22,7 @@ WIDE = ruq.CustomProposal(
 
 METHODS = {
     "Auto": ruq.Auto(target_cov=0.05, max_calls=50_000),
+    "Auto-mixture": ruq.Auto(target_cov=0.05, max_calls=8400),  # Too few calls to try tangent planes.
     "RUSAIS": ruq.RUSAIS(),
     "RUSAIS-published": ruq.RUSAIS.as_published(),
     "MonteCarlo": ruq.MonteCarlo(samples=16_000),
