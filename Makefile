@@ -1,4 +1,6 @@
-PYTHON ?= python3
+# The newest Python gets the newest JAX, and only the oldest has wheels of the lowest versions that are allowed.
+PYTHON ?= $(shell .ci/python 3.13 3.12 3.11 2> /dev/null || echo python3)
+OLDEST_PYTHON ?= $(shell .ci/python 3.11 2> /dev/null)
 VENV ?= .venv
 BIN := $(VENV)/bin
 
@@ -12,6 +14,9 @@ QUICK := tests/kernels tests/families tests/problem tests/io tests/storage tests
 	tests/test_released_interface.py tests/results/test_intervals.py tests/inputs/test_inputs.py \
 	tests/sampling/test_driver.py tests/methods/test_auto.py tests/methods/test_sampling.py \
 	tests/methods/test_form.py tests/methods/test_active_learning.py tests/cli
+# What depends most on the versions of JAX, NumPy and SciPy.
+LOWEST := tests/kernels tests/compilation tests/problem tests/io tests/storage tests/test_released_interface.py \
+	tests/sampling/test_driver.py
 TESTS ?= -m "not slow"
 
 quick:
@@ -19,6 +24,7 @@ quick:
 
 test:
 	$(MAKE) --no-print-directory --jobs 2 lint pytest
+	$(MAKE) --no-print-directory test-lowest TESTS='$(LOWEST) -m "not slow"'
 
 test-all:
 	$(MAKE) --no-print-directory --jobs 2 lint pytest docs TESTS=
@@ -33,9 +39,14 @@ pytest: $(VENV)/installed-test
 
 # The tests again, with every dependency at the lowest version that pyproject.toml allows.
 test-lowest:
+ifeq ($(OLDEST_PYTHON),)
+	@echo "The tests with the lowest versions need Python 3.11, which was not found." && test -z "$(CI)"
+else
 	mkdir -p build
 	grep -oE '"[a-z_]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > build/lowest.txt
-	$(MAKE) --no-print-directory pytest VENV=build/lowest PIP_OPTIONS="--constraint build/lowest.txt"
+	$(MAKE) --no-print-directory pytest PYTHON=$(OLDEST_PYTHON) VENV=build/lowest \
+		PIP_OPTIONS="--constraint build/lowest.txt"
+endif
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
