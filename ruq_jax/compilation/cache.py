@@ -230,7 +230,22 @@ def load(name: str, device: Any) -> tuple[Any, Any] | None:
         return None
     with contextlib.suppress(OSError):
         path.touch()  # The files that were used last are kept the longest.
-    return program, notes
+    return program if _types_survive_pickling() else functools.partial(_with_ordinary_types, program), notes
+
+
+@functools.cache
+def _types_survive_pickling() -> bool:
+    example = jax.typeof(0.0)
+    return pickle.loads(pickle.dumps(example)) == example
+
+
+def _with_ordinary_types(program: Any, *arguments: Any) -> Any:
+    """The results of a program from disk, as new arrays on the same memory.
+
+    The program gives them the types that were pickled with it. In JAX 0.12.1 those print like the ordinary types but
+    are not equal to them, so that differentiating at such an array raises "Expected cotangent type".
+    """
+    return jax.tree.map(lambda array: array.addressable_data(0), program(*arguments))
 
 
 def store(name: str, device: Any, program: Any, notes: Any = None) -> None:

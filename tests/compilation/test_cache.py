@@ -41,6 +41,16 @@ def estimate(of=None):
     return pf, len(compiled)
 
 
+def test_results_of_programs_from_disk_can_be_differentiated(new_process, tmp_path):
+    ruq.enable_cache(tmp_path)
+    estimate()
+    new_process()
+    with compilations() as compiled:
+        log_pf = ruq.estimate(KEY, problem(), METHOD).log_pf
+    assert not compiled and jax.typeof(log_pf) == jax.typeof(np.zeros(()))
+    assert jax.jit(jax.hessian(lambda x: x**3))(log_pf) == pytest.approx(6 * log_pf)
+
+
 def test_another_model_compiles_only_itself():
     method = ruq.Auto(target_cov=0.05, max_calls=50_000)
     # A plane would leave out the stages of the mode search that a curved surface needs.
