@@ -45,8 +45,8 @@ class Shifted(ruq.ActiveLearning):
 
     factor: float = 1.3
 
-    def _learn_and_audit(self, learner):
-        super()._learn_and_audit(learner)
+    def _learn_and_audit(self, learner, check_calls):
+        super()._learn_and_audit(learner, check_calls)
         predictor, population = learner.update()
         column, process = next(iter(predictor.processes.items()))
 

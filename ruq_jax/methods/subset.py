@@ -119,7 +119,7 @@ class BUS(SubsetSimulation):
 
     Example:
         >>> problem = ruq.catalog.get("parabola").problem.observe(ruq.Measurement("u[1]", value=1, std=1))
-        >>> sorted(ruq.estimate(jax.random.key(0), problem, ruq.BUS()).details)
+        >>> sorted(ruq.estimate(jax.random.key(0), problem, ruq.BUS(check_modes=False)).details)
         ['evidence_cov', 'log_c']
     """
 

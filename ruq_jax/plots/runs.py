@@ -125,7 +125,9 @@ def _before_and_after(samples: Samples, problem: Problem) -> tuple[Columns, Colu
     prior_points = np.random.default_rng(0).permuted(strata, axis=1).T
     before = dict(
         variable_columns(
-            physical_rows(Integrand(current(problem)).problem.without_functions(), jax.device_put(prior_points.T))
+            physical_rows(
+                Integrand(current(problem)).problem.without_functions(), jax.device_put(prior_points.T)
+            )
         )
     )
     return before, after, weights[weights > 0]

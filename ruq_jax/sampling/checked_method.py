@@ -68,17 +68,24 @@ class CheckedMethod(Method):
         details = {"unchecked_log_pf": outcome.log_pf, "mode_check_calls": _calls_between(counts, after)}
         return checked._replace(details=(outcome.details or {}) | details), after
 
-    def _searches(self, integrand: Integrand) -> bool:
-        """Whether the mode search runs. If it was asked for and cannot, this raises before any call is spent."""
-        obstacle = self._obstacle(integrand)
-        if self.check_modes and obstacle:
+    def check_size(self, integrand: Integrand) -> None:
+        """Raise, before any call is spent, if the modes of this problem cannot be checked."""
+        if obstacle := self._obstacle(integrand):
             raise ValueError(f"{obstacle} Use Auto, or check_modes=False.")
+
+    def _searches(self, integrand: Integrand) -> bool:
+        """Whether the mode search runs."""
+        if self.check_modes:
+            self.check_size(integrand)
         if self.check_modes is not None:
             return bool(self.check_modes)
         is_affordable = math.prod(integrand.shapes.elements) <= _MOST_ELEMENTS_BY_DEFAULT
         # A run without an interval, as on a sphere of fixed radius, does not claim to estimate all of Pf.
         return (
-            self.checks_modes and not obstacle and is_affordable and self.interval_kind(integrand) != "none"
+            self.checks_modes
+            and not self._obstacle(integrand)
+            and is_affordable
+            and self.interval_kind(integrand) != "none"
         )
 
     def _obstacle(self, integrand: Integrand) -> str | None:
