@@ -10,13 +10,13 @@ demo: $(VENV)/installed
 	$(BIN)/python experiments/demo.py
 
 # The layers below the samplers, and one pass through each estimator's usual cases.
-QUICK := tests/kernels tests/families tests/problem tests/io tests/storage tests/test_layers.py \
+QUICK := tests/kernels tests/densities tests/problem tests/io tests/storage tests/test_layers.py \
 	tests/test_released_interface.py tests/results/test_intervals.py tests/inputs/test_inputs.py \
-	tests/sampling/test_driver.py tests/methods/test_auto.py tests/methods/test_sampling.py \
+	tests/driver/test_driver.py tests/methods/test_auto.py tests/methods/test_sampling.py \
 	tests/methods/test_form.py tests/methods/test_active_learning.py tests/cli
 # What depends most on the versions of JAX, NumPy and SciPy.
 LOWEST := tests/kernels tests/compilation tests/problem tests/io tests/storage tests/test_released_interface.py \
-	tests/sampling/test_driver.py
+	tests/driver/test_driver.py
 TESTS ?= -m "not slow"
 
 quick:

@@ -13,7 +13,7 @@ import numpy as np
 
 import ruq_jax as ruq
 from experiments import auto, common
-from ruq_jax.sampling import tuning
+from ruq_jax import tuning
 
 PROBLEMS = [
     "four_branch",

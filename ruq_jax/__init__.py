@@ -5,10 +5,10 @@ The names in ``__all__`` are the public interface. The modules behind them may c
 
 from ruq_jax import catalog, plots
 from ruq_jax.compilation.cache import enable_cache
+from ruq_jax.densities.fixed import CustomProposal, OutsideSphere
+from ruq_jax.densities.gaussian import Gaussian, GaussianMixture
+from ruq_jax.densities.von_mises_fisher import VonMisesFisherMixture
 from ruq_jax.estimate import estimate
-from ruq_jax.families.fixed import CustomProposal, OutsideSphere
-from ruq_jax.families.gaussian import Gaussian, GaussianMixture
-from ruq_jax.families.von_mises_fisher import VonMisesFisherMixture
 from ruq_jax.inputs.fields import RandomField
 from ruq_jax.inputs.joint import Inputs
 from ruq_jax.inputs.marginals.closed_form import (

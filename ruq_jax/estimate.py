@@ -9,9 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruq_jax.checks.data_check import calls_for_check, check_data
+from ruq_jax.checks.memory_check import require_room
 from ruq_jax.compilation.options import is_staging, library_settings
 from ruq_jax.compilation.stages import stage, traced
 from ruq_jax.derivatives.rule import with_derivatives
+from ruq_jax.driver.method import Method, Outcome, Request, Weighted, first_status
+from ruq_jax.driver.progress import progress_line
 from ruq_jax.methods.auto import Auto
 from ruq_jax.methods.small_budgets import as_result_of, check_sampling_budget
 from ruq_jax.problem.counts import CallCounts
@@ -25,11 +29,7 @@ from ruq_jax.results.intervals import ErrorTerms, IntervalKind
 from ruq_jax.results.proposals import Proposals
 from ruq_jax.results.result import Result, Samples
 from ruq_jax.results.status import EstimateWarning, Status
-from ruq_jax.sampling.data_check import calls_for_check, check_data
-from ruq_jax.sampling.margin_scales import with_scaled_margins
-from ruq_jax.sampling.memory_check import require_room
-from ruq_jax.sampling.method import Method, Outcome, Request, Weighted, first_status
-from ruq_jax.sampling.progress import progress_line
+from ruq_jax.search.margin_scales import with_scaled_margins
 from ruq_jax.solvers.black_box import BlackBox, failure_note, interruptible
 from ruq_jax.surrogates.extrapolation import with_extrapolation_check
 from ruq_jax.surrogates.model import Surrogate

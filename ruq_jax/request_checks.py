@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ruq_jax.driver.method import Method
 from ruq_jax.methods.form import FORM
 from ruq_jax.methods.small_budgets import method_for
 from ruq_jax.problem.integrand import Integrand
@@ -13,7 +14,6 @@ from ruq_jax.problem.observations import require_untimed
 from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.revision import current
 from ruq_jax.results.result import Result
-from ruq_jax.sampling.method import Method
 from ruq_jax.surrogates.training import check_training_points
 
 

@@ -40,7 +40,7 @@ class Moments(NamedTuple):
     counts: Array
 
 
-class _State(NamedTuple):
+class _EMState(NamedTuple):
     model: Any
     shares: Array
     log_likelihood: Array
@@ -111,7 +111,7 @@ def iterate(
     # The M-step stands only inside the loop, so that it is compiled once; jit lets its shapes share that trace.
     maximise = jax.jit(maximise)
 
-    def step(old: _State) -> _State:
+    def step(old: _EMState) -> _EMState:
         model = maximise(old.shares)
         assignment, log_density = responsibilities(joint_log_densities(model))
         shares = jnp.where(weights[None] > 0, assignment * weights[None], 0)
@@ -120,10 +120,10 @@ def iterate(
         log_likelihood = jnp.sum(jnp.where(weights > 0, weights * log_density, 0))
         is_changing = jnp.abs(log_likelihood - old.log_likelihood) > tolerance
         steps_left = jnp.where(is_changing, old.steps_left - 1, jnp.minimum(old.steps_left - 1, 1))
-        return _State(model, shares, log_likelihood, steps_left)
+        return _EMState(model, shares, log_likelihood, steps_left)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(maximise, shares))
-    start = _State(blank, shares, jnp.asarray(-jnp.inf, weights.dtype), jnp.int32(steps))
+    start = _EMState(blank, shares, jnp.asarray(-jnp.inf, weights.dtype), jnp.int32(steps))
     return jax.lax.while_loop(lambda state: state.steps_left > 0, step, start).model
 
 

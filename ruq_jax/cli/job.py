@@ -14,6 +14,7 @@ import numpy as np
 from ruq_jax.atomic import check_destination
 from ruq_jax.cli.loading import Loaded, load_problem, parse_method
 from ruq_jax.cli.output import note
+from ruq_jax.driver.method import Method
 from ruq_jax.estimate import DEFAULT_METHOD
 from ruq_jax.io.files import load
 from ruq_jax.io.measurements import read_stages
@@ -21,7 +22,6 @@ from ruq_jax.problem.problem import Problem
 from ruq_jax.report.figures import require_matplotlib
 from ruq_jax.report.record import Origin
 from ruq_jax.request_checks import check_request
-from ruq_jax.sampling.method import Method
 from ruq_jax.studies.lifetime import DEFAULT_METHOD as LIFETIME_METHOD
 from ruq_jax.studies.service_life.checks import check_time_origin, checked_times
 from ruq_jax.studies.study import Study, checked_reference

@@ -12,8 +12,8 @@ from typing import Any
 
 from ruq_jax import catalog
 from ruq_jax.catalog.entry import Entry
+from ruq_jax.driver.method import Method
 from ruq_jax.problem.problem import Problem
-from ruq_jax.sampling.method import Method
 from ruq_jax.solvers.workers import send_by_value
 from ruq_jax.storage.encoding import METHODS, PARTS, listed_class
 

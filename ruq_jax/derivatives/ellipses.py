@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ruq_jax.families.defensive import defensive_components, dispersed
+from ruq_jax.densities.defensive import defensive_components, dispersed
 from ruq_kernels import draws, resampling
 from ruq_kernels import mixture as mixtures
 from ruq_kernels.linalg import matmul, squared_norm

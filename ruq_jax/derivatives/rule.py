@@ -25,6 +25,7 @@ from ruq_jax.derivatives.surface_integral import (
     PointValues,
     Terms,
 )
+from ruq_jax.driver.method import Method, Outcome
 from ruq_jax.inputs.joint import Dependent
 from ruq_jax.inputs.marginals.density import log_density
 from ruq_jax.inputs.marginals.discrete import Discrete
@@ -36,7 +37,6 @@ from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.stacks import grouped
 from ruq_jax.problem.values import Values
 from ruq_jax.results.proposals import Proposals, Whitening
-from ruq_jax.sampling.method import Method, Outcome
 from ruq_jax.solvers.black_box import BlackBox
 from ruq_kernels import mixture as mixtures
 from ruq_kernels.linalg import largest

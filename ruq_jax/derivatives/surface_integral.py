@@ -19,7 +19,7 @@ from jax import Array
 
 from ruq_jax.derivatives.control_variates import ControlVariates, divergence_residuals
 from ruq_jax.derivatives.ellipses import NEWTON_STEPS, Ellipses, Proposal, find_crossings, grid
-from ruq_jax.sampling.method import first_status
+from ruq_jax.driver.method import first_status
 from ruq_kernels import resampling
 from ruq_kernels.weights import effective_size, scaled
 

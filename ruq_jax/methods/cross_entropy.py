@@ -8,21 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ruq_jax.checks.checked_method import CheckedMethod
 from ruq_jax.compilation.stages import stage
-from ruq_jax.families.family import Family, Purpose, require_family
-from ruq_jax.families.gaussian import Gaussian, GaussianMixture
+from ruq_jax.densities.family import Family, Purpose, require_family
+from ruq_jax.densities.gaussian import Gaussian, GaussianMixture
+from ruq_jax.driver.loops import repeat
+from ruq_jax.driver.method import FEWEST_EFFECTIVE_FAILURES, Outcome, Request, Weighted, first_status
+from ruq_jax.importance.ratio import Integral, advance_failure_first, for_integral, solve_ratio
+from ruq_jax.markov import tempering
+from ruq_jax.markov.tempering import Temperature
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.values import Values
 from ruq_jax.results.intervals import IntervalKind
 from ruq_jax.results.result import Level
 from ruq_jax.results.status import Status
-from ruq_jax.sampling import tempering
-from ruq_jax.sampling.checked_method import CheckedMethod
-from ruq_jax.sampling.driver import repeat
-from ruq_jax.sampling.method import FEWEST_EFFECTIVE_FAILURES, Outcome, Request, Weighted, first_status
-from ruq_jax.sampling.ratio import Integral, advance_failure_first, for_integral, solve_ratio
-from ruq_jax.sampling.tempering import Temperature
 from ruq_jax.tree import require_count, require_fraction, require_positive, select
 from ruq_kernels.mixture import log_standard_normal
 from ruq_kernels.quantiles import kth_smallest
@@ -42,7 +42,7 @@ class _NextTarget(NamedTuple):
     is_exact: Array
 
 
-class _State(NamedTuple):
+class _LevelState(NamedTuple):
     """The density for the next batch, and the last batch's estimate, which is kept in place of the batch."""
 
     density: Any
@@ -80,7 +80,7 @@ class _Adaptive(CheckedMethod):
         """By default 30 points a variable, as far as a batch stays within 128 MB."""
         return self.samples or max(1000, min(30 * dim, 2**24 // dim))
 
-    def _start(self) -> Any:
+    def _first_place(self) -> Any:
         raise NotImplementedError
 
     def _next_target(self, place: Any, values: Values, log_ratio: Array) -> _NextTarget:
@@ -103,10 +103,12 @@ class _Adaptive(CheckedMethod):
         def solve(
             key: Array, seen: Integrand, for_failure: Any, counts: CallCounts
         ) -> tuple[Integral, CallCounts]:
-            def level(key: Array, state: _State, counts: CallCounts) -> tuple[_State, CallCounts, Level]:
+            def level(
+                key: Array, state: _LevelState, counts: CallCounts
+            ) -> tuple[_LevelState, CallCounts, Level]:
                 points, log_ratio = self._propose(key, state.density, seen.dim)
                 values, counts = seen.evaluate(points, counts, log_ratio=log_ratio)
-                state, record = self._update(key, state, points, log_ratio, values, for_failure)
+                state, record = self._refit(key, state, points, log_ratio, values, for_failure)
                 return state, counts, record
 
             state, counts, history = repeat(
@@ -124,11 +126,11 @@ class _Adaptive(CheckedMethod):
         return solve_ratio(key, integrand, solve, self.family.safeguarded)
 
     @stage
-    def _first_state(self, dim: int, keep_samples: bool) -> _State:
+    def _first_state(self, dim: int, keep_samples: bool) -> _LevelState:
         size = self._size(dim)
-        return _State(
+        return _LevelState(
             density=self.family.prior(dim),
-            place=self._start(),
+            place=self._first_place(),
             is_exact=jnp.asarray(False),
             arrived=jnp.asarray(False),
             log_value=jnp.zeros(()),
@@ -146,9 +148,9 @@ class _Adaptive(CheckedMethod):
         return points, self.family.log_ratio(density, points)
 
     @stage
-    def _update(
-        self, key: Array, old: _State, points: Array, log_ratio: Array, found: Values, for_failure: Any
-    ) -> tuple[_State, Level]:
+    def _refit(
+        self, key: Array, old: _LevelState, points: Array, log_ratio: Array, found: Values, for_failure: Any
+    ) -> tuple[_LevelState, Level]:
         family = self.family
         values = for_integral(found, for_failure)
         target = self._next_target(old.place, values, log_ratio)
@@ -163,7 +165,7 @@ class _Adaptive(CheckedMethod):
         moved = (effective > 0) & (jnp.abs(log_mass - old.milestone) > self._least_progress)
         arrived = old.is_exact | (effective_failures >= _AMPLE_SHARE * log_ratio.size)
         idle = jnp.where(moved, 0, old.idle + 1)
-        state = _State(
+        state = _LevelState(
             density=select(effective > 0, fitted, old.density),
             place=target.place,
             is_exact=target.is_exact,
@@ -180,7 +182,7 @@ class _Adaptive(CheckedMethod):
         return state, Level(points, found.g, threshold, power, family.as_mixture(old.density))
 
     @stage
-    def _integral(self, state: _State, size: int) -> Integral:
+    def _integral(self, state: _LevelState, size: int) -> Integral:
         status = first_status(
             # Defensive components have looked beyond the last level, so there the fault is not the fit's.
             (jnp.isneginf(state.log_value) & self.family.safeguarded, Status.NO_FAILURE_FOUND),
@@ -256,7 +258,7 @@ class CrossEntropy(_Adaptive):
     def _least_progress(self) -> float:
         return -math.log(self.quantile) / 2
 
-    def _start(self) -> _Thresholds:
+    def _first_place(self) -> _Thresholds:
         return _Thresholds(jnp.full((), jnp.inf, float), jnp.full((), jnp.inf, float), jnp.zeros(()))
 
     def _threshold_and_power(self, place: _Thresholds) -> tuple[Array, Array]:
@@ -328,7 +330,7 @@ class ImprovedCrossEntropy(_Adaptive):
     def _least_progress(self) -> float:
         return min(math.log1p(self.weight_cov**2), math.log(2))
 
-    def _start(self) -> Temperature:
+    def _first_place(self) -> Temperature:
         return Temperature.start()
 
     def _threshold_and_power(self, place: Temperature) -> tuple[Array, Array]:

@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ruq_jax.checks.checked_method import CheckedMethod
 from ruq_jax.compilation.stages import stage
+from ruq_jax.driver.loops import repeat
+from ruq_jax.driver.method import Outcome, Request, first_status
+from ruq_jax.importance.sums import degrees_of_freedom
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.values import Values
 from ruq_jax.results.status import Status
-from ruq_jax.sampling.checked_method import CheckedMethod
-from ruq_jax.sampling.driver import repeat
-from ruq_jax.sampling.method import Outcome, Request, first_status
-from ruq_jax.sampling.sums import degrees_of_freedom
 from ruq_jax.tree import require_count
 
 
@@ -95,12 +95,12 @@ class CustomMethod(CheckedMethod):
     def run_unchecked(self, key: Array, integrand: Integrand, request: Request) -> tuple[Outcome, CallCounts]:
         require_count(self.max_steps, "max_steps")
 
-        def step(key: Array, state: _State, counts: CallCounts) -> tuple[_State, CallCounts, None]:
+        def step(key: Array, state: _UserState, counts: CallCounts) -> tuple[_UserState, CallCounts, None]:
             points = _propose(self, key, state, integrand.dim)
             values, counts = integrand.evaluate(points, counts)
-            return _update(self, state, points, values), counts, None
+            return _call_update(self, state, points, values), counts, None
 
-        first = _start(self, integrand.dim)
+        first = _call_start(self, integrand.dim)
         name = type(self).__name__
         state, counts, _ = repeat(
             step, key, first, integrand.new_counts(), limit=self.max_steps, name=name, are_levels=True
@@ -108,19 +108,19 @@ class CustomMethod(CheckedMethod):
         return _finish(self, state, integrand.shapes.has_data), counts
 
 
-class _State(NamedTuple):
+class _UserState(NamedTuple):
     own: Any
     done: Array
 
 
 @stage
-def _start(method: CustomMethod, dim: int) -> _State:
+def _call_start(method: CustomMethod, dim: int) -> _UserState:
     own = jax.tree.map(jnp.asarray, method.start(dim))
-    return _State(own, jnp.asarray(method.is_done(own), bool))
+    return _UserState(own, jnp.asarray(method.is_done(own), bool))
 
 
 @stage
-def _propose(method: CustomMethod, key: Array, state: _State, dim: int) -> Array:
+def _propose(method: CustomMethod, key: Array, state: _UserState, dim: int) -> Array:
     points = jnp.asarray(method.propose(key, state.own), float)
     if points.ndim != 2 or points.shape[1] != dim:
         raise ValueError(
@@ -130,7 +130,7 @@ def _propose(method: CustomMethod, key: Array, state: _State, dim: int) -> Array
 
 
 @stage
-def _update(method: CustomMethod, state: _State, points: Array, values: Values) -> _State:
+def _call_update(method: CustomMethod, state: _UserState, points: Array, values: Values) -> _UserState:
     own = jax.tree.map(jnp.asarray, method.update(state.own, points.T, values.g, values.log_data))
     before, after = (
         jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", tree) for tree in (state.own, own)
@@ -139,11 +139,11 @@ def _update(method: CustomMethod, state: _State, points: Array, values: Values) 
         raise TypeError(
             f"update must keep the types and shapes of the state, but changed {before} to {after}."
         )
-    return _State(own, jnp.asarray(method.is_done(own), bool))
+    return _UserState(own, jnp.asarray(method.is_done(own), bool))
 
 
 @stage
-def _finish(method: CustomMethod, state: _State, has_data: bool) -> Outcome:
+def _finish(method: CustomMethod, state: _UserState, has_data: bool) -> Outcome:
     found = method.finish(state.own)
     needed = ["log_pf", "cov", "log_evidence"][: 2 + has_data]
     if not (isinstance(found, Mapping) and all(name in found for name in needed)):

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ruq_jax.checks.checked_method import CheckedMethod
 from ruq_jax.compilation.stages import stage
-from ruq_jax.families.fixed import (
+from ruq_jax.densities.fixed import (
     CustomProposal,
     FixedDensity,
     Laplace,
@@ -18,19 +19,18 @@ from ruq_jax.families.fixed import (
     ShiftedMixture,
     prior_outside,
 )
+from ruq_jax.driver.loops import fold_key, split_key, when
+from ruq_jax.driver.method import Outcome, Request, first_status
+from ruq_jax.importance.fixed_density import FixedSampling
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.values import Shapes
 from ruq_jax.results.proposals import Proposals
 from ruq_jax.results.status import Status
-from ruq_jax.sampling import design_points
-from ruq_jax.sampling.checked_method import CheckedMethod
-from ruq_jax.sampling.design_points import Layout, Modes, by_element
-from ruq_jax.sampling.disproof import is_disproved
-from ruq_jax.sampling.driver import fold_key, split_key, when
-from ruq_jax.sampling.fixed_density import FixedSampling
-from ruq_jax.sampling.method import Outcome, Request, first_status
-from ruq_jax.sampling.posterior_mode import laplace_at
+from ruq_jax.search import design_points
+from ruq_jax.search.design_points import Layout, Modes, by_element
+from ruq_jax.search.disproof import is_disproved
+from ruq_jax.search.posterior_mode import laplace_at
 from ruq_jax.tree import require_count
 from ruq_kernels import draws
 from ruq_kernels.sqp import Search

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
-from ruq_jax.families.fixed import Prior
+from ruq_jax.densities.fixed import Prior
+from ruq_jax.driver.method import Outcome, Request
+from ruq_jax.importance.fixed_density import FixedSampling
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.intervals import IntervalKind
-from ruq_jax.sampling.fixed_density import FixedSampling
-from ruq_jax.sampling.method import Outcome, Request
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -7,29 +7,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ruq_jax.checks.checked_method import CheckedMethod
 from ruq_jax.compilation.stages import stage
-from ruq_jax.families.family import Family, Purpose
-from ruq_jax.families.gaussian import GaussianMixture
-from ruq_jax.problem.counts import CallCounts
-from ruq_jax.problem.integrand import Integrand
-from ruq_jax.problem.values import Shapes, Values
-from ruq_jax.results.result import Level
-from ruq_jax.results.status import Status
-from ruq_jax.sampling import tempering
-from ruq_jax.sampling.chain_centres import chain_centres
-from ruq_jax.sampling.chains import FIRST_SCALE, Chains, Kernel, States, run_chains
-from ruq_jax.sampling.checked_method import CheckedMethod
-from ruq_jax.sampling.driver import repeat, split_key
-from ruq_jax.sampling.genealogy import Genealogy
-from ruq_jax.sampling.method import Outcome, Request, Weighted, first_status
-from ruq_jax.sampling.ratio import (
+from ruq_jax.densities.family import Family, Purpose
+from ruq_jax.densities.gaussian import GaussianMixture
+from ruq_jax.driver.loops import repeat, split_key
+from ruq_jax.driver.method import Outcome, Request, Weighted, first_status
+from ruq_jax.importance.ratio import (
     Integral,
     advance_failure_first,
     for_integral,
     log_prior_excess,
     solve_ratio,
 )
-from ruq_jax.sampling.tempering import Temperature
+from ruq_jax.markov import tempering
+from ruq_jax.markov.chain_centres import chain_centres
+from ruq_jax.markov.chains import FIRST_SCALE, Chains, Kernel, States, run_chains
+from ruq_jax.markov.genealogy import Genealogy
+from ruq_jax.markov.tempering import Temperature
+from ruq_jax.problem.counts import CallCounts
+from ruq_jax.problem.integrand import Integrand
+from ruq_jax.problem.values import Shapes, Values
+from ruq_jax.results.result import Level
+from ruq_jax.results.status import Status
 from ruq_jax.tree import require_count, require_positive, select
 from ruq_kernels import draws, resampling
 from ruq_kernels.weights import effective_size, log_sum, normalised
@@ -217,7 +217,7 @@ def level(
         new, points, log_ratio, seed_log_ratio = _propose_independent(settings, move_key, new, seeds)
         values, counts = integrand.evaluate(points, counts, log_ratio=log_ratio)
         new = _accept_independent(move_key, new, (States(points, values), seeds), (log_ratio, seed_log_ratio))
-    new, record = _update(settings, old, new)
+    new, record = _finish_level(settings, old, new)
     return new, counts, record
 
 
@@ -301,7 +301,7 @@ def _accept_independent(
 
 
 @stage
-def _update(settings: SIS, old: Population, moved: Population) -> tuple[Population, Level]:
+def _finish_level(settings: SIS, old: Population, moved: Population) -> tuple[Population, Level]:
     points, values = moved.states
     family = settings.family(len(points))
     log_density = jnp.where(old.started, _Tempered(old.temperature, old.for_failure)(values), 0)

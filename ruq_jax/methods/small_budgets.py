@@ -5,13 +5,13 @@ import warnings
 import jax.numpy as jnp
 import numpy as np
 
+from ruq_jax.driver.method import Method
 from ruq_jax.methods.active_learning import ActiveLearning
 from ruq_jax.methods.auto import Auto
 from ruq_jax.problem.problem import Problem
 from ruq_jax.results.printout import TRAINING_COUNT
 from ruq_jax.results.result import Result
 from ruq_jax.results.strategy import Strategy
-from ruq_jax.sampling.method import Method
 from ruq_jax.solvers.black_box import BlackBox
 from ruq_jax.surrogates.model import Surrogate
 

@@ -10,18 +10,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ruq_jax.checks.checked_method import CheckedMethod
 from ruq_jax.compilation.stages import stage
+from ruq_jax.driver.loops import repeat, split_key, when
+from ruq_jax.driver.method import Outcome, Request, Weighted, first_status
+from ruq_jax.markov.chains import FIRST_SCALE, Chains, Kernel, States, run_chains
+from ruq_jax.markov.genealogy import Genealogy
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.values import Shapes, Values
 from ruq_jax.results.result import Level
 from ruq_jax.results.status import Status
-from ruq_jax.sampling.chains import FIRST_SCALE, Chains, Kernel, States, run_chains
-from ruq_jax.sampling.checked_method import CheckedMethod
-from ruq_jax.sampling.driver import repeat, split_key, when
-from ruq_jax.sampling.genealogy import Genealogy
-from ruq_jax.sampling.margin_scales import rescale_at
-from ruq_jax.sampling.method import Outcome, Request, Weighted, first_status
+from ruq_jax.search.margin_scales import rescale_at
 from ruq_jax.tree import require_count, require_fraction, select
 from ruq_kernels import draws
 from ruq_kernels.quantiles import kth_smallest, spread_over
@@ -77,7 +77,9 @@ class SubsetSimulation(CheckedMethod):
         chain_count = math.ceil(self.samples / steps)
         rank = min(round(self.p0 * steps * chain_count), steps * chain_count - 1)
 
-        def level(key: Array, state: _State, counts: CallCounts) -> tuple[_State, CallCounts, Level]:
+        def level(
+            key: Array, state: _SubsetState, counts: CallCounts
+        ) -> tuple[_SubsetState, CallCounts, Level]:
             chain_key, seed_key, auxiliary_key = split_key(key, 3)
             kernel = _kernel(state, counts.levels)
             seen = integrand.replace(margin_scales=state.margin_scales)
@@ -86,7 +88,9 @@ class SubsetSimulation(CheckedMethod):
             return *_with_posterior_scales(integrand, state, following, counts), record
 
         log_peak = integrand.log_peak
-        start = _start(integrand.shapes, steps, chain_count, self._log_c() + log_peak, request.keep_samples)
+        start = _before_first_subset(
+            integrand.shapes, steps, chain_count, self._log_c() + log_peak, request.keep_samples
+        )
         state, counts, history = repeat(
             level,
             key,
@@ -147,7 +151,7 @@ class _Data(NamedTuple):
     genealogy: Genealogy
 
 
-class _State(NamedTuple):
+class _SubsetState(NamedTuple):
     """Only the seeds of the next level are carried. ``log_mass`` is ln P(g ≤ threshold | data)."""
 
     seeds: States
@@ -166,7 +170,9 @@ class _State(NamedTuple):
 
 
 @stage
-def _start(shapes: Shapes, steps: int, chain_count: int, log_c: Any, keep_samples: bool) -> _State:
+def _before_first_subset(
+    shapes: Shapes, steps: int, chain_count: int, log_c: Any, keep_samples: bool
+) -> _SubsetState:
     zero = jnp.zeros(())
     no = jnp.asarray(False)
     genealogy = Genealogy.start(chain_count)
@@ -184,7 +190,7 @@ def _start(shapes: Shapes, steps: int, chain_count: int, log_c: Any, keep_sample
     samples = (
         Weighted(jnp.zeros((shapes.dim, size)), jnp.full(size, -jnp.inf, float)) if keep_samples else None
     )
-    return _State(
+    return _SubsetState(
         seeds=States.placeholder(shapes, chain_count),
         scale=zero + FIRST_SCALE,
         threshold=zero + jnp.inf,
@@ -220,7 +226,7 @@ class _Subset(NamedTuple):
 
 
 @stage
-def _kernel(state: _State, level: Array) -> Kernel:
+def _kernel(state: _SubsetState, level: Array) -> Kernel:
     log_mass = state.log_mass + (0 if state.data is None else state.data.log_mass)
     log_ratio = jnp.minimum(log_mass - math.log(_LEAST_RETURN_CHANCE), 0)
     return Kernel(_Subset(state.threshold, state.data), from_prior=level == 1, log_ratio=log_ratio)
@@ -300,8 +306,8 @@ def _cut_with_data(
 
 @stage
 def _next_subset(
-    seed_key: Array, auxiliary_key: Array, state: _State, chains: Chains, rank: int
-) -> tuple[_State, Level]:
+    seed_key: Array, auxiliary_key: Array, state: _SubsetState, chains: Chains, rank: int
+) -> tuple[_SubsetState, Level]:
     """Choose the next threshold, and the seeds among the states within it."""
     values = chains.states.values
     data = state.data
@@ -330,8 +336,8 @@ def _next_subset(
 
 
 def _with_posterior_scales(
-    integrand: Integrand, old: _State, new: _State, counts: CallCounts
-) -> tuple[_State, CallCounts]:
+    integrand: Integrand, old: _SubsetState, new: _SubsetState, counts: CallCounts
+) -> tuple[_SubsetState, CallCounts]:
     """Data change the sizes of a system's margins, so these are scaled anew once the seeds follow the posterior."""
     if new.margin_scales is None or new.data is None:
         return new, counts
@@ -348,7 +354,9 @@ def _enters_posterior(old: Any, new: _Data) -> Array:
     return new.absorbed & ~old.absorbed
 
 
-def _with_samples(state: _State, sample: States, in_posterior: Array, unrestricted: Array) -> _State:
+def _with_samples(
+    state: _SubsetState, sample: States, in_posterior: Array, unrestricted: Array
+) -> _SubsetState:
     if state.failure_samples is not None:
         log_weights = jnp.where(in_posterior & (sample.values.g <= 0), 0.0, -jnp.inf).astype(float)
         state = state._replace(failure_samples=Weighted(sample.points, log_weights))
@@ -361,7 +369,7 @@ def _with_samples(state: _State, sample: States, in_posterior: Array, unrestrict
 
 
 @stage
-def _outcome(state: _State, log_peak: Array) -> Outcome:
+def _outcome(state: _SubsetState, log_peak: Array) -> Outcome:
     outcome = Outcome(
         log_pf=state.log_pf,
         cov=state.genealogy.cov,

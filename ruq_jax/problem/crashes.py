@@ -37,7 +37,7 @@ Evaluate = Callable[[Array, Array], tuple[Values, Array]]
 """``evaluate(points, active)`` gives the values, unmasked, and which of the points cost a call."""
 
 
-class _State(NamedTuple):
+class _ReplacementState(NamedTuple):
     """``missing`` marks the points that are still to be replaced, and ``calls`` counts the calls for that."""
 
     values: Values
@@ -51,10 +51,10 @@ def with_replacements(
 ) -> tuple[Values, CallCounts]:
     """The values with those of the invalid points replaced, as far as that succeeds."""
 
-    def replace(state: _State) -> _State:
-        return _update(state, *evaluate(close_by(points, state.attempts), state.missing))
+    def replace(state: _ReplacementState) -> _ReplacementState:
+        return _take_replacements(state, *evaluate(close_by(points, state.attempts), state.missing))
 
-    state = _start(values, wanted, counts)
+    state = _before_replacing(values, wanted, counts)
     if is_staging(points, counts):
         state = jax.lax.while_loop(lambda state: jnp.any(state.missing), replace, state)
     else:
@@ -64,10 +64,10 @@ def with_replacements(
 
 
 @stage
-def _start(values: Values, wanted: Array, counts: CallCounts) -> _State:
+def _before_replacing(values: Values, wanted: Array, counts: CallCounts) -> _ReplacementState:
     # Once a point has stayed invalid, the run ends with bounds, and more replacements would be wasted calls.
     missing = wanted & values.invalid & (counts.invalid_calls == 0)
-    return _State(values, missing, jnp.zeros((), jnp.uint32), jnp.zeros((), int))
+    return _ReplacementState(values, missing, jnp.zeros((), jnp.uint32), jnp.zeros((), int))
 
 
 @stage
@@ -84,9 +84,9 @@ def close_by(points: Any, attempt: Any) -> Array:
 
 
 @stage
-def _update(state: _State, values: Values, computed: Array) -> _State:
+def _take_replacements(state: _ReplacementState, values: Values, computed: Array) -> _ReplacementState:
     attempts = state.attempts + 1
-    return _State(
+    return _ReplacementState(
         values=select(state.missing, values, state.values),
         missing=state.missing & values.invalid & (attempts < MOST_REPLACEMENTS),
         attempts=attempts,
@@ -95,7 +95,7 @@ def _update(state: _State, values: Values, computed: Array) -> _State:
 
 
 @stage
-def _counted(counts: CallCounts, crashed: Array, state: _State, wanted: Array) -> CallCounts:
+def _counted(counts: CallCounts, crashed: Array, state: _ReplacementState, wanted: Array) -> CallCounts:
     values = state.values
     has_values = wanted & ~values.invalid
     failed = jnp.any((values.g <= 0).reshape(-1, wanted.size), axis=0)

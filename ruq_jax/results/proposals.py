@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
-from ruq_jax.families.defensive import borrowed
+from ruq_jax.densities.defensive import borrowed
 from ruq_kernels import mixture as mixtures
 from ruq_kernels.linalg import matmul, squared_norm
 from ruq_kernels.mixture import Mixture

@@ -13,9 +13,9 @@ import numpy as np
 
 from ruq_jax.compilation import jaxprs, memory
 from ruq_jax.compilation.options import is_staging
+from ruq_jax.driver.method import Method
+from ruq_jax.driver.progress import progress_bar
 from ruq_jax.problem.problem import Problem
-from ruq_jax.sampling.method import Method
-from ruq_jax.sampling.progress import progress_bar
 from ruq_jax.scheduling import hosts, programs
 from ruq_jax.scheduling.checkpoints import Checkpoint
 from ruq_jax.scheduling.programs import Function, Layout

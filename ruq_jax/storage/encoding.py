@@ -31,12 +31,12 @@ METHODS = {
     "DirectionalSampling": "ruq_jax.methods.lines.directional:DirectionalSampling",
 }
 PARTS = {
-    "Gaussian": "ruq_jax.families.gaussian:Gaussian",
-    "GaussianMixture": "ruq_jax.families.gaussian:GaussianMixture",
-    "VonMisesFisherMixture": "ruq_jax.families.von_mises_fisher:VonMisesFisherMixture",
+    "Gaussian": "ruq_jax.densities.gaussian:Gaussian",
+    "GaussianMixture": "ruq_jax.densities.gaussian:GaussianMixture",
+    "VonMisesFisherMixture": "ruq_jax.densities.von_mises_fisher:VonMisesFisherMixture",
     "ConditionalSampling": "ruq_jax.methods.sis:ConditionalSampling",
-    "OutsideSphere": "ruq_jax.families.fixed:OutsideSphere",
-    "CustomProposal": "ruq_jax.families.fixed:CustomProposal",
+    "OutsideSphere": "ruq_jax.densities.fixed:OutsideSphere",
+    "CustomProposal": "ruq_jax.densities.fixed:CustomProposal",
 }
 CLASSES = {
     "Result": "ruq_jax.results.result:Result",

@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from ruq_jax.compilation.jaxprs import digest
 from ruq_jax.compilation.options import library_settings
+from ruq_jax.driver.method import Method
 from ruq_jax.estimate import DEFAULT_METHOD, warn_of_conflicts
 from ruq_jax.inputs.variable import point_text
 from ruq_jax.methods.form import FORM
@@ -24,7 +25,6 @@ from ruq_jax.results.printout import OUTSIDE_SHARE, SURROGATE_NOTE
 from ruq_jax.results.result import Result
 from ruq_jax.results.status import EstimateWarning
 from ruq_jax.results.text import table
-from ruq_jax.sampling.method import Method
 from ruq_jax.studies.design_constraints import Builder, Constraints, Reliability, lowest_beta
 from ruq_jax.studies.projection import FeasibleSteps
 from ruq_jax.tree import Node, as_leaf, require_count

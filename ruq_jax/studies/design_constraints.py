@@ -12,12 +12,12 @@ from ruq_jax.compilation.stages import stage
 from ruq_jax.derivatives import rule as derivatives
 from ruq_jax.derivatives.slopes import REASONS, sampled_slopes
 from ruq_jax.derivatives.surface_integral import DerivativeStatus
+from ruq_jax.driver.method import Method
 from ruq_jax.estimate import run
 from ruq_jax.methods.form import FORM
 from ruq_jax.problem import revision
 from ruq_jax.problem.problem import Problem
 from ruq_jax.results.result import Result
-from ruq_jax.sampling.method import Method
 from ruq_kernels.threefry import fast_key
 
 # The search aims this many half-widths of the 95 % interval beyond the target: one for the interval itself, and

@@ -12,6 +12,8 @@ from jax.typing import ArrayLike
 
 from ruq_jax.compilation.options import is_staging, library_settings
 from ruq_jax.compilation.stages import stage
+from ruq_jax.driver.loops import fold_key
+from ruq_jax.driver.progress import progress_bar
 from ruq_jax.methods.auto import Auto
 from ruq_jax.methods.monte_carlo import MonteCarlo
 from ruq_jax.problem.integrand import Integrand
@@ -19,8 +21,6 @@ from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.revision import current
 from ruq_jax.request_checks import check_request
 from ruq_jax.results.status import EstimateWarning, Status
-from ruq_jax.sampling.driver import fold_key
-from ruq_jax.sampling.progress import progress_bar
 from ruq_jax.solvers.black_box import failure_note, interruptible
 from ruq_jax.studies.service_life import checks
 from ruq_jax.studies.service_life.extrapolation import require_trained_times, untrained_periods

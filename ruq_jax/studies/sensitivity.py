@@ -12,13 +12,13 @@ from jax import Array
 from ruq_jax.derivatives import rule as derivatives
 from ruq_jax.derivatives.slopes import REASONS, Slopes, sampled_slopes
 from ruq_jax.derivatives.surface_integral import DerivativeStatus
+from ruq_jax.driver.method import Method
 from ruq_jax.estimate import DEFAULT_METHOD, estimate
 from ruq_jax.problem.problem import Problem
 from ruq_jax.request_checks import check_request
 from ruq_jax.results.result import Result
 from ruq_jax.results.status import EstimateWarning
 from ruq_jax.results.text import table
-from ruq_jax.sampling.method import Method
 from ruq_jax.studies.importance import importance
 from ruq_jax.studies.scores import score_slopes
 from ruq_jax.surrogates.model import Surrogate

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
+from ruq_jax.driver.method import Outcome, Weighted
 from ruq_jax.inputs.variable import Point
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.problem import Problem
 from ruq_jax.results.printout import OUTSIDE_SHARE
 from ruq_jax.results.status import Status
-from ruq_jax.sampling.method import Outcome, Weighted
 from ruq_jax.surrogates.model import Surrogate
 from ruq_kernels.weights import log_sum
 

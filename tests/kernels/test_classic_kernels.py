@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import integrate, optimize, special, stats
 
-from ruq_jax.sampling.sums import WeightSums
+from ruq_jax.importance.sums import WeightSums
 from ruq_kernels import sqp
 from ruq_kernels.paraboloid import log_beyond_paraboloid
 from ruq_kernels.polyhedra import log_union_parts

@@ -10,11 +10,11 @@ import ruq_jax as ruq
 from experiments import auto
 from experiments.invented import development
 from experiments.invented.references import any_of, rotated_axes
-from ruq_jax.families import layered
+from ruq_jax.densities import layered
+from ruq_jax.importance.sums import hill_index
 from ruq_jax.methods.auto.fitting import Components
 from ruq_jax.methods.auto.modes import failure_modes
 from ruq_jax.methods.auto.totals import Drawn, Totals
-from ruq_jax.sampling.sums import hill_index
 from ruq_kernels import sobol
 from tests.support.assertions import RUNS, assert_covers, assert_each_within, assert_unbiased
 from tests.support.methods import one_by_one

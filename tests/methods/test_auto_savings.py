@@ -10,10 +10,10 @@ from scipy import special, stats
 
 import ruq_jax as ruq
 from experiments.invented import development, hard
+from ruq_jax import tuning
 from ruq_jax.methods.auto import screening
 from ruq_jax.methods.auto.along_normals import AlongNormals, Planes, placed
 from ruq_jax.problem.values import Values
-from ruq_jax.sampling import tuning
 from tests.support.assertions import RUNS, assert_covers, assert_each_within, assert_unbiased
 from tests.support.methods import is_right, one_by_one
 

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import ruq_jax as ruq
-from ruq_jax.sampling.method import Method
+from ruq_jax.driver.method import Method
 from tests.support import methods
 from tests.support.methods import METHODS, POSTERIOR, PRIOR, assert_mostly, case, is_right
 from tests.support.studied import compilations

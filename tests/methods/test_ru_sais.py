@@ -6,7 +6,7 @@ from scipy import stats
 
 import ruq_jax as ruq
 from experiments import demo, ru_sais
-from ruq_jax.sampling import tuning
+from ruq_jax import tuning
 from tests.support.assertions import assert_covers, assert_unbiased
 
 KEY = jax.random.key(0)

@@ -17,8 +17,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ruq_jax as ruq
-from ruq_jax.families.family import Family
-from ruq_jax.sampling.method import Method
+from ruq_jax.densities.family import Family
+from ruq_jax.driver.method import Method
 from ruq_jax.storage import encoding
 from tests.support.methods import METHODS
 from tests.support.studied import METHOD, assert_same, plain, problem, study
@@ -85,7 +85,7 @@ def test_every_methods_settings_come_back_equal(name, path):
 
 def test_every_method_and_family_has_a_stable_name():
     for module in pkgutil.walk_packages(ruq.__path__, "ruq_jax."):
-        if module.name.split(".")[1] in ("methods", "families"):
+        if module.name.split(".")[1] in ("methods", "densities"):
             importlib.import_module(module.name)
 
     def leaves(base):

@@ -7,7 +7,7 @@ import jax
 import pytest
 
 import ruq_jax as ruq
-from ruq_jax.sampling.method import Method
+from ruq_jax.driver.method import Method
 from ruq_jax.storage.archive import FORMAT_VERSION
 from tests.fixtures.write import log_pf, problem
 

@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 import ruq_jax as ruq
 from ruq_jax.compilation import cache, memory
 from ruq_jax.compilation.jaxprs import Signature
+from ruq_jax.driver.method import Method, Outcome
 from ruq_jax.results.proposals import Proposals
-from ruq_jax.sampling.method import Method, Outcome
 from ruq_jax.scheduling import programs
 from ruq_jax.scheduling.batches import map_runs
 from ruq_kernels import mixture

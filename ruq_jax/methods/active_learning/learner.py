@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ruq_jax.driver import progress
 from ruq_jax.methods.active_learning.audit import Audit, audit, error_inflation
 from ruq_jax.methods.active_learning.caller import Caller
 from ruq_jax.methods.active_learning.population import Population, adapted
@@ -15,7 +16,6 @@ from ruq_jax.methods.active_learning.prediction import BLOCK, Predictor
 from ruq_jax.methods.active_learning.proposal import Proposal, log_sum
 from ruq_jax.methods.active_learning.reuse import Record
 from ruq_jax.problem.integrand import Integrand
-from ruq_jax.sampling import progress
 from ruq_jax.surrogates import gaussian_process
 from ruq_jax.surrogates.gaussian_process import GaussianProcess
 from ruq_jax.surrogates.responses import Columns, columns_read

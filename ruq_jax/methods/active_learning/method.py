@@ -10,15 +10,15 @@ import jax
 import numpy as np
 from jax import Array
 
+from ruq_jax.checks.data_check import explains_data
 from ruq_jax.compilation.options import is_staging
+from ruq_jax.driver.method import Method, Outcome, Request
 from ruq_jax.methods.active_learning import reuse, selection
 from ruq_jax.methods.active_learning.audit import Audit, variance_of_one_call
 from ruq_jax.methods.active_learning.learner import Learner, Purpose
 from ruq_jax.methods.active_learning.outcome import counts_of, history_of, outcome_of
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
-from ruq_jax.sampling.data_check import explains_data
-from ruq_jax.sampling.method import Method, Outcome, Request
 from ruq_jax.surrogates import training
 from ruq_jax.surrogates.responses import Columns, with_responses
 from ruq_jax.tree import require_count, require_fraction
@@ -104,7 +104,7 @@ class ActiveLearning(Method):
             generator = np.random.default_rng([*words, number, 1])
             learner = Learner(generator, integrand, columns, axes, record, self.batch_size)
             design = self._design(words, number, integrand.dim, axes)
-            self._start(learner, design, record.start_at(place, generator), request)
+            self._gather_first_calls(learner, design, record.start_at(place, generator), request)
             found = self._learn_and_audit(learner, request.check_calls) or Audit.impossible(integrand)
             outcome = outcome_of(learner, found, self.target_cov, capacity)
             history = history_of(learner, capacity) if request.keep_history else None
@@ -130,7 +130,7 @@ class ActiveLearning(Method):
         design[:, axes] = selection.initial_design(generator, count, len(axes))
         return design
 
-    def _start(
+    def _gather_first_calls(
         self, learner: Learner, design: np.ndarray, recorded: training.Calls, request: Request
     ) -> None:
         """Call the first batch of the design, take over earlier calls, and call as much more as is needed."""

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
+from ruq_jax.driver.method import Outcome, Weighted
 from ruq_jax.methods.active_learning import proposal
 from ruq_jax.methods.active_learning.audit import Audit
 from ruq_jax.methods.active_learning.learner import Learner, Purpose
@@ -19,7 +20,6 @@ from ruq_jax.problem.counts import CallCounts
 from ruq_jax.results.proposals import Proposals
 from ruq_jax.results.result import Level
 from ruq_jax.results.status import Status
-from ruq_jax.sampling.method import Outcome, Weighted
 from ruq_jax.surrogates import training
 from ruq_kernels import mixture as mixtures
 

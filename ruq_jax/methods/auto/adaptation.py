@@ -14,9 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
-from ruq_jax.families import layered
-from ruq_jax.families.layered import Layered
+from ruq_jax.coordinates.transformed import Transformed
+from ruq_jax.densities import layered
+from ruq_jax.densities.layered import Layered
+from ruq_jax.driver.loops import repeat
+from ruq_jax.markov import tempering
+from ruq_jax.markov.tempering import Temperature
 from ruq_jax.methods.auto import fitting, subspace
 from ruq_jax.methods.auto.fitting import Fit, Shares
 from ruq_jax.methods.auto.pool import Pool
@@ -25,10 +30,6 @@ from ruq_jax.methods.auto.solution import remaining
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.values import Shapes, Values
 from ruq_jax.results.result import Level
-from ruq_jax.sampling import tempering, tuning
-from ruq_jax.sampling.driver import repeat
-from ruq_jax.sampling.tempering import Temperature
-from ruq_jax.sampling.transformed import Transformed
 from ruq_jax.tree import select
 from ruq_kernels import resampling, sobol
 from ruq_kernels.weights import effective_count, normalised, scaled
@@ -71,7 +72,7 @@ class Adaptation(NamedTuple):
     survival: Survival
 
 
-class _State(NamedTuple):
+class _AdaptationState(NamedTuple):
     adaptation: Adaptation
     pool: Pool
     temperatures: Temperature
@@ -104,7 +105,9 @@ def adapt(
 ) -> tuple[Adaptation, CallCounts, Level | None]:
     """Run levels from ``start`` until the exact target is learnt, or the run's calls reach ``call_limit``."""
 
-    def level(key: Array, state: _State, counts: CallCounts) -> tuple[_State, CallCounts, Level]:
+    def level(
+        key: Array, state: _AdaptationState, counts: CallCounts
+    ) -> tuple[_AdaptationState, CallCounts, Level]:
         points, log_excess, log_ratio = _propose(sizes, key, state.pool)
         seen = Transformed(integrand, for_survival=state.adaptation.survival.is_estimated)
         values, placed, counts = seen.evaluate_and_place(points, counts, log_ratio=log_ratio)
@@ -119,7 +122,7 @@ def adapt(
         state, record = _refit(sizes, key, state, weights, values.g, keep_history)
         return state, counts, Level(placed, *record)
 
-    first = _start(
+    first = _before_first_level(
         integrand.shapes, sizes, start, remaining(call_limit, counts.calls, integrand.most_calls), survival
     )
     state, counts, history = repeat(
@@ -136,11 +139,13 @@ def adapt(
 
 
 @stage
-def _start(shapes: Shapes, sizes: Sizes, fit: Fit, points: Array, survival: Survival | None) -> _State:
+def _before_first_level(
+    shapes: Shapes, sizes: Sizes, fit: Fit, points: Array, survival: Survival | None
+) -> _AdaptationState:
     no = jnp.asarray(False)
     zero = jnp.int32(0)
     density = fitting.as_density(fit, Shares.adapting(), sizes.dim)
-    return _State(
+    return _AdaptationState(
         adaptation=Adaptation(
             fit,
             density,
@@ -231,8 +236,8 @@ def _gradient_points(sizes: Sizes, key: Array, points: Array, weights: Array) ->
 
 @stage
 def _refit(
-    sizes: Sizes, key: Array, state: _State, weights: _Weights, g: Array, keep_history: bool
-) -> tuple[_State, Any]:
+    sizes: Sizes, key: Array, state: _AdaptationState, weights: _Weights, g: Array, keep_history: bool
+) -> tuple[_AdaptationState, Any]:
     """New mixtures, and for the history g, the threshold, the power and the proposal."""
     pool = state.pool
     keys = _fit_keys(sizes, key)
@@ -270,7 +275,7 @@ def _refit(
     return state._replace(done=_is_done(sizes, state)), record
 
 
-def _turns_to_survival(sizes: Sizes, state: _State, weights: _Weights) -> Array:
+def _turns_to_survival(sizes: Sizes, state: _AdaptationState, weights: _Weights) -> Array:
     """Whether the pool shows that Pf > 1/2. A constant g, as in a run for the posterior alone, has no way out."""
     g = state.pool.values.g
     log_pf = weights.log_integral[0] - (weights.log_integral[1] if sizes.targets > 1 else 0)
@@ -282,7 +287,7 @@ def _turns_to_survival(sizes: Sizes, state: _State, weights: _Weights) -> Array:
     )
 
 
-def _for_survival(turns: Array, state: _State) -> _State:
+def _for_survival(turns: Array, state: _AdaptationState) -> _AdaptationState:
     """If it ``turns``, the state with the path to failure back at its start. The pool has been emptied."""
     old = state.adaptation
     no = jnp.asarray(False)
@@ -304,7 +309,7 @@ def _for_survival(turns: Array, state: _State) -> _State:
     )
 
 
-def _reach(sizes: Sizes, state: _State, weights: _Weights) -> Array:
+def _reach(sizes: Sizes, state: _AdaptationState, weights: _Weights) -> Array:
     """The variance of a spherical normal that reaches the weighted points."""
     reach = jnp.sum(weights.for_fit[0] * state.pool.squared_radii) / sizes.dim
     # While nothing fails, look further out at each level: g may be flat where the prior is.
@@ -314,7 +319,7 @@ def _reach(sizes: Sizes, state: _State, weights: _Weights) -> Array:
 
 def _assess(
     sizes: Sizes,
-    state: _State,
+    state: _AdaptationState,
     new: Adaptation,
     space: subspace.Subspace,
     weights: _Weights,
@@ -338,7 +343,7 @@ def _assess(
     )
 
 
-def _is_done(sizes: Sizes, state: _State) -> Array:
+def _is_done(sizes: Sizes, state: _AdaptationState) -> Array:
     adaptation = state.adaptation
     is_good = adaptation.converged & adaptation.covers_all_failures
     is_affordable = sizes.batch + sizes.gradients <= state.points_left

@@ -19,11 +19,11 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
-from ruq_jax.families.defensive import dispersed_scale
-from ruq_jax.families.layered import choose_layer
+from ruq_jax.densities.defensive import dispersed_scale
+from ruq_jax.densities.layered import choose_layer
 from ruq_jax.methods.auto.totals import Drawn
-from ruq_jax.sampling import tuning
 from ruq_kernels import draws
 from ruq_kernels.linalg import matmul, reflected, squared_norm
 from ruq_kernels.special import ndtr, rough_log_ndtr

@@ -5,7 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
+from ruq_jax.coordinates.transformed import Transformed
 from ruq_jax.methods.auto import fitting
 from ruq_jax.methods.auto.along_normals import Planes
 from ruq_jax.methods.auto.estimation import Sampled, estimate_from
@@ -19,8 +21,6 @@ from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.proposals import Proposals
 from ruq_jax.results.result import Level
 from ruq_jax.results.strategy import Strategy
-from ruq_jax.sampling import tuning
-from ruq_jax.sampling.transformed import Transformed
 from ruq_kernels import mixture as mixtures
 from ruq_kernels.linalg import matmul, orthonormal
 from ruq_kernels.special import log_normal_density, ndtr

@@ -7,9 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
-from ruq_jax.families import layered
-from ruq_jax.families.layered import Layered
+from ruq_jax.coordinates.transformed import Transformed
+from ruq_jax.densities import layered
+from ruq_jax.densities.layered import Layered
+from ruq_jax.driver.loops import repeat
+from ruq_jax.driver.method import Weighted
 from ruq_jax.methods.auto import screening
 from ruq_jax.methods.auto.along_normals import AlongNormals, placed
 from ruq_jax.methods.auto.screening import Screen, Training
@@ -17,11 +21,7 @@ from ruq_jax.methods.auto.sizes import Sizes
 from ruq_jax.methods.auto.totals import Drawn, Screened, Totals
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.values import Shapes, Values
-from ruq_jax.sampling import tuning
-from ruq_jax.sampling.driver import repeat
-from ruq_jax.sampling.method import Weighted
-from ruq_jax.sampling.transformed import Transformed
-from ruq_jax.sampling.tuning import NETS
+from ruq_jax.tuning import NETS
 from ruq_kernels import sobol
 from ruq_kernels.linalg import squared_norm
 
@@ -118,7 +118,7 @@ class Sampler(NamedTuple):
                 drawn.points, counts, log_ratio=drawn.log_ratio
             )
             return (
-                _update(sample, drawn._replace(points=points), values, integrand.for_survival),
+                _add_block(sample, drawn._replace(points=points), values, integrand.for_survival),
                 counts,
                 None,
             )
@@ -136,7 +136,7 @@ class Sampler(NamedTuple):
                 sizes, key, density, seeds, replicates, sample.totals.drawn, screen
             )
             values, counts = integrand.evaluate(called.points, counts, log_ratio=log_ratio)
-            return _update(sample, called, values, integrand.for_survival, screened), counts, None
+            return _add_block(sample, called, values, integrand.for_survival, screened), counts, None
 
         return self._repeat(block, key, sample, counts)
 
@@ -187,7 +187,7 @@ def _log_oversampling(screened: Screened) -> Array:
 
 
 @stage
-def _update(
+def _add_block(
     sample: Sample,
     drawn: Drawn,
     values: Values,

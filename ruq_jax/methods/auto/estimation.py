@@ -16,7 +16,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
+from ruq_jax.coordinates.transformed import Transformed
+from ruq_jax.driver.loops import negated, repeat, split_key, when
+from ruq_jax.driver.method import Weighted
 from ruq_jax.methods.auto import screening
 from ruq_jax.methods.auto.along_normals import AlongNormals
 from ruq_jax.methods.auto.blocks import Density, Sample, Sampler
@@ -27,12 +31,8 @@ from ruq_jax.methods.auto.totals import Goal, Totals, estimate_of
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.values import Shapes
 from ruq_jax.results.status import Status
-from ruq_jax.sampling import tuning
-from ruq_jax.sampling.driver import negated, repeat, split_key, when
-from ruq_jax.sampling.method import Weighted
-from ruq_jax.sampling.transformed import Transformed
-from ruq_jax.sampling.tuning import NETS
 from ruq_jax.tree import select
+from ruq_jax.tuning import NETS
 from ruq_kernels import sobol
 
 _MOST_PLANS = 32  # Each at least doubles the size.
@@ -49,7 +49,7 @@ class Sampled(NamedTuple):
     kept: Weighted | None
 
 
-class _State(NamedTuple):
+class _EstimationState(NamedTuple):
     sample: Sample
     estimate: Estimate
     screen: Screen | None
@@ -83,15 +83,17 @@ def estimate_from(
 
     seed_key, draw_key = split_key(key, 2)
     shapes = integrand.shapes if may_screen else None
-    seeds, first = _start(sizes, seed_key, density, goal, calls_left(counts), keep_samples, shapes)
+    seeds, first = _plan_pilot(sizes, seed_key, density, goal, calls_left(counts), keep_samples, shapes)
     sampler = Sampler(integrand, sizes, density, seeds, goal.replicates)
 
-    def plain_or_screened(key: Array, state: _State, counts: CallCounts) -> tuple[Sample, _State, CallCounts]:
+    def plain_or_screened(
+        key: Array, state: _EstimationState, counts: CallCounts
+    ) -> tuple[Sample, _EstimationState, CallCounts]:
         plain = partial(sampler.plain, key, state.sample)
         sample, counts = when(negated(state.is_screening), plain, state.sample, counts)
         paused = state._replace(sample=sample)
 
-        def fit_screen(counts: CallCounts) -> tuple[_State, CallCounts]:
+        def fit_screen(counts: CallCounts) -> tuple[_EstimationState, CallCounts]:
             return _with_screen(sizes, goal, paused, calls_left(counts)), counts
 
         state, counts = when(_awaits_screen(sample), fit_screen, paused, counts)
@@ -99,7 +101,9 @@ def estimate_from(
         sample, counts = when(state.is_screening, screened, state.sample, counts)
         return sample, state, counts
 
-    def plan(key: Array, state: _State, counts: CallCounts) -> tuple[_State, CallCounts, None]:
+    def plan(
+        key: Array, state: _EstimationState, counts: CallCounts
+    ) -> tuple[_EstimationState, CallCounts, None]:
         if may_screen:
             sample, state, counts = plain_or_screened(key, state, counts)
         else:
@@ -120,7 +124,7 @@ def estimate_from(
 
 
 @stage
-def _start(
+def _plan_pilot(
     sizes: Sizes,
     key: Array,
     density: Density,
@@ -128,7 +132,7 @@ def _start(
     calls_left: Array,
     keep_samples: bool,
     shapes: Shapes | None,
-) -> tuple[Array, _State]:
+) -> tuple[Array, _EstimationState]:
     """``shapes`` are given if the run may screen."""
     example = jax.eval_shape(density.draw, key, jnp.zeros((sizes.sobol_dim, 1), jnp.uint32))
     pilot_size = tuning.PILOT_VARIANCE * goal.least_growth / 4 / goal.target_cov**2
@@ -143,7 +147,7 @@ def _start(
     zero = jnp.zeros(())
     nothing = Estimate(zero, zero, zero, zero, zero, zero, jnp.int32(0))
     no = jnp.asarray(False)
-    return sobol.scrambles(key, sizes.sobol_dim, NETS), _State(
+    return sobol.scrambles(key, sizes.sobol_dim, NETS), _EstimationState(
         sample.until(planned), nothing, screen, no, no, no, no
     )
 
@@ -165,7 +169,7 @@ def _awaits_screen(sample: Sample) -> Array:
 
 
 @stage
-def _with_screen(sizes: Sizes, goal: Goal, state: _State, calls_left: Array) -> _State:
+def _with_screen(sizes: Sizes, goal: Goal, state: _EstimationState, calls_left: Array) -> _EstimationState:
     """Screen if that promises to halve the calls. The variance that it adds then lengthens the plan."""
     sample = state.sample._replace(screens_from=jnp.int32(_MOST_POINTS))
     drawn = sample.totals.drawn
@@ -187,7 +191,7 @@ def _affordable(sizes: Sizes, size: Array, drawn: Array, calls_left: Array, is_s
 
 
 @stage
-def _replan(sizes: Sizes, goal: Goal, state: _State, calls_left: Array) -> _State:
+def _replan(sizes: Sizes, goal: Goal, state: _EstimationState, calls_left: Array) -> _EstimationState:
     """A plan that only paused to consider screening goes on."""
     sample = state.sample
     drawn = sample.totals.drawn

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ruq_jax.families.defensive import dispersed_scale
-from ruq_jax.families.layered import Layered
+from ruq_jax import tuning
+from ruq_jax.densities.defensive import dispersed_scale
+from ruq_jax.densities.layered import Layered
 from ruq_jax.methods.auto.sizes import Sizes
 from ruq_jax.methods.auto.subspace import Subspace
 from ruq_jax.results.proposals import Proposals
-from ruq_jax.sampling import tuning
 from ruq_kernels import em, kmeans, monomials
 from ruq_kernels import mixture as mixtures
 from ruq_kernels.linalg import matmul, orthonormal, principal_axes

@@ -12,8 +12,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
-from ruq_jax.families.layered import Layered
+from ruq_jax.coordinates.transformed import Transformed
+from ruq_jax.densities.layered import Layered
+from ruq_jax.driver.loops import split_key
 from ruq_jax.methods.auto.adaptation import Adaptation
 from ruq_jax.methods.auto.blocks import FittedDensity
 from ruq_jax.methods.auto.estimation import Sampled, estimate_from
@@ -22,12 +25,9 @@ from ruq_jax.methods.auto.new_modes import known_from
 from ruq_jax.methods.auto.solution import FailureModes, Task, remaining
 from ruq_jax.methods.auto.totals import Drawn, Goal
 from ruq_jax.problem.counts import CallCounts
-from ruq_jax.sampling import tuning
-from ruq_jax.sampling.all_modes import find_all_modes
-from ruq_jax.sampling.driver import split_key
-from ruq_jax.sampling.hlrf import Frame
-from ruq_jax.sampling.mode_search import Modes
-from ruq_jax.sampling.transformed import Transformed
+from ruq_jax.search.all_modes import find_all_modes
+from ruq_jax.search.hlrf import Frame
+from ruq_jax.search.mode_search import Modes
 from ruq_kernels import draws, resampling
 from ruq_kernels.em import responsibilities
 from ruq_kernels.linalg import matmul, squared_norm

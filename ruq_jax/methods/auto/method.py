@@ -7,7 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
+from ruq_jax.coordinates.transformed import Transformed
+from ruq_jax.driver.loops import fold_key, for_each
+from ruq_jax.driver.method import Method, Outcome, Request
 from ruq_jax.methods.auto import fitting, strategies
 from ruq_jax.methods.auto.blocks import FittedDensity
 from ruq_jax.methods.auto.estimation import estimate_from
@@ -19,10 +23,6 @@ from ruq_jax.methods.auto.whitening import choose_coordinates
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.proposals import Proposals
-from ruq_jax.sampling import tuning
-from ruq_jax.sampling.driver import fold_key, for_each
-from ruq_jax.sampling.method import Method, Outcome, Request
-from ruq_jax.sampling.transformed import Transformed
 from ruq_jax.tree import require_count, require_fraction
 
 _WHITENING_STREAM = 2**31 - 1  # Apart from the limit states' indices.

@@ -3,8 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
+from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
-from ruq_jax.families.layered import Layered
+from ruq_jax.coordinates.ridge import Ridge
+from ruq_jax.coordinates.transformed import Transformed
+from ruq_jax.densities.layered import Layered
+from ruq_jax.driver.loops import fold_key, negated, rarely, split_key, when_alone
 from ruq_jax.methods.auto import fitting, many_modes
 from ruq_jax.methods.auto.adaptation import Adaptation, adapt
 from ruq_jax.methods.auto.blocks import FittedDensity
@@ -18,11 +22,7 @@ from ruq_jax.methods.auto.totals import Goal
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.results.result import Level
 from ruq_jax.results.strategy import Strategy
-from ruq_jax.sampling import tuning
-from ruq_jax.sampling.driver import fold_key, negated, rarely, split_key, when_alone
-from ruq_jax.sampling.hlrf import Effort
-from ruq_jax.sampling.ridge import Ridge
-from ruq_jax.sampling.transformed import Transformed
+from ruq_jax.search.hlrf import Effort
 from ruq_jax.tree import select
 from ruq_kernels.linalg import matmul
 

@@ -6,17 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
-from ruq_jax.families import layered
-from ruq_jax.families.layered import Layered
+from ruq_jax.densities import layered
+from ruq_jax.densities.layered import Layered
 from ruq_jax.methods.auto import fitting
 from ruq_jax.methods.auto.adaptation import Adaptation
 from ruq_jax.methods.auto.fitting import Components
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
-from ruq_jax.sampling import tuning
-from ruq_jax.sampling.hlrf import Effort, Frame
-from ruq_jax.sampling.mode_search import Known, Modes, search_modes
+from ruq_jax.search.hlrf import Effort, Frame
+from ruq_jax.search.mode_search import Known, Modes, search_modes
 from ruq_kernels import mixture as mixtures
 from ruq_kernels.linalg import matmul, orthonormal, squared_norm
 from ruq_kernels.mixture import Mixture

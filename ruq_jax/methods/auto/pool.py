@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ruq_jax.families import layered
-from ruq_jax.families.layered import Layered
+from ruq_jax.densities import layered
+from ruq_jax.densities.layered import Layered
 from ruq_jax.problem.values import Shapes, Values
 from ruq_kernels.linalg import matmul, squared_norm
 from ruq_kernels.mixture import log_sum_components

@@ -15,15 +15,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
+from ruq_jax.coordinates.misfit import GRADIENT_COST, cost
+from ruq_jax.coordinates.transformed import Transformed
+from ruq_jax.driver.loops import repeat, split_key
+from ruq_jax.markov import hamiltonian, tempering
+from ruq_jax.markov.hamiltonian import Metric, Move, Particles
+from ruq_jax.markov.tempering import Temperature
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.values import Values
-from ruq_jax.sampling import hamiltonian, tempering, tuning
-from ruq_jax.sampling.driver import repeat, split_key
-from ruq_jax.sampling.hamiltonian import Metric, Move, Particles
-from ruq_jax.sampling.misfit import GRADIENT_COST, cost
-from ruq_jax.sampling.tempering import Temperature
-from ruq_jax.sampling.transformed import Transformed
 from ruq_jax.tree import select
 from ruq_kernels import draws, resampling
 from ruq_kernels.linalg import matmul, squared_norm
@@ -89,7 +90,9 @@ def to_posterior(
     particles, counts = hamiltonian.evaluate(
         integrand, _normals(draw_key, sizes), sizes.has_gradients, counts
     )
-    return _temper(level_key, integrand, sizes, _start(sizes, particles), False, cov, cost_limit, counts)
+    return _temper(
+        level_key, integrand, sizes, _first_population(sizes, particles), False, cov, cost_limit, counts
+    )
 
 
 def to_failure(
@@ -149,7 +152,7 @@ def _normals(key: Array, sizes: Populations) -> Array:
 
 
 @stage
-def _start(sizes: Populations, particles: Particles) -> Population:
+def _first_population(sizes: Populations, particles: Particles) -> Population:
     no = jnp.asarray(False)
     zeros = jnp.zeros(sizes.count)
     everyone = jnp.ones(sizes.total, bool)

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruq_jax import tuning
 from ruq_jax.problem.values import Values
-from ruq_jax.sampling import tuning
 from ruq_kernels import draws
 from ruq_kernels.linalg import matmul
 from ruq_kernels.quantiles import kth_smallest

@@ -15,7 +15,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
+from ruq_jax.coordinates.misfit import cost
+from ruq_jax.coordinates.transformed import Transformed
+from ruq_jax.driver.loops import repeat, split_key
+from ruq_jax.driver.method import Weighted, first_status
 from ruq_jax.methods.auto.populations import Population, Populations, mix, to_failure, to_posterior
 from ruq_jax.methods.auto.solution import Estimate, FailureModes, Solution, Task
 from ruq_jax.problem.counts import CallCounts
@@ -23,11 +28,6 @@ from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.proposals import Whitening
 from ruq_jax.results.status import Status
 from ruq_jax.results.strategy import Strategy
-from ruq_jax.sampling import tuning
-from ruq_jax.sampling.driver import repeat, split_key
-from ruq_jax.sampling.method import Weighted, first_status
-from ruq_jax.sampling.misfit import cost
-from ruq_jax.sampling.transformed import Transformed
 from ruq_jax.tree import select
 from ruq_kernels.linalg import matmul
 from ruq_kernels.weights import effective_size, log_sum, normalised
@@ -42,7 +42,7 @@ _SIZES = (16, 64)
 _COV_FROM_NORMAL = tuning.SEQUENTIAL_COV / 3
 
 
-class _State(NamedTuple):
+class _PassTotals(NamedTuple):
     """``log_sums (2, n)`` adds up each population's passes and their squares. ``failure_mean`` is from the first."""
 
     posterior: Population
@@ -71,14 +71,14 @@ def sequential_monte_carlo(
     whitened = Transformed(integrand, whitening=whitening, for_survival=for_survival)
     posterior, counts = to_posterior(posterior_key, whitened, sizes, _COV_FROM_NORMAL, cost_limit, counts)
 
-    def one_pass(key: Array, state: _State, before: CallCounts) -> tuple[_State, CallCounts, None]:
+    def one_pass(key: Array, state: _PassTotals, before: CallCounts) -> tuple[_PassTotals, CallCounts, None]:
         mix_key, failure_key = split_key(key, 2)
         posterior, counts = mix(mix_key, whitened, sizes, state.posterior, cost_limit, before)
         failure, counts = to_failure(failure_key, whitened, sizes, posterior, cost_limit, counts)
         state = _with_pass(sizes, state._replace(posterior=posterior), failure, whitening, for_survival)
         return _planned(state, task.target_cov, before, counts, cost_limit), counts, None
 
-    start = _start(sizes, posterior, earlier.kept)
+    start = _before_first_pass(sizes, posterior, earlier.kept)
     state, counts, _ = repeat(one_pass, passes_key, start, counts, limit=_MOST_PASSES, name="sampling")
     has_inequality = integrand.shapes.has_inequality
     solution = _solution(earlier._replace(history=None), state, task.target_cov, for_survival, has_inequality)
@@ -102,18 +102,18 @@ def _from_pilot(pilot: Population) -> tuple[Whitening, Array]:
 
 
 @stage
-def _start(sizes: Populations, posterior: Population, kept: Weighted | None) -> _State:
+def _before_first_pass(sizes: Populations, posterior: Population, kept: Weighted | None) -> _PassTotals:
     nothing = jnp.full((2, sizes.count), -jnp.inf, float)
     kept = kept and Weighted(jnp.zeros_like(kept.points), jnp.full_like(kept.log_weights, -jnp.inf))
-    return _State(
+    return _PassTotals(
         posterior, nothing, jnp.int32(0), jnp.zeros(sizes.dim), kept, posterior.has_mixed, jnp.asarray(False)
     )
 
 
 @stage
 def _with_pass(
-    sizes: Populations, state: _State, failure: Population, whitening: Whitening, for_survival: Array
-) -> _State:
+    sizes: Populations, state: _PassTotals, failure: Population, whitening: Whitening, for_survival: Array
+) -> _PassTotals:
     log_integrals = jnp.where(jnp.isinf(failure.plan.temperature.sharpness), failure.log_integrals, -jnp.inf)
     last = whitening.place(failure.particles.points[:, sizes.pilot :])
     posterior = whitening.place(state.posterior.particles.points[:, sizes.pilot :])
@@ -145,7 +145,7 @@ def _with_pass(
     )
 
 
-def _estimate(state: _State, target_cov: Array) -> Estimate:
+def _estimate(state: _PassTotals, target_cov: Array) -> Estimate:
     logs = jnp.stack([state.log_sums[0] - jnp.log(state.passes.astype(float)), state.posterior.log_integrals])
     count = logs.shape[1]
     log_failure, log_evidence = log_sum(logs)
@@ -164,7 +164,7 @@ def _estimate(state: _State, target_cov: Array) -> Estimate:
     )
 
 
-def _cov_from_passes(state: _State) -> Array:
+def _cov_from_passes(state: _PassTotals) -> Array:
     """The COV if the passes were independent. With its many degrees of freedom it is a steady lower limit."""
     log_total = log_sum(state.log_sums[0])
     passes = state.passes.astype(float)
@@ -176,8 +176,8 @@ def _cov_from_passes(state: _State) -> Array:
 
 @stage
 def _planned(
-    state: _State, target_cov: Array, before: CallCounts, counts: CallCounts, cost_limit: Array
-) -> _State:
+    state: _PassTotals, target_cov: Array, before: CallCounts, counts: CallCounts, cost_limit: Array
+) -> _PassTotals:
     """Stop at the target, or when another pass of the same cost might not fit."""
     estimate = _estimate(state, target_cov)
     is_affordable = cost(counts) + (cost(counts) - cost(before)) * 5 // 4 <= cost_limit
@@ -188,7 +188,7 @@ def _planned(
 
 @stage
 def _solution(
-    earlier: Solution, state: _State, target_cov: Array, for_survival: Array, has_inequality: bool
+    earlier: Solution, state: _PassTotals, target_cov: Array, for_survival: Array, has_inequality: bool
 ) -> Solution:
     """The particles do not tell the modes apart, so there is one point, with no share."""
     estimate = _estimate(state, target_cov)

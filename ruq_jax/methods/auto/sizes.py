@@ -4,8 +4,8 @@ import dataclasses
 import math
 from typing import Self
 
+from ruq_jax import tuning
 from ruq_jax.problem.integrand import Integrand
-from ruq_jax.sampling import tuning
 from ruq_kernels import sobol
 
 FULL_RANK = sobol.MAX_DIMENSION

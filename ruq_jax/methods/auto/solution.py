@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
+from ruq_jax.driver.method import Outcome, Weighted
 from ruq_jax.methods.auto.fitting import Fit
 from ruq_jax.methods.auto.sizes import Sizes
 from ruq_jax.results.proposals import Proposals
 from ruq_jax.results.result import Level
 from ruq_jax.results.status import Status
-from ruq_jax.sampling.method import Outcome, Weighted
 
 # A survival probability below this leaves ln Pf at zero in float32, so its own error cannot matter.
 _LOG_NEGLIGIBLE_SURVIVAL = -87.0

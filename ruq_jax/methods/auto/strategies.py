@@ -12,7 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
+from ruq_jax.coordinates.transformed import Transformed
+from ruq_jax.driver.loops import either, fold_key, rarely
 from ruq_jax.methods.auto import fitting, tangent_planes
 from ruq_jax.methods.auto.beyond_planes import sample_beyond
 from ruq_jax.methods.auto.fitting import Fit
@@ -24,9 +27,6 @@ from ruq_jax.methods.auto.whitening import Coordinates, can_whiten, choose_coord
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.proposals import Proposals, Whitening
-from ruq_jax.sampling import tuning
-from ruq_jax.sampling.driver import either, fold_key, rarely
-from ruq_jax.sampling.transformed import Transformed
 
 # Streams of random numbers.
 _COORDINATES, _WHITENED, _SEQUENTIAL, _PLANES, _BEYOND = np.arange(4, 9, dtype=np.int32)

@@ -10,11 +10,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
 from ruq_jax.methods.auto.pool import Pool
 from ruq_jax.methods.auto.sizes import Sizes
 from ruq_jax.problem.values import Values
-from ruq_jax.sampling import tuning
 from ruq_kernels import draws, resampling
 from ruq_kernels.linalg import matmul, orthonormal, outer_eigenpairs, squared_norm
 from ruq_kernels.weights import normalised, safe_divide

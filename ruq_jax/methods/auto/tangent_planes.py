@@ -12,7 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
+from ruq_jax.coordinates.transformed import Transformed
+from ruq_jax.driver.loops import repeat, split_key
 from ruq_jax.methods.auto.along_normals import AlongNormals, Planes, placed, upper_quantile
 from ruq_jax.methods.auto.new_modes import first_distinct
 from ruq_jax.methods.auto.sizes import Sizes
@@ -21,11 +24,9 @@ from ruq_jax.methods.auto.totals import Drawn
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.values import Values
-from ruq_jax.sampling import hlrf, tuning
-from ruq_jax.sampling.driver import repeat, split_key
-from ruq_jax.sampling.hlrf import Effort, Frame, Linearised
-from ruq_jax.sampling.mode_search import Known, Modes, search_modes
-from ruq_jax.sampling.transformed import Transformed
+from ruq_jax.search import hlrf
+from ruq_jax.search.hlrf import Effort, Frame, Linearised
+from ruq_jax.search.mode_search import Known, Modes, search_modes
 from ruq_kernels import draws, sobol
 from ruq_kernels.linalg import matmul, reflected, squared_norm
 from ruq_kernels.special import ndtr
@@ -94,7 +95,12 @@ def try_planes(
         return _with_modes(state, modes, unfinished), counts, None
 
     found, counts, _ = repeat(
-        search, search_key, _start(effort.dim), counts, limit=_MOST_SEARCHES, name="searching for modes"
+        search,
+        search_key,
+        _no_planes_yet(effort.dim),
+        counts,
+        limit=_MOST_SEARCHES,
+        name="searching for modes",
     )
     ends, in_use = _ends(effort, found)
     tangents, counts = hlrf.linearise(integrand, effort, Frame(), ends, in_use, counts)
@@ -131,7 +137,7 @@ def _known(ends: Array) -> Known:
 
 
 @stage
-def _start(dim: int) -> _Search:
+def _no_planes_yet(dim: int) -> _Search:
     no = jnp.asarray(False)
     return _Search(_known(jnp.zeros((dim, tuning.COMPONENTS))), jnp.int32(_FIRST_STARTS), no, no)
 

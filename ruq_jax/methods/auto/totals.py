@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruq_jax import tuning
+from ruq_jax.driver.method import first_status
+from ruq_jax.importance.sums import hill_index
 from ruq_jax.methods.auto.solution import Estimate
 from ruq_jax.results.status import Status
-from ruq_jax.sampling import tuning
-from ruq_jax.sampling.method import first_status
-from ruq_jax.sampling.sums import hill_index
-from ruq_jax.sampling.tuning import NETS
+from ruq_jax.tuning import NETS
 from ruq_kernels.linalg import matmul
 from ruq_kernels.weights import safe_divide
 

@@ -9,16 +9,17 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
+from ruq_jax.coordinates import laplace
+from ruq_jax.coordinates.misfit import Misfit, residual_count
+from ruq_jax.coordinates.ridge import Ridge, holds_all_iterates, ridge_at
+from ruq_jax.coordinates.transformed import Transformed
+from ruq_jax.driver.loops import split_key, when
 from ruq_jax.methods.auto.solution import Task, remaining
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.proposals import Proposals, Whitening
-from ruq_jax.sampling import laplace, tuning
-from ruq_jax.sampling.driver import split_key, when
-from ruq_jax.sampling.misfit import Misfit, residual_count
-from ruq_jax.sampling.ridge import Ridge, holds_all_iterates, ridge_at
-from ruq_jax.sampling.transformed import Transformed
 from ruq_jax.tree import select
 from ruq_kernels import draws
 

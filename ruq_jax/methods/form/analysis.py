@@ -9,7 +9,9 @@ import numpy as np
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
-from ruq_jax.families.fixed import Laplace
+from ruq_jax.densities.fixed import Laplace
+from ruq_jax.driver.loops import fold_key
+from ruq_jax.driver.method import Outcome
 from ruq_jax.inputs.joint import Inputs
 from ruq_jax.inputs.marginals.discrete import Discrete
 from ruq_jax.methods.form import non_normality, planes, updating
@@ -17,11 +19,9 @@ from ruq_jax.methods.form.planes import Tangents
 from ruq_jax.methods.form.updating import Posterior
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
-from ruq_jax.sampling import design_points
-from ruq_jax.sampling.design_points import Layout, Modes
-from ruq_jax.sampling.disproof import is_disproved
-from ruq_jax.sampling.driver import fold_key
-from ruq_jax.sampling.method import Outcome
+from ruq_jax.search import design_points
+from ruq_jax.search.design_points import Layout, Modes
+from ruq_jax.search.disproof import is_disproved
 from ruq_kernels import sqp
 
 Correction = Callable[[Layout, Modes, Tangents, CallCounts], tuple[Tangents, dict[str, Array], CallCounts]]

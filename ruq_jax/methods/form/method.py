@@ -4,13 +4,13 @@ import dataclasses
 
 from jax import Array
 
+from ruq_jax.driver.method import Method, Outcome, Request
 from ruq_jax.methods.form.analysis import SearchSettings, analyse, refuse_discrete
 from ruq_jax.methods.form.planes import Tangents
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.intervals import IntervalKind
-from ruq_jax.sampling.design_points import Layout, Modes, default_starts
-from ruq_jax.sampling.method import Method, Outcome, Request
+from ruq_jax.search.design_points import Layout, Modes, default_starts
 from ruq_jax.tree import require_count, require_fraction
 
 

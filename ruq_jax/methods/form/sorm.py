@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
+from ruq_jax.driver.loops import for_each, when
 from ruq_jax.methods.form.method import FORM
 from ruq_jax.methods.form.planes import Tangents
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.values import Values
-from ruq_jax.sampling import differences
-from ruq_jax.sampling.design_points import Layout, Modes
-from ruq_jax.sampling.driver import for_each, when
+from ruq_jax.search import differences
+from ruq_jax.search.design_points import Layout, Modes
 from ruq_kernels import sqp
 from ruq_kernels.paraboloid import log_beyond_paraboloid
 from ruq_kernels.special import log_ndtr, log_normal_density, ndtri_exp

@@ -22,7 +22,9 @@ import numpy as np
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
-from ruq_jax.families.fixed import Laplace
+from ruq_jax.densities.fixed import Laplace
+from ruq_jax.driver.loops import when
+from ruq_jax.driver.method import Outcome, first_status
 from ruq_jax.inputs.variable import Point
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
@@ -30,11 +32,9 @@ from ruq_jax.problem.observations import Inequality, read_quantity
 from ruq_jax.problem.stacks import Stack
 from ruq_jax.problem.values import Shapes, Values
 from ruq_jax.results.status import Status
-from ruq_jax.sampling import design_points
-from ruq_jax.sampling.design_points import MATTERS_WITHIN, Layout
-from ruq_jax.sampling.driver import when
-from ruq_jax.sampling.method import Outcome, first_status
-from ruq_jax.sampling.posterior_mode import laplace_at
+from ruq_jax.search import design_points
+from ruq_jax.search.design_points import MATTERS_WITHIN, Layout
+from ruq_jax.search.posterior_mode import laplace_at
 from ruq_kernels import sqp
 from ruq_kernels.sqp import Reading, Search
 

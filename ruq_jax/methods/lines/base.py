@@ -13,16 +13,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruq_jax import tuning
+from ruq_jax.checks.checked_method import CheckedMethod
 from ruq_jax.compilation.stages import stage
+from ruq_jax.driver.loops import repeat, split_key
+from ruq_jax.driver.method import Outcome, Request, Weighted, first_status
 from ruq_jax.methods.lines import crossings
 from ruq_jax.methods.lines.crossings import Integrals, Lines
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.status import Status
-from ruq_jax.sampling import tuning
-from ruq_jax.sampling.checked_method import CheckedMethod
-from ruq_jax.sampling.driver import repeat, split_key
-from ruq_jax.sampling.method import Outcome, Request, Weighted, first_status
 from ruq_jax.tree import require_count, require_fraction
 from ruq_kernels import sobol
 from ruq_kernels.weights import log_sum, safe_divide

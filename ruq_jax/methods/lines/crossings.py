@@ -15,9 +15,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
+from ruq_jax.driver.loops import repeat
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
-from ruq_jax.sampling.driver import repeat
 from ruq_kernels import draws, roots
 from ruq_kernels.roots import Bracket
 
@@ -57,7 +57,7 @@ class Integrals(NamedTuple):
     log_weights: Array
 
 
-class _State(NamedTuple):
+class _RootState(NamedTuple):
     """P is ``exp(log_first)`` times ``sums``. ``pending (nodes - 1, n)`` marks the cells that still hold a root."""
 
     pending: Array
@@ -89,7 +89,7 @@ def integrate(
     grid, points = _grid(key, lines, nodes)
     values, counts = integrand.evaluate(points, counts)
 
-    def next_roots(key: Array, state: _State, counts: CallCounts) -> tuple[_State, CallCounts, None]:
+    def next_roots(key: Array, state: _RootState, counts: CallCounts) -> tuple[_RootState, CallCounts, None]:
         def step(_: Array, search: _Search, counts: CallCounts) -> tuple[_Search, CallCounts, None]:
             t, points = _trials(lines, search)
             found, counts = integrand.evaluate(points, counts, active=search.active)
@@ -99,7 +99,7 @@ def integrate(
         search, counts, _ = repeat(step, key, first, counts, limit=_MOST_STEPS, name="sampling")
         return _with_roots(measure, lines, state, search), counts, None
 
-    first = _start(key, measure, lines, grid, values.g)
+    first = _sign_changes(key, measure, lines, grid, values.g)
     state, counts, _ = repeat(next_roots, key, first, counts, limit=nodes, name="sampling")
     return _integrals(measure, lines, state), counts
 
@@ -145,11 +145,11 @@ def _sample_beyond(measure: Measure, entries: Array, high: Array, fractions: Arr
 
 
 @stage
-def _start(key: Array, measure: Measure, lines: Lines, grid: Array, g: Array) -> _State:
+def _sign_changes(key: Array, measure: Measure, lines: Lines, grid: Array, g: Array) -> _RootState:
     fails = g.reshape(grid.shape) <= 0
     pending = fails[1:] != fails[:-1]
     fractions = draws.uniform(jax.random.fold_in(key, len(grid)), lines.low.shape)
-    return _State(
+    return _RootState(
         pending=pending,
         log_first=jnp.where(fails[0], lines.log_mass, -jnp.inf),
         sums=fails[0].astype(float),
@@ -193,7 +193,7 @@ def _narrowed(search: _Search, t: Array, g: Array) -> _Search:
 
 
 @stage
-def _with_roots(measure: Measure, lines: Lines, state: _State, search: _Search) -> _State:
+def _with_roots(measure: Measure, lines: Lines, state: _RootState, search: _Search) -> _RootState:
     a, _, b, _, _ = search.bracket
     fractions = roots.secant_fraction(search.bracket)
     found = jnp.where(search.has_root, a + jnp.where(jnp.isfinite(fractions), fractions, 0.5) * (b - a), 1)
@@ -221,7 +221,7 @@ def _with_roots(measure: Measure, lines: Lines, state: _State, search: _Search) 
 
 
 @stage
-def _integrals(measure: Measure, lines: Lines, state: _State) -> Integrals:
+def _integrals(measure: Measure, lines: Lines, state: _RootState) -> Integrals:
     _, log_weights = _sample_beyond(measure, state.entries, lines.high, state.fractions)
     return Integrals(
         log_probabilities=state.log_first + jnp.log(jnp.maximum(state.sums, 0)),

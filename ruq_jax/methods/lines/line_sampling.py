@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
 from ruq_jax.methods.lines.base import AlongLines, DrawnLines
 from ruq_jax.methods.lines.crossings import Integrals, Lines
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
-from ruq_jax.sampling import design_points, tuning
-from ruq_jax.sampling.design_points import Layout
+from ruq_jax.search import design_points
+from ruq_jax.search.design_points import Layout
 from ruq_jax.tree import require_count
 from ruq_kernels import draws, sqp
 from ruq_kernels.linalg import matmul, reflected, squared_norm

@@ -7,7 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ruq_jax.checks.checked_method import CheckedMethod
 from ruq_jax.compilation.stages import stage
+from ruq_jax.driver.loops import choose, repeat, split_key
+from ruq_jax.driver.method import Outcome, Request, Weighted, first_status
+from ruq_jax.importance.ratio import Integral, for_integral, ratio_outcome, solve_each
+from ruq_jax.markov import tempering
+from ruq_jax.markov.tempering import Temperature
 from ruq_jax.methods.ru_sais.mixtures import MAX_DIMENSION, Draw, Published, Safeguarded
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
@@ -16,12 +22,6 @@ from ruq_jax.results.intervals import IntervalKind, ratio_cov
 from ruq_jax.results.proposals import Proposals, in_standard_space
 from ruq_jax.results.result import Level
 from ruq_jax.results.status import Status
-from ruq_jax.sampling import tempering
-from ruq_jax.sampling.checked_method import CheckedMethod
-from ruq_jax.sampling.driver import choose, repeat, split_key
-from ruq_jax.sampling.method import Outcome, Request, Weighted, first_status
-from ruq_jax.sampling.ratio import Integral, for_integral, ratio_outcome, solve_each
-from ruq_jax.sampling.tempering import Temperature
 from ruq_jax.tree import require_count, require_fraction, select
 from ruq_kernels.mixture import Mixture
 from ruq_kernels.weights import log_mean_and_cov

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ruq_jax.families.defensive import borrowed, defensive_components, dispersed
+from ruq_jax.densities.defensive import borrowed, defensive_components, dispersed
+from ruq_jax.markov.tempering import Temperature, at_end
 from ruq_jax.problem.values import Values
-from ruq_jax.sampling.tempering import Temperature, at_end
 from ruq_kernels import draws, em, kmeans, resampling
 from ruq_kernels import mixture as mixtures
 from ruq_kernels.mixture import Mixture

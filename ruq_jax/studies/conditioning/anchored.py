@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruq_jax.driver.method import Method
 from ruq_jax.methods.auto import Auto
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.problem import Problem
 from ruq_jax.results.proposals import Proposals
 from ruq_jax.results.status import Status
-from ruq_jax.sampling.method import Method
 from ruq_jax.studies.conditioning.borrowing import AnchorMixtures, ShortRun, in_one_basis, linearise
 from ruq_jax.studies.conditioning.job import Estimates, FromScratch, Job, Strategy, standardised
 from ruq_jax.tree import require_count, require_fraction

@@ -6,14 +6,14 @@ from typing import Any, Literal, NamedTuple
 import jax
 import numpy as np
 
+from ruq_jax.driver.loops import fold_key
+from ruq_jax.driver.method import Method
+from ruq_jax.driver.progress import progress_bar
 from ruq_jax.methods.sis import SIS
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.status import Status
-from ruq_jax.sampling.driver import fold_key
-from ruq_jax.sampling.margin_scales import with_scaled_margins
-from ruq_jax.sampling.method import Method
-from ruq_jax.sampling.progress import progress_bar
+from ruq_jax.search.margin_scales import with_scaled_margins
 from ruq_jax.studies.conditioning import sis_steps
 from ruq_jax.studies.conditioning.job import Estimates, Job, Strategy
 from ruq_jax.studies.conditioning.sis_steps import Density

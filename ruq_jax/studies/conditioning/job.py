@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array
 
 from ruq_jax.compilation.jaxprs import digest
+from ruq_jax.driver.loops import fold_key
+from ruq_jax.driver.method import Method
 from ruq_jax.estimate import are_deferred, run
 from ruq_jax.problem.problem import Problem
 from ruq_jax.results.intervals import KINDS, ErrorTerms
 from ruq_jax.results.proposals import Proposals
 from ruq_jax.results.result import Result
-from ruq_jax.sampling.driver import fold_key
-from ruq_jax.sampling.method import Method
 from ruq_jax.scheduling.batches import FirstPass, map_runs
 from ruq_jax.scheduling.checkpoints import Checkpoint
 from ruq_jax.studies.conditioning.condition import Condition

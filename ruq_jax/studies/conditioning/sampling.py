@@ -11,6 +11,8 @@ from jax import Array
 
 from ruq_jax.compilation.stages import stage
 from ruq_jax.derivatives.ellipses import Proposal
+from ruq_jax.driver.loops import split_key
+from ruq_jax.driver.method import Method
 from ruq_jax.estimate import run
 from ruq_jax.inputs.variable import Point
 from ruq_jax.problem.integrand import Integrand
@@ -19,8 +21,6 @@ from ruq_jax.problem.values import Values
 from ruq_jax.results.proposals import in_standard_space
 from ruq_jax.results.result import Result, Samples
 from ruq_jax.results.status import Status
-from ruq_jax.sampling.driver import split_key
-from ruq_jax.sampling.method import Method
 from ruq_jax.solvers.black_box import BlackBox
 from ruq_jax.studies.conditioning.job import Passes
 from ruq_jax.tree import as_leaf

@@ -11,7 +11,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
+from ruq_jax.driver.method import Outcome, first_status
 from ruq_jax.estimate import error_terms, shared_status
+from ruq_jax.markov import tempering
 from ruq_jax.methods import sis
 from ruq_jax.methods.sis import SIS, Population
 from ruq_jax.problem.counts import CallCounts
@@ -19,8 +21,6 @@ from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.values import Shapes, Values
 from ruq_jax.results.intervals import KINDS, IntervalKind
 from ruq_jax.results.status import Status
-from ruq_jax.sampling import tempering
-from ruq_jax.sampling.method import Outcome, first_status
 from ruq_jax.studies.conditioning.job import Estimates
 from ruq_jax.tree import select
 from ruq_kernels.bisection import bisect

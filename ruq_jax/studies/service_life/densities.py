@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
-from ruq_jax.families.defensive import defensive_components, dispersed
+from ruq_jax.densities.defensive import defensive_components, dispersed
 from ruq_kernels import draws, em, kmeans, resampling
 from ruq_kernels import mixture as mixtures
 from ruq_kernels.linalg import matmul, squared_norm

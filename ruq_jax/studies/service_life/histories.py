@@ -82,7 +82,7 @@ class Simulator(NamedTuple):
         return Block(*jax.device_get((points, densities.log_ratio(proposal, points), *outcome)))
 
 
-class _State(NamedTuple):
+class _HistoryState(NamedTuple):
     alive: Array
     ended_invalid: Array
     invalid: Invalid
@@ -99,7 +99,7 @@ def _follow(key: Array, integrand: Any, points: Array, shifts: Shifts, past: Any
     log_data = jnp.where(data.invalid, -jnp.inf, data.log_data)
     lasting = jax.vmap(timeline.lasting_values, in_axes=-1)(points)
 
-    def step(state: _State, own: tuple[Any, ...]) -> tuple[_State, Array]:
+    def step(state: _HistoryState, own: tuple[Any, ...]) -> tuple[_HistoryState, Array]:
         key, index, period, time, fraction, slot = own
 
         def margin(values: Any, u: Array, v: Array, wanted: Array) -> Array:
@@ -126,7 +126,7 @@ def _follow(key: Array, integrand: Any, points: Array, shifts: Shifts, past: Any
             survives |= (g[0] <= 0) & (draws.uniform(uniform_key, (count,)) > chance)
             calls += further_calls
         is_invalid = state.alive[None] & jnp.isnan(g)
-        following = _State(
+        following = _HistoryState(
             alive=state.alive & survives,
             ended_invalid=state.ended_invalid | is_invalid[0],
             invalid=_noted(state.invalid, index, period, is_invalid, weights, renewed),
@@ -142,7 +142,7 @@ def _follow(key: Array, integrand: Any, points: Array, shifts: Shifts, past: Any
         calls=jnp.sum(data.invalid, dtype=jnp.int32),
     )
     observation_calls = jnp.int32(count * len(problem.observation_times))
-    start = _State(
+    start = _HistoryState(
         (log_data > -jnp.inf) | data.invalid, jnp.zeros(count, bool), none_invalid, observation_calls
     )
     keys = jax.random.split(jax.random.fold_in(key, 0), len(steps.times))

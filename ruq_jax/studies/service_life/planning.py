@@ -19,13 +19,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from ruq_jax.checks.data_check import find_conflicts
+from ruq_jax.driver.loops import fold_key
 from ruq_jax.estimate import run
 from ruq_jax.methods.auto import Auto
 from ruq_jax.results.conflicts import Conflict
 from ruq_jax.results.result import Result, Samples
 from ruq_jax.results.status import Status
-from ruq_jax.sampling.data_check import find_conflicts
-from ruq_jax.sampling.driver import fold_key
 from ruq_jax.studies.service_life import densities
 from ruq_jax.studies.service_life.densities import Cloud, Proposal, Shifts
 from ruq_jax.studies.service_life.histories import Simulator

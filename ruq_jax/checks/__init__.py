@@ -1,0 +1,1 @@
+"""Checks of a run: for lost modes, conflicting data and memory."""

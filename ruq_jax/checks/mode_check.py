@@ -1,0 +1,364 @@
+"""``check_modes``: after a method has run, look for failure modes that it has missed, and correct its estimate.
+
+1. The mode search finds the design points, without regard to what the method saw.
+2. A mode is suspect if the run gave it clearly less probability than the half-space beyond its design point has.
+3. A curved surface can explain that too, so one batch of importance sampling tests the suspects.
+4. If it confirms one, importance sampling takes over the regions of all modes, and the run keeps the rest:
+
+       Pf = Pf_run · (share of its failure samples outside the regions) + ∫_regions 1[g ≤ 0] L φ du / evidence
+
+Adding only the missed modes would bias the estimate upwards: a run that loses a mode by chance has put that
+probability on the others.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ruq_jax import tuning
+from ruq_jax.checks import mode_regions
+from ruq_jax.checks.mode_regions import RegionIntegral, Regions
+from ruq_jax.compilation.stages import stage
+from ruq_jax.driver.loops import split_key, when
+from ruq_jax.driver.method import Outcome, Weighted, first_status
+from ruq_jax.importance.sums import hill_index
+from ruq_jax.problem.counts import CallCounts
+from ruq_jax.problem.integrand import Integrand
+from ruq_jax.results.result import Proposals
+from ruq_jax.results.status import Status
+from ruq_jax.search.hlrf import Effort, Frame
+from ruq_jax.search.mode_search import Known, Modes, search_modes
+from ruq_jax.tree import select
+from ruq_kernels import mixture as mixtures
+from ruq_kernels import resampling
+from ruq_kernels.linalg import matmul, squared_norm
+from ruq_kernels.mixture import Mixture
+from ruq_kernels.weights import effective_size, log_mean_and_cov, log_sum, normalised
+
+TARGET_COV = 0.05  # Of a correction, for a method that has no target of its own.
+_TRUSTED_COV = 0.15  # A correction that ends above this rests on fewer than 50 effective points.
+_GRADIENTS_BEYOND = 16  # Up to so many variables, finite differences are cheap.
+_FEWEST_SEARCH_CALLS = 4000
+_SEARCH_CALLS_A_VARIABLE = 200
+MODEL_BATCH = 100  # The check's batches are cut to one size, so that the model compiles once for them.
+_LARGEST_PF = 0.2  # Above this the first batch of any method has seen every mode that matters.
+_MOST_MODES = 16  # Beyond so many, the modes found explain nearly all far points, and hide any others.
+_SAME_MODE = 1.0  # Searches that end nearer to each other than this have found one mode.
+_TOLERATED_COVS = 1.5  # Two figures for a large mode agree within so many of the run's COVs,
+_TOLERATED_FACTORS = (1.25, 1.5)  # but always within the first of these factors, and never beyond the second.
+_IMPRECISE_COV = 0.2  # Such a run may also owe a mode to one lucky point, and then gives it far too much.
+_SMALL_REST = 0.05
+_FEWEST_COMPONENTS = 8
+FLATTENING = 0.75  # A mode's share of the points is this power of its probability.
+
+
+def _search_calls(dim: int) -> int:
+    return max(_FEWEST_SEARCH_CALLS, _SEARCH_CALLS_A_VARIABLE * dim)
+
+
+def search_effort(integrand: Integrand) -> Effort | None:
+    has_gradients = integrand.problem.differentiable and integrand.dim > _GRADIENTS_BEYOND
+    return Effort.of(integrand.dim, _search_calls(integrand.dim), has_gradients)
+
+
+class _Run(NamedTuple):
+    """The parts of an ``Outcome`` that a correction changes, with the same shapes for every method."""
+
+    log_pf: Array
+    cov: Array
+    status: Array
+    count: Array  # type: ignore[assignment]
+    numerator_cov: Array
+    failure_samples: Weighted
+    proposals: Proposals | None
+
+
+class Evidence(NamedTuple):
+    """The run's ln E[L], its COV, and the posterior's samples if there are data."""
+
+    log_value: Array
+    cov: Array
+    samples: Weighted | None
+
+
+class FoundModes(NamedTuple):
+    """The modes' regions, ln of their half-spaces' shares of the run's Pf, and whether more modes were turning up."""
+
+    regions: Regions
+    log_shares: Array
+    unfinished: Array
+
+
+class _Comparison(NamedTuple):
+    """Two figures for each mode's probability, as logarithms of shares of the run's Pf, and where they differ."""
+
+    log_sampled: Array
+    log_expected: Array
+    differs: Array
+
+
+def corrected(
+    key: Array, integrand: Integrand, outcome: Outcome, target_cov: float | None, counts: CallCounts
+) -> tuple[Outcome, CallCounts]:
+    """The outcome, corrected for any modes that it has missed."""
+    search_key, test_key, sample_key, thin_key = split_key(key, 4)
+    integrand = integrand.in_batches_of(MODEL_BATCH)
+    evidence = evidence_of(outcome)
+    run, has_estimate = _run_of(outcome._replace(posterior_samples=None, history=None, details=None))
+
+    def search(counts: CallCounts) -> tuple[_Run, CallCounts]:
+        modes, counts = find_regions(search_key, integrand, run.log_pf, evidence, counts)
+        regions = modes.regions
+        suspects, log_shares, has_suspects = _suspects(run, modes)
+
+        def test(counts: CallCounts) -> tuple[_Run, CallCounts]:
+            seen = integrand.ignoring_invalid()  # This batch enters no estimate.
+            batch, counts = mode_regions.sample_batch(test_key, seen, regions, log_shares, counts)
+            final_shares, is_confirmed = _tested(run, evidence, regions, suspects, batch)
+            return when(is_confirmed, lambda counts: correct(final_shares, counts), run, counts)
+
+        def correct(log_shares: Array, counts: CallCounts) -> tuple[_Run, CallCounts]:
+            found, counts = mode_regions.integrate(
+                sample_key, integrand, regions, log_shares, target_cov or TARGET_COV, counts
+            )
+            return _corrected(thin_key, run, evidence, regions, found, target_cov), counts
+
+        checked, counts = when(has_suspects, test, run, counts)
+        return _with_too_many_modes(run, checked, modes), counts
+
+    checked, counts = when(has_estimate, search, run, counts)
+    return outcome._replace(**checked._asdict()), counts
+
+
+def find_regions(
+    key: Array, integrand: Integrand, log_pf: Array, evidence: Evidence, counts: CallCounts
+) -> tuple[FoundModes, CallCounts]:
+    """Search for all modes that matter beside the estimate ``log_pf``."""
+    effort = search_effort(integrand)
+    assert effort is not None
+    known = _known(integrand.dim, log_pf, evidence)
+    calls = np.int32(_search_calls(integrand.dim))
+    modes, unfinished, counts = search_modes(key, integrand, effort, known, calls, counts)
+    return FoundModes(
+        Regions(known.frame, modes.points, _is_distinct(modes)), modes.log_shares, unfinished
+    ), counts
+
+
+def evidence_of(outcome: Outcome) -> Evidence:
+    return _as_evidence(outcome.log_evidence, outcome.evidence_cov, outcome.posterior_samples)
+
+
+@stage
+def _as_evidence(log_value: Array, cov: Array, samples: Weighted | None) -> Evidence:
+    return Evidence(jnp.asarray(log_value, float), jnp.asarray(cov, float), samples)
+
+
+def is_checkable(log_pf: Array) -> Array:
+    """A run without an estimate has a status that tells why."""
+    return jnp.isfinite(log_pf) & (log_pf < math.log(_LARGEST_PF))
+
+
+@stage
+def _run_of(outcome: Outcome) -> tuple[_Run, Array]:
+    """Also says whether there is an estimate to check."""
+    assert outcome.failure_samples is not None
+    proposals = outcome.proposals
+    run = _Run(
+        log_pf=outcome.log_pf,
+        cov=outcome.cov,
+        status=outcome.status,
+        count=jnp.asarray(outcome.count, float),
+        numerator_cov=jnp.asarray(outcome.numerator_cov, float),
+        failure_samples=outcome.failure_samples,
+        proposals=proposals and proposals._replace(failure=_with_room(proposals.failure)),
+    )
+    return run, is_checkable(run.log_pf)
+
+
+def _with_room(mixture: Mixture) -> Mixture:
+    """With weightless components, if it has too few places for the modes that a correction may bring."""
+    count = len(mixture.log_weights)
+    places = np.arange(max(count, _FEWEST_COMPONENTS))
+    padded = jax.tree.map(lambda leaf: leaf[places % count], mixture)
+    return padded._replace(log_weights=jnp.where(places < count, padded.log_weights, -jnp.inf))
+
+
+class _Unsampled(NamedTuple):
+    """ln(q / φ) of a density that covers nothing, so that the search returns every mode that matters."""
+
+    log_excess: Array
+
+    def __call__(self, points: Array) -> Array:
+        return jnp.full(points.shape[1], self.log_excess)
+
+
+@stage
+def _known(dim: int, log_pf: Array, evidence: Evidence) -> Known:
+    return Known(
+        frame=Frame(evidence.samples and _fitted_normal(evidence.samples)),
+        modes=jnp.zeros((dim, 1)),
+        log_integral=log_pf + evidence.log_value,
+        log_pf=log_pf,
+        log_excess=_Unsampled(jnp.full((), -jnp.inf, float)),  # type: ignore[arg-type]
+        is_reliable=jnp.asarray(False),
+    )
+
+
+def _fitted_normal(samples: Weighted) -> Mixture:
+    weights = normalised(samples.log_weights)[None]
+    mean = jnp.sum(weights * samples.points, axis=1, keepdims=True)
+    offsets = samples.points - mean
+    return mixtures.from_moments(jnp.zeros(1), mean.T, matmul(weights * offsets, offsets.T)[None])
+
+
+@stage
+def _suspects(run: _Run, modes: FoundModes) -> tuple[_Comparison, Array, Array]:
+    """The run's comparison with the half-spaces, the shares of a batch to test it, and whether that is needed."""
+    regions = modes.regions
+    samples = run.failure_samples
+    log_sampled = log_sum(regions.log_weights_within(samples)) - log_sum(samples.log_weights)
+    is_suspect = regions.present & _differs(run, log_sampled, modes.log_shares, 0.0)
+    suspects = _Comparison(log_sampled, modes.log_shares, is_suspect)
+    log_shares = jnp.where(is_suspect, jnp.maximum(log_sampled, modes.log_shares) / 2, -jnp.inf)
+    return suspects, log_shares, _matters(run, suspects)
+
+
+@stage
+def _is_distinct(modes: Modes) -> Array:
+    """Of the searches that ended at one mode, the one with the largest share stands for it."""
+    squares = squared_norm(modes.points)
+    is_near = squares[None] + squares[:, None] - 2 * matmul(modes.points.T, modes.points) < _SAME_MODE**2
+    other = modes.log_shares[None]
+    own = modes.log_shares[:, None]
+    other_is_better = (other > own) | ((other == own) & np.tri(len(squares), k=-1, dtype=bool))
+    return (modes.log_shares > -jnp.inf) & ~jnp.any(is_near & other_is_better, axis=1)
+
+
+def _differs(run: _Run, log_sampled: Array, log_expected: Array, expected_cov: Array | float) -> Array:
+    """Whether the two differ by more than the run's error, and more than the expected value's, can explain."""
+    least, most = map(math.log, _TOLERATED_FACTORS)
+    # The run estimates a small mode from few of its points.
+    widening = jnp.exp(-jnp.minimum(jnp.maximum(log_sampled, log_expected), 0) / 2)
+    log_factor = jnp.maximum(widening * jnp.minimum(_TOLERATED_COVS * run.cov, most), least)
+    # A run that integrates along lines is more precise than its samples, whose own noise must not count against it.
+    sample_cov = jnp.sqrt(jnp.maximum(1 / effective_size(run.failure_samples.log_weights) - run.cov**2, 0))
+    log_factor = jnp.maximum(log_factor, jnp.hypot(2 * expected_cov, 3 * widening * sample_cov))
+    has_too_little = log_sampled < log_expected - log_factor
+    has_too_much = log_sampled > log_expected + log_factor
+    return has_too_little | (has_too_much & (run.cov > _IMPRECISE_COV))
+
+
+def _matters(run: _Run, comparison: _Comparison) -> Array:
+    """Whether the differences add up to half the run's standard error, or to 4 % of Pf."""
+    gaps = jnp.abs(jnp.exp(comparison.log_expected) - jnp.exp(comparison.log_sampled))
+    return jnp.sum(jnp.where(comparison.differs, gaps, 0)) > jnp.fmin(run.cov / 2, 0.04)
+
+
+@stage
+def _tested(
+    run: _Run, evidence: Evidence, regions: Regions, suspects: _Comparison, batch: Weighted
+) -> tuple[Array, Array]:
+    """The modes' shares of the points for a correction, and whether the batch calls for one."""
+    log_integrals, covs = log_mean_and_cov(regions.log_weights_within(batch))
+    log_expected = log_integrals - evidence.log_value - run.log_pf
+    is_confirmed = suspects.differs & _differs(run, suspects.log_sampled, log_expected, covs)
+    log_sizes = jnp.where(is_confirmed, log_expected, jnp.maximum(suspects.log_sampled, log_expected))
+    # Every region gets some points, or the estimate would leave it out.
+    log_sizes = jnp.maximum(log_sizes, jnp.max(log_sizes) + math.log(1e-3))
+    log_shares = jnp.where(regions.present, FLATTENING * log_sizes, -jnp.inf)
+    return log_shares, _matters(run, _Comparison(suspects.log_sampled, log_expected, is_confirmed))
+
+
+@stage
+def _corrected(
+    key: Array,
+    run: _Run,
+    evidence: Evidence,
+    regions: Regions,
+    found: RegionIntegral,
+    target_cov: float | None,
+) -> _Run:
+    points, log_weights = run.failure_samples
+    log_weights += run.log_pf - log_sum(log_weights)
+    log_outside = jnp.where(jnp.any(regions.members(points), axis=0), -jnp.inf, log_weights)
+    log_inside = found.log_value - evidence.log_value
+    log_pf = jnp.logaddexp(log_sum(log_outside), log_inside)
+    outside = jnp.exp(log_outside - log_pf)
+    rest = jnp.sum(outside)
+
+    # The rest has the run's error, and that of being estimated from a part of its samples.
+    rest_variance = (rest * run.numerator_cov) ** 2 + jnp.sum(outside**2)
+    numerator_cov = jnp.sqrt(rest_variance + ((1 - rest) * found.cov) ** 2)
+    cov = jnp.hypot(numerator_cov, evidence.cov)
+    # Satterthwaite's degrees of freedom, with those of the importance sampling taken as infinite.
+    variance_share = jnp.fmax((rest_variance + evidence.cov**2) / cov**2, 0.01)
+
+    log_batch = found.batch.log_weights + log_inside - log_sum(found.batch.log_weights)
+    batch = Weighted(found.batch.points, jnp.where(jnp.isnan(log_batch), -jnp.inf, log_batch))
+    log_mode_shares = found.log_sums - jnp.log(found.count) - evidence.log_value - log_pf
+    proposals = run.proposals
+    status = first_status(
+        (found.cov > max(_TRUSTED_COV, target_cov or 0), Status.MISSED_MODE),
+        (target_cov is not None and ~found.done, Status.TARGET_NOT_REACHED),
+        # With data, the doubt may concern the evidence, which stays the run's own.
+        (evidence.samples is None and (rest < _SMALL_REST) & _doubts_its_error(run.status), Status.OK),
+        otherwise=run.status,
+    )
+    return _Run(
+        log_pf=log_pf,
+        cov=cov,
+        status=status,
+        count=run.count / variance_share**2,
+        numerator_cov=numerator_cov,
+        failure_samples=_merged(key, Weighted(points, log_outside), batch),
+        proposals=proposals
+        and proposals._replace(failure=_with_modes(proposals.failure, rest, regions, log_mode_shares)),
+    )
+
+
+@stage
+def _with_too_many_modes(run: _Run, checked: _Run, modes: FoundModes) -> _Run:
+    """Where the search has left modes over, the run stands or falls as it is.
+
+    A correction is no better then, since it samples only the modes found. But it can show that the run was too low.
+    So can weights without a finite variance: the largest come from modes that the run's density all but misses.
+    """
+    has_too_many = modes.unfinished | (jnp.sum(modes.regions.present) > _MOST_MODES)
+    was_too_low = checked.log_pf - run.log_pf > jnp.fmin(3 * jnp.hypot(run.cov, checked.cov), math.log(2))
+    has_heavy_tail = hill_index(run.failure_samples.log_weights) > tuning.INFINITE_VARIANCE
+    flagged = checked._replace(status=jnp.int32(Status.MISSED_MODE))
+    return select(has_too_many, select(was_too_low | has_heavy_tail, flagged, run), checked)
+
+
+def _doubts_its_error(status: Array) -> Array:
+    """Such a status lapses if next to nothing of the run's own estimate is left."""
+    doubts = (Status.TARGET_NOT_REACHED, Status.DEGENERATE_WEIGHTS, Status.CHAINS_COLLAPSED)
+    return jnp.isin(status, np.array([doubt.value for doubt in doubts]))
+
+
+def _merged(key: Array, own: Weighted, added: Weighted) -> Weighted:
+    """As many points as the run had, which stand for both samples."""
+    points, log_weights = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), own, added)
+    index, log_weights = resampling.thin(key, log_weights, len(own.log_weights))
+    return Weighted(points[:, index], log_weights)
+
+
+def _with_modes(mixture: Mixture, rest: Array, regions: Regions, log_shares: Array) -> Mixture:
+    """The heaviest of the old components and of normals at the modes, so that derivatives and warm starts see those."""
+    means = regions.frame.place(regions.modes).T
+    normal = regions.frame.normal or mixtures.centred(means.shape[1])
+    count = len(mixture.log_weights)
+    both = mixtures.blend((rest, mixture), (1.0, normal._replace(log_weights=log_shares, means=means)))
+    kept = jnp.argsort(-both.log_weights)[:count]
+    shapes = jnp.minimum(kept, count)  # The modes share the last pair of factors.
+    log_weights = both.log_weights[kept]
+    return Mixture(
+        log_weights - log_sum(log_weights),
+        both.means[kept],
+        both.factors[shapes],
+        both.inverse_factors[shapes],
+    )

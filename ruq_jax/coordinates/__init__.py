@@ -1,0 +1,1 @@
+"""Changes of variables in which a posterior is nearly standard normal."""

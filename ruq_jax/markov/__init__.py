@@ -1,0 +1,1 @@
+"""Markov chains, tempering, and the error of their estimates."""

@@ -1,1 +1,0 @@
-"""The driver, and what the estimators share: tempering, chains, searches and ratio estimates."""

@@ -1,0 +1,1 @@
+"""Searches for design points, posterior modes and failure modes."""
