@@ -8,18 +8,23 @@ import contextlib
 import functools
 import math
 import warnings
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import ruq_jax as ruq
+from ruq_jax import request_checks
+from ruq_jax.problem.revision import current
 
 WIDE = ruq.CustomProposal(
     sample=lambda key: 2 * jax.random.normal(key, (2,)),
     log_prob=lambda u: jax.scipy.stats.norm.logpdf(u, scale=2),
 )
 
+# One method of each kind has the mode check. The others show that they are right without its corrections.
+ALONE = {"check_modes": False}
 METHODS = {
     "Auto": ruq.Auto(target_cov=0.05, max_calls=50_000),
     "Auto-mixture": ruq.Auto(target_cov=0.05, max_calls=8400),  # Too few calls to try tangent planes.
@@ -29,18 +34,18 @@ METHODS = {
     "FORM": ruq.FORM(),
     "SORM": ruq.SORM(),
     "ImportanceSampling": ruq.ImportanceSampling(samples=2000),
-    "ImportanceSampling-sphere": ruq.ImportanceSampling(samples=2000, proposal=ruq.OutsideSphere()),
-    "ImportanceSampling-custom": ruq.ImportanceSampling(samples=4000, proposal=WIDE),
+    "ImportanceSampling-sphere": ruq.ImportanceSampling(samples=2000, proposal=ruq.OutsideSphere(), **ALONE),
+    "ImportanceSampling-custom": ruq.ImportanceSampling(samples=4000, proposal=WIDE, **ALONE),
     "LineSampling": ruq.LineSampling(target_cov=0.05),
-    "DirectionalSampling": ruq.DirectionalSampling(target_cov=0.05),
+    "DirectionalSampling": ruq.DirectionalSampling(target_cov=0.05, **ALONE),
     "SubsetSimulation": ruq.SubsetSimulation(),
     "BUS": ruq.BUS(),
     "CrossEntropy": ruq.CrossEntropy(),
-    "CrossEntropy-mixture": ruq.CrossEntropy(family=ruq.GaussianMixture()),
-    "CrossEntropy-vMF": ruq.CrossEntropy(family=ruq.VonMisesFisherMixture()),
-    "ImprovedCrossEntropy": ruq.ImprovedCrossEntropy(),
-    "SIS": ruq.SIS(),
-    "SIS-conditional": ruq.SIS(move=ruq.ConditionalSampling()),
+    "CrossEntropy-mixture": ruq.CrossEntropy(family=ruq.GaussianMixture(), **ALONE),
+    "CrossEntropy-vMF": ruq.CrossEntropy(family=ruq.VonMisesFisherMixture(), **ALONE),
+    "ImprovedCrossEntropy": ruq.ImprovedCrossEntropy(**ALONE),
+    "SIS": ruq.SIS(**ALONE),
+    "SIS-conditional": ruq.SIS(move=ruq.ConditionalSampling(), **ALONE),
 }
 WITH_GRADIENTS = ("FORM", "SORM", "ImportanceSampling", "ImportanceSampling-sphere", "LineSampling")
 WITHOUT_DATA = ("SORM", "LineSampling", "DirectionalSampling", "ImportanceSampling-sphere")
@@ -117,9 +122,18 @@ def case(name, scale=1.0, limit_state=_recorded):
     return ruq.Problem(_inputs(case=list(LIMIT_STATES).index(name), scale=scale), limit_state)
 
 
+@functools.cache
+def _traced_case(problem, use_float64):
+    return current(problem)
+
+
 def run(method, problem, seed=0):
-    """One run that keeps all it can, so that every test of a method uses the same program."""
-    with warnings.catch_warnings():
+    """One run that keeps all it can, so that every test of a method uses the same program.
+
+    The cases are never edited. Tracing their ten branches anew for each estimate would take most of its time.
+    """
+    traced = _traced_case(problem, jax.config.jax_enable_x64)
+    with warnings.catch_warnings(), mock.patch.object(request_checks, "current", return_value=traced):
         warnings.simplefilter("ignore", ruq.EstimateWarning)
         return ruq.estimate(
             jax.random.key(seed), problem, METHODS[method], keep_samples=True, keep_history=True
@@ -129,7 +143,8 @@ def run(method, problem, seed=0):
 def one_by_one(problem, method, runs, seed=0, **settings):
     """A study through the Python driver, whose stages all tests share. ``replicate`` would compile the whole method."""
     keys = jax.random.split(jax.random.key(seed), runs)
-    results = [jax.device_get(ruq.estimate(key, problem, method, **settings)) for key in keys]
+    with mock.patch.object(request_checks, "current", return_value=current(problem)):  # As in any study.
+        results = [jax.device_get(ruq.estimate(key, problem, method, **settings)) for key in keys]
     return ruq.Study(jax.tree.map(lambda *leaves: np.stack(leaves), *results))
 
 
