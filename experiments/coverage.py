@@ -46,7 +46,7 @@ class Widened(ruq.CustomMethod):
 METHODS = {"SIS, conditional": lambda: ruq.SIS(move=ruq.ConditionalSampling()), "CustomMethod": Widened}
 PROBLEMS = {
     **{build.__name__: build for build in (hard.absent_load, hard.rare_component, hard.hundred_modes)},
-    **{f"oscillator_{level}": functools.partial(hard.oscillator, level) for level in (1.8, 2.0, 2.4)},
+    **{f"oscillator_{level}": functools.partial(hard.oscillator, level) for level in (1.8, 2.4)},
     **margin_scales.CASES,
     **surveys.SURVEYS,
 }
@@ -58,12 +58,10 @@ GROUPS = {
         ("LineSampling", "absent_load"),
         ("ImportanceSampling", "absent_load"),
         ("ImportanceSampling", "hundred_modes"),
-        ("ImportanceSampling", "oscillator_1.8"),
-        ("SIS, conditional", "oscillator_1.8"),
-        ("SIS, conditional", "oscillator_2.0"),
-        ("SIS, conditional", "oscillator_2.4"),
         ("CustomMethod", "linear_20"),
-        ("CustomMethod", "linear_100"),
+        ("SIS, conditional", "oscillator_1.8"),
+        ("ImportanceSampling", "oscillator_1.8"),
+        ("SIS, conditional", "oscillator_2.4"),
     ],
     "intervals": [
         ("LineSampling", "parabola"),
