@@ -54,6 +54,4 @@ def oscillator(level=1.8):
         displacement = jnp.fft.irfft(jnp.fft.rfft(x["u"], length) * transfer, length)[:count]
         return level - jnp.max(jnp.abs(displacement))
 
-    return ruq.Problem(ruq.Inputs.standard_normal(count), margin), {1.8: 1.17e-3, 2.4: 6.10e-7}[
-        level
-    ]
+    return ruq.Problem(ruq.Inputs.standard_normal(count), margin), {1.8: 1.17e-3, 2.4: 6.10e-7}[level]

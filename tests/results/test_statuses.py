@@ -52,7 +52,10 @@ CASES = {
     Status.IMPOSSIBLE_DATA: (PLANE.observe(ruq.Inequality(lambda x: 1 + x["u"][0] ** 2)), CRUDE),
     Status.STALLED: (planar(lambda u: 8 - u[0]), ruq.CrossEntropy(family=ruq.Gaussian(safeguarded=False))),
     Status.SEARCH_FAILED: (planar(lambda u: jnp.ceil(3 - u[0])), ruq.FORM()),
-    Status.ERROR_TOO_LARGE: (planar(lambda u: 8 - u[0]), ruq.SubsetSimulation(samples=100)),
+    Status.ERROR_TOO_LARGE: (
+        planar(lambda u: 8 - u[0]),
+        ruq.SubsetSimulation(samples=100, check_modes=False),
+    ),
     Status.CHAINS_COLLAPSED: (field_survey(), ruq.BUS()),
     Status.MISSED_MODE: (hundred_modes(), ruq.SubsetSimulation(check_modes=True)),
     Status.SURROGATE_INACCURATE: (planar(lambda u: 3 - u[0] + jnp.sin(1e4 * u[1])), FEW_CALLS),
