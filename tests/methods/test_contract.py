@@ -17,6 +17,11 @@ from tests.support.studied import compilations
 
 ONE_LEVEL = (ruq.FORM, ruq.MonteCarlo, ruq.ImportanceSampling, ruq.LineSampling, ruq.DirectionalSampling)
 KEY = jax.random.key(0)
+# The studies on a posterior compile these whole too, and compare their drivers.
+IN_OTHER_STUDIES = ("ImportanceSampling", "CrossEntropy", "SIS-conditional")
+BATCHED = [
+    pytest.param(name, marks=[pytest.mark.slow] * (name in IN_OTHER_STUDIES)) for name in methods.BATCHED
+]
 
 
 def test_every_public_method_is_on_the_list():
@@ -76,7 +81,7 @@ def test_the_contract_meets_both_strategies_that_auto_has_for_a_prior():
     assert strategies == ["tangent planes", "mixture"]
 
 
-@pytest.mark.parametrize("method", methods.BATCHED)
+@pytest.mark.parametrize("method", BATCHED)
 def test_both_drivers_give_the_same_run_for_the_same_key(method):
     """Tempering takes Φ in float32, whose rounding depends on how XLA fuses it. Chains carry that on."""
     batch = methods.batch(method, *(("bar", seed) for seed in range(3)))
@@ -88,7 +93,7 @@ def test_both_drivers_give_the_same_run_for_the_same_key(method):
             )
 
 
-@pytest.mark.parametrize("method", methods.BATCHED)
+@pytest.mark.parametrize("method", BATCHED)
 def test_a_bad_run_does_not_spoil_its_batch(method):
     mixed = methods.batch(method, ("impossible", 0), ("bar", 1), ("NaN beside", 2))
     clean = methods.batch(method, *(("bar", seed) for seed in range(3)))
