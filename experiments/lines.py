@@ -1,4 +1,4 @@
-"""The accuracy and cost of line sampling and directional sampling, with their default settings."""
+"""The accuracy and cost of line sampling and directional sampling, without the mode check."""
 
 import warnings
 
@@ -19,7 +19,7 @@ def main(argv=None):
             problem, reference = auto.problem_and_reference(name)
             runs = 4 if options.quick else options.runs
             study = ruq.replicate(
-                jax.random.key(0), problem, getattr(ruq, method)(), runs=runs, progress=False
+                jax.random.key(0), problem, getattr(ruq, method)(check_modes=False), runs=runs, progress=False
             )
             common.row(method, name, *common.accuracy(study.summary(reference)))
 

@@ -79,7 +79,8 @@ def test_both_modes_of_a_surveyed_posterior_count(survey):
 
 def test_a_precise_gauge_is_followed_along_its_ridge():
     entry = ruq.catalog.get("product_gauge")
-    result = ruq.estimate(KEY, entry.problem, METHOD)
+    # The ridge's Jacobian changes Pf by under a tenth here, which a coarser target would not show.
+    result = ruq.estimate(KEY, entry.problem, ruq.Auto(target_cov=0.015))
     assert is_right(result, entry.reference) and result.strategy == "ridge"
 
 
