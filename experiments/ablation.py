@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 import ruq_jax as ruq
-from experiments import auto, common
+from experiments import common, score
 from ruq_jax import tuning
 
 PROBLEMS = [
@@ -42,7 +42,7 @@ SWITCHED_OFF = {
     "unequal shares": {"FAILURE_SHARE": 0.5, "DISPERSED_SHARE": 0.5},
     "flattened masses while adapting": {"ADAPTING_POWER": 1},
     "flattened final masses": {"FINAL_POWER": 1},
-    "more replicates after a poor fit": {"UNEVEN_REPLICATES": 4},
+    "more replicates after a poor fit": {"PER_UNEVEN_STRATUM": 4},
     "one-point error": {"ONE_POINT_ERROR": 0},
     "subspace extras": {"GRADIENT_MEMORY": 0, "CONVINCING_GRADIENTS": np.inf, "TILT_VARIANCE": 0},
     "new components from the mode search": {"NEGLIGIBLE_SHARE": np.inf},
@@ -58,7 +58,7 @@ MAX_CALLS = 60_000
 
 def measure(name, runs, variants, target_cov):
     """For each variant: each run's cost, relative error, whether its interval holds, and whether it is ok."""
-    problem, reference = auto.problem_and_reference(name)
+    problem, reference = score.problem_and_reference(name)
     defaults = {number: float(getattr(tuning, number)) for changes in variants.values() for number in changes}
 
     @jax.jit

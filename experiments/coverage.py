@@ -11,7 +11,7 @@ import numpy as np
 from jax.scipy.stats import norm
 
 import ruq_jax as ruq
-from experiments import auto, common, margin_scales
+from experiments import common, margin_scales, score
 from experiments.invented import hard, surveys
 
 
@@ -76,7 +76,7 @@ GROUPS = {
 
 def study_of(method_name, problem_name, runs, seed=0):
     build = PROBLEMS.get(problem_name)
-    problem, reference = build() if build else auto.problem_and_reference(problem_name)
+    problem, reference = build() if build else score.problem_and_reference(problem_name)
     method = (METHODS.get(method_name) or getattr(ruq, method_name))()
     return ruq.replicate(jax.random.key(seed), problem, method, runs=runs, progress=False), reference
 

@@ -5,7 +5,7 @@ import warnings
 import jax
 
 import ruq_jax as ruq
-from experiments import auto, common
+from experiments import common, score
 
 BOTH = ("parabola", "four_branch", "paraboloid_convex", "paraboloid_concave", "thin_slabs_3", "pentagon")
 PROBLEMS = {"LineSampling": (*BOTH, "truss", "linear_100"), "DirectionalSampling": (*BOTH, "hidden_box")}
@@ -16,7 +16,7 @@ def main(argv=None):
     common.header("Method", "Problem", *common.ACCURACY)
     for method, names in PROBLEMS.items():
         for name in names[:1] if options.quick else names:
-            problem, reference = auto.problem_and_reference(name)
+            problem, reference = score.problem_and_reference(name)
             runs = 4 if options.quick else options.runs
             study = ruq.replicate(
                 jax.random.key(0), problem, getattr(ruq, method)(check_modes=False), runs=runs, progress=False

@@ -44,7 +44,18 @@ GROUPS = {
     "surveys": [*CATALOG_SURVEYS, "survey_60" + WITHOUT_GRADIENTS, *SURVEYS],
     "far_from_normal": [*HIERARCHICAL, *FAR_FROM_NORMAL],
 }
-COLUMNS = ("Problem", "Estimates", "Cost", "W", "Bias", "RMSE", "Coverage", "ok", "ok, 5 errors off", "Strategy")
+COLUMNS = (
+    "Problem",
+    "Estimates",
+    "Cost",
+    "W",
+    "Bias",
+    "RMSE",
+    "Coverage",
+    "ok",
+    "ok, 5 errors off",
+    "Strategy",
+)
 
 
 def problem_and_reference(name):
@@ -125,7 +136,9 @@ def scores_at(commit, names, estimates):
             path = os.pathsep.join([folder, os.path.join(folder, "kernels"), str(ROOT)])
             command = ["-m", "experiments.score", "--runs", str(estimates), "--record", str(record), *missing]
             environment = os.environ | {"PYTHONPATH": path}
-            subprocess.run([sys.executable, *command], cwd=folder, env=environment, stdout=sys.stderr, check=True)
+            subprocess.run(
+                [sys.executable, *command], cwd=folder, env=environment, stdout=sys.stderr, check=True
+            )
         known = read(record)
     return {name: known[name] for name in names}
 
@@ -172,7 +185,9 @@ def main(argv=None):
     parser.add_argument("names", nargs="*", default=list(GROUPS), help=f"problems, or {', '.join(GROUPS)}")
     parser.add_argument("--commit", help="score this commit in place of the working tree")
     parser.add_argument("--against", metavar="COMMIT", help="compare with this commit")
-    parser.add_argument("--record", type=pathlib.Path, help="keep the scores in this file, and resume from it")
+    parser.add_argument(
+        "--record", type=pathlib.Path, help="keep the scores in this file, and resume from it"
+    )
     parser.add_argument("--float32", action="store_true", help="run the working tree in single precision")
     options = parser.parse_intermixed_args(argv)
     names = [name for given in options.names for name in GROUPS.get(given, [given])]

@@ -3,7 +3,7 @@
 The names in ``__all__`` are the public interface. The modules behind them may change.
 """
 
-from ruq_jax import catalog, plots
+from ruq_jax import catalog, parts, plots
 from ruq_jax.compilation.cache import enable_cache
 from ruq_jax.densities.fixed import CustomProposal, OutsideSphere
 from ruq_jax.densities.gaussian import Gaussian, GaussianMixture
@@ -38,6 +38,7 @@ from ruq_jax.methods.importance_sampling import ImportanceSampling
 from ruq_jax.methods.lines import DirectionalSampling, LineSampling
 from ruq_jax.methods.monte_carlo import MonteCarlo
 from ruq_jax.methods.ru_sais.method import RUSAIS
+from ruq_jax.methods.sequential.method import SequentialMonteCarlo
 from ruq_jax.methods.sis import SIS, ConditionalSampling
 from ruq_jax.methods.subset import BUS, SubsetSimulation
 from ruq_jax.problem.equivalent import as_inequality
@@ -119,6 +120,7 @@ __all__ = [
     "SORM",
     "Samples",
     "Sensitivity",
+    "SequentialMonteCarlo",
     "Status",
     "StudentT",
     "Study",
@@ -143,6 +145,7 @@ __all__ = [
     "lifetime",
     "load",
     "parallel",
+    "parts",
     "plots",
     "read_measurements",
     "read_stages",

@@ -9,14 +9,14 @@ Each is marked as one of:
 
 # Sizes
 
-BATCH_A_VARIABLE = 128  # Tuned: the points of a level, for each variable.
+POINTS_PER_VARIABLE = 128  # Tuned: the points of a level, for each variable.
 LARGEST_BATCH = 1024  # Tuned.
 BUDGET_PARTS = 8  # Derived: no batch, and no mode search, may take more than one such part of a small budget.
 BLOCK = 256  # Derived: the last stage draws this many points at a time, which fit a core's cache.
 COMPONENTS = 8  # Tuned: of each mixture.
 POOLED_BATCHES = 6  # Tuned: the batches that are weighed together.
-GRADIENTS_A_LEVEL = 32  # Tuned: for each mixture, beyond 16 variables.
-POINTS_A_VARIABLE = 6  # Tuned: what a batch needs to find a direction without gradients.
+GRADIENTS_PER_LEVEL = 32  # Tuned: for each mixture, beyond 16 variables.
+POINTS_PER_DIRECTION = 6  # Tuned: what a batch needs to find a direction without gradients.
 KEPT_POINTS = 8192  # Derived: limits memory, for kept samples and for the largest batch.
 
 # Tempering
@@ -58,9 +58,9 @@ TILT_VARIANCE = 3.0  # Tuned: times the squared error of a direction found from 
 
 # The last stage
 
-NETS = 64  # Derived: independent scramblings, for dozens of degrees of freedom.
-REPLICATES = 4  # Tuned: scramblings in each stratum; twice as many where one direction decides.
-UNEVEN_REPLICATES = 16  # Tuned: after a poor fit, whose few bad strata must show their variance.
+REPLICATES = 64  # Derived: independent scramblings, for dozens of degrees of freedom.
+PER_STRATUM = 4  # Tuned: replicates in each stratum; twice as many where one direction decides.
+PER_UNEVEN_STRATUM = 16  # Tuned: after a poor fit, whose few bad strata must show their variance.
 ONE_POINT_ERROR = 0.7  # Tuned: of the heaviest point's share, the error that all scramblings may miss alike.
 PILOT_VARIANCE = 0.05  # Tuned: the first size is this over target_cov².
 TOLERANCE = 1.2  # Derived: two standard errors of a COV that has a few dozen degrees of freedom.
@@ -75,7 +75,7 @@ FEWEST_EFFECTIVE = 30  # Derived: the usual size from which a mean is close to n
 TRAINING_POINTS = 2048  # Derived: about a dozen for each term of a quadratic in 16 variables.
 CALLS_WORTH_SAVING = 2048  # Tuned: for fewer, fitting and predicting take longer than a cheap model would.
 MOST_MISSED_SHARE = 0.01  # Tuned: of Pf, where the polynomial is grossly off; about a target COV.
-SCREENED_A_CALL = 16  # Tuned: the points that are drawn for each model call.
+SCREENED_PER_CALL = 16  # Tuned: the points that are drawn for each model call.
 
 # Tangent planes
 
@@ -84,7 +84,6 @@ SLAB_GROWTH = (1.0, 1.5, 3.0, 8.0, 60.0)  # Tuned: of the tail's odds at each sl
 SLAB_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 32, 1 / 16)
 # Tuned: this over the number of variables is added to the variance of the lines' crossings.
 LINE_WIDENING = 2.5
-TOLERATED_WEIGHT = 3.0  # Tuned: times the mean weight, for a line that crosses far to the side.
 PLANES_VARIANCE = 2.6  # Tuned: the relative variance of the weights from which adapting would pay.
 
 # The mode search
@@ -95,7 +94,6 @@ SEARCHES = 16  # Derived: HL-RF iterations that run side by side.
 SEARCH_ROUNDS = 4  # Derived: limits the cost.
 SEARCH_STEPS = 16  # Derived: limits the cost.
 TANGENT_PLANES = 4  # Derived: for the corner of a parallel system of this many components.
-DIFFERENCE = 0.1  # Derived: a finite difference long enough for float32 and for a solver's noise.
 # Tuned: a step aims this far into failure, and an iteration ends with a step about as short.
 OVERSHOOT = 0.25
 EXPLAINED = 0.9  # Tuned: a point this far on the way to a known mode belongs to it.

@@ -32,7 +32,7 @@ LAYERS = [
     {"estimate"},
     {"storage"},
     {"scheduling"},
-    {"studies", "catalog"},
+    {"studies", "catalog", "parts"},
     {"io"},
     {"plots"},
     {"report"},

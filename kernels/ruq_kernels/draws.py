@@ -58,7 +58,12 @@ def normal(key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def uniform(key: Array, shape: tuple[int, ...] = ()) -> Array:
-    """Uniform draws strictly between zero and one: the midpoints of 2²³ equal cells."""
-    count = (jax.random.bits(key, shape, jnp.uint32) >> 9).astype(jnp.int32)
+    """Uniform draws strictly between zero and one."""
+    return uniform_from_bits(jax.random.bits(key, shape, jnp.uint32))
+
+
+def uniform_from_bits(bits: Array) -> Array:
+    """The midpoints of 2²³ equal cells, for unsigned 32-bit integers."""
+    count = (bits >> 9).astype(jnp.int32)
     # A true division, as in normal_from_bits. Fused into an index search, the generator hangs XLA's optimiser.
     return (count.astype(float) + 0.5) / jnp.where(count >= 0, 2.0**23, 1.0)

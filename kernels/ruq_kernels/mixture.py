@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ruq_kernels import draws, resampling
@@ -59,6 +60,14 @@ def blend(*parts: tuple[Array | float, Mixture]) -> Mixture:
     """One mixture from pairs of a share and a mixture; the shares sum to one."""
     shared = [part._replace(log_weights=part.log_weights + jnp.log(share)) for share, part in parts]
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *shared)
+
+
+def with_slots(mixture: Mixture, slots: int) -> Mixture:
+    """Padded with weightless copies, if it has fewer components."""
+    count = len(mixture.log_weights)
+    places = np.arange(max(count, slots))
+    padded = jax.tree.map(lambda leaf: leaf[places % count], mixture)
+    return padded._replace(log_weights=jnp.where(places < count, padded.log_weights, -jnp.inf))
 
 
 def log_standard_normal(points: Array) -> Array:

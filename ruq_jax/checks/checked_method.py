@@ -1,7 +1,4 @@
-"""The checks that follow a run of any sampler that could have missed a part of failure.
-
-1. Its estimate must rest on enough effective points.
-2. With ``check_modes``, a search for failure modes must find none that the run has missed; see ``mode_check``.
+"""The check that follows a run of any sampler that could have missed a part of failure; see ``mode_check``.
 
 ``Auto`` makes the same search before it samples, and ``MonteCarlo`` cannot miss a mode that matters.
 """
@@ -9,17 +6,15 @@
 import dataclasses
 import math
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ruq_jax.checks import mode_check, mode_check_total
 from ruq_jax.compilation.stages import stage
 from ruq_jax.driver.loops import fold_key
-from ruq_jax.driver.method import FEWEST_EFFECTIVE_FAILURES, Method, Outcome, Request
+from ruq_jax.driver.method import Method, Outcome, Request
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
-from ruq_jax.results.status import Status
 
 _STREAM = 0x30DE5  # Sets the check's random numbers apart from the method's.
 _MOST_VARIABLES_WITH_DATA = 50  # A run's posterior samples give no usable covariance for more.
@@ -56,13 +51,14 @@ class CheckedMethod(Method):
         if searches and (corrects or integrand.shapes.has_data):
             request = request._replace(keep_samples=True)
         outcome, counts = self.run_unchecked(key, integrand, request)
-        outcome = outcome._replace(status=_unless_degenerate(outcome.status, outcome.effective_failures))
         if not searches:
             return outcome, counts
         key = fold_key(key, np.int32(_STREAM))
         if corrects:
             target_cov = getattr(self, "target_cov", None)
-            checked, after = mode_check.corrected(key, integrand, outcome, target_cov, counts)
+            checked, after = mode_check.corrected(
+                key, integrand, outcome, mode_check.evidence_of(outcome), target_cov, counts
+            )
         else:
             checked, after = mode_check_total.compared(key, integrand, outcome, counts)
         details = {"unchecked_log_pf": outcome.log_pf, "mode_check_calls": _calls_between(counts, after)}
@@ -98,17 +94,9 @@ class CheckedMethod(Method):
                 f"With observations, check_modes takes at most {_MOST_VARIABLES_WITH_DATA} variables, but there "
                 f"are {integrand.dim}."
             )
-        if mode_check.search_effort(integrand) is None:
+        if mode_check.search_budget(integrand) is None:
             return f"check_modes needs the model's gradients for {integrand.dim:,} variables."
         return None
-
-
-@stage
-def _unless_degenerate(status: Array, effective_failures: Array) -> Array:
-    """A run that has also missed its target is degenerate first, since its COV means nothing."""
-    is_trusted = (status == Status.OK.value) | (status == Status.TARGET_NOT_REACHED.value)
-    is_degenerate = is_trusted & (effective_failures < FEWEST_EFFECTIVE_FAILURES)
-    return jnp.where(is_degenerate, Status.DEGENERATE_WEIGHTS.value, status).astype(jnp.int32)
 
 
 @stage

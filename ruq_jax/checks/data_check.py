@@ -39,13 +39,13 @@ from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.stacks import Readings, Stack, grouped
 from ruq_jax.results.conflicts import Conflict, ConflictTable, Quantity
 from ruq_jax.tree import is_traced, select
+from ruq_kernels.differences import Stencil
 
 FALSE_ALARM_RATE = 1e-5
 _MOST_CONFLICTS = 5
 _MOST_STEPS = 60
 _AMPLE_STEPS = 16
 _FEWEST_ROWS = 16
-_DIFFERENCE = 0.05  # In standard normal space: long enough for float32, and for a solver's noise.
 _CONVERGED = 0.01  # The share of z² that a further step may still promise to remove.
 _SHORTEST_STEP = 1e-3
 _ACTIVE_SET_STEPS = 4
@@ -191,7 +191,7 @@ def _residuals_of_inputs(problem: Problem, data: tuple[tuple[Stack, ...], int], 
 def _probes(search: _Search) -> Array:
     """The trial point, and one beside it along each axis: ``(d, d + 1)``."""
     trial = search.point + search.fraction * search.step
-    return trial[:, None] + _DIFFERENCE * jnp.eye(trial.size, trial.size + 1, 1)
+    return Stencil(trial.size).around(trial[:, None])
 
 
 def _linear_mode(slopes: Array, targets: Array) -> tuple[Array, Array]:
@@ -234,8 +234,7 @@ def _advance_data_search(
     trial = old.point + old.fraction * old.step
     probed = jax.lax.stop_gradient(probed)
     residuals = probed[:, 0]
-    slopes = (probed[:, 1:] - probed[:, :1]) / _DIFFERENCE
-    slopes = jnp.where(jnp.isfinite(slopes), slopes, 0)
+    slopes = Stencil(trial.size).slopes(probed)[..., 0]
     spreads = _EXACT_BOUND_STD * jnp.linalg.norm(slopes, axis=1)
     scales = jnp.where(old.scales == 0, jnp.where(spreads > 0, spreads, jnp.inf), old.scales)
     residuals = residuals / scales

@@ -12,7 +12,7 @@ probability on the others.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,29 +21,30 @@ from jax import Array
 
 from ruq_jax import tuning
 from ruq_jax.checks import mode_regions
-from ruq_jax.checks.mode_regions import RegionIntegral, Regions
+from ruq_jax.checks.mode_regions import Regions
 from ruq_jax.compilation.stages import stage
+from ruq_jax.densities.unit_normals import UnitNormals
+from ruq_jax.densities.whitening import NO_WHITENING, Whitening
 from ruq_jax.driver.loops import split_key, when
 from ruq_jax.driver.method import Outcome, Weighted, first_status
-from ruq_jax.importance.sums import hill_index
+from ruq_jax.importance.accumulator import hill_index
+from ruq_jax.importance.sampling import Sampled
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.result import Proposals
 from ruq_jax.results.status import Status
-from ruq_jax.search.hlrf import Effort, Frame
-from ruq_jax.search.mode_search import Known, Modes, search_modes
+from ruq_jax.search.mode_search import FoundModes, KnownModes, SearchBudget, find_modes
 from ruq_jax.tree import select
+from ruq_kernels import em, resampling
 from ruq_kernels import mixture as mixtures
-from ruq_kernels import resampling
-from ruq_kernels.linalg import matmul, squared_norm
 from ruq_kernels.mixture import Mixture
-from ruq_kernels.weights import effective_size, log_mean_and_cov, log_sum, normalised
+from ruq_kernels.weights import effective_size, log_mean_and_cov, log_sum, normalised, safe_divide
 
 TARGET_COV = 0.05  # Of a correction, for a method that has no target of its own.
 _TRUSTED_COV = 0.15  # A correction that ends above this rests on fewer than 50 effective points.
 _GRADIENTS_BEYOND = 16  # Up to so many variables, finite differences are cheap.
 _FEWEST_SEARCH_CALLS = 4000
-_SEARCH_CALLS_A_VARIABLE = 200
+_SEARCH_CALLS_PER_VARIABLE = 200
 MODEL_BATCH = 100  # The check's batches are cut to one size, so that the model compiles once for them.
 _LARGEST_PF = 0.2  # Above this the first batch of any method has seen every mode that matters.
 _MOST_MODES = 16  # Beyond so many, the modes found explain nearly all far points, and hide any others.
@@ -52,17 +53,25 @@ _TOLERATED_COVS = 1.5  # Two figures for a large mode agree within so many of th
 _TOLERATED_FACTORS = (1.25, 1.5)  # but always within the first of these factors, and never beyond the second.
 _IMPRECISE_COV = 0.2  # Such a run may also owe a mode to one lucky point, and then gives it far too much.
 _SMALL_REST = 0.05
-_FEWEST_COMPONENTS = 8
+_FEWEST_COMPONENTS = 8  # Room for the modes that a correction may bring.
 FLATTENING = 0.75  # A mode's share of the points is this power of its probability.
 
 
 def _search_calls(dim: int) -> int:
-    return max(_FEWEST_SEARCH_CALLS, _SEARCH_CALLS_A_VARIABLE * dim)
+    return max(_FEWEST_SEARCH_CALLS, _SEARCH_CALLS_PER_VARIABLE * dim)
 
 
-def search_effort(integrand: Integrand) -> Effort | None:
+def search_budget(integrand: Integrand) -> SearchBudget | None:
+    """None if the search would take too many finite differences."""
     has_gradients = integrand.problem.differentiable and integrand.dim > _GRADIENTS_BEYOND
-    return Effort.of(integrand.dim, _search_calls(integrand.dim), has_gradients)
+    return SearchBudget.within(
+        _search_calls(integrand.dim), integrand.dim, has_gradients, same_mode=_SAME_MODE
+    )
+
+
+def calls_to_reserve(dim: int) -> int:
+    """Those of the search, of the test, and of a short correction."""
+    return tuning.SEARCH_POINTS + _search_calls(dim) + 8 * mode_regions.BATCH
 
 
 class _Run(NamedTuple):
@@ -78,14 +87,14 @@ class _Run(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """The run's ln E[L], its COV, and the posterior's samples if there are data."""
+    """The run's ln E[L], its COV, and the posterior's frame."""
 
     log_value: Array
     cov: Array
-    samples: Weighted | None
+    frame: Whitening
 
 
-class FoundModes(NamedTuple):
+class FoundRegions(NamedTuple):
     """The modes' regions, ln of their half-spaces' shares of the run's Pf, and whether more modes were turning up."""
 
     regions: Regions
@@ -102,12 +111,27 @@ class _Comparison(NamedTuple):
 
 
 def corrected(
-    key: Array, integrand: Integrand, outcome: Outcome, target_cov: float | None, counts: CallCounts
+    key: Array,
+    integrand: Integrand,
+    outcome: Outcome,
+    evidence: Evidence,
+    target_cov: float | None,
+    counts: CallCounts,
+    call_limit: Any = None,
 ) -> tuple[Outcome, CallCounts]:
-    """The outcome, corrected for any modes that it has missed."""
+    """The outcome, corrected for any modes that it has missed.
+
+    Args:
+        key: For the search and the samples.
+        integrand: The model.
+        outcome: The run's, with its failure samples.
+        evidence: The run's.
+        target_cov: The method's, if it has one.
+        counts: The calls so far.
+        call_limit: The run's calls at which a correction must end. It should leave ``calls_to_reserve``.
+    """
     search_key, test_key, sample_key, thin_key = split_key(key, 4)
     integrand = integrand.in_batches_of(MODEL_BATCH)
-    evidence = evidence_of(outcome)
     run, has_estimate = _run_of(outcome._replace(posterior_samples=None, history=None, details=None))
 
     def search(counts: CallCounts) -> tuple[_Run, CallCounts]:
@@ -117,13 +141,15 @@ def corrected(
 
         def test(counts: CallCounts) -> tuple[_Run, CallCounts]:
             seen = integrand.ignoring_invalid()  # This batch enters no estimate.
-            batch, counts = mode_regions.sample_batch(test_key, seen, regions, log_shares, counts)
+            batch, counts = mode_regions.integrate(
+                test_key, seen, regions, log_shares, None, counts, call_limit
+            )
             final_shares, is_confirmed = _tested(run, evidence, regions, suspects, batch)
             return when(is_confirmed, lambda counts: correct(final_shares, counts), run, counts)
 
         def correct(log_shares: Array, counts: CallCounts) -> tuple[_Run, CallCounts]:
             found, counts = mode_regions.integrate(
-                sample_key, integrand, regions, log_shares, target_cov or TARGET_COV, counts
+                sample_key, integrand, regions, log_shares, target_cov or TARGET_COV, counts, call_limit
             )
             return _corrected(thin_key, run, evidence, regions, found, target_cov), counts
 
@@ -136,25 +162,33 @@ def corrected(
 
 def find_regions(
     key: Array, integrand: Integrand, log_pf: Array, evidence: Evidence, counts: CallCounts
-) -> tuple[FoundModes, CallCounts]:
+) -> tuple[FoundRegions, CallCounts]:
     """Search for all modes that matter beside the estimate ``log_pf``."""
-    effort = search_effort(integrand)
-    assert effort is not None
-    known = _known(integrand.dim, log_pf, evidence)
-    calls = np.int32(_search_calls(integrand.dim))
-    modes, unfinished, counts = search_modes(key, integrand, effort, known, calls, counts)
-    return FoundModes(
-        Regions(known.frame, modes.points, _is_distinct(modes)), modes.log_shares, unfinished
-    ), counts
+    budget = search_budget(integrand)
+    assert budget is not None
+    known = _known(log_pf, evidence)
+    found, counts = find_modes(key, integrand, budget, known, np.int32(_search_calls(integrand.dim)), counts)
+    return _as_regions(known, found), counts
+
+
+@stage
+def _as_regions(known: KnownModes, found: FoundModes) -> FoundRegions:
+    regions = Regions(known.frame, found.modes.points, found.modes.present)
+    return FoundRegions(regions, found.modes.log_masses - known.log_integral, found.has_more)
 
 
 def evidence_of(outcome: Outcome) -> Evidence:
+    """With the frame of a normal that is fitted to the posterior's samples."""
     return _as_evidence(outcome.log_evidence, outcome.evidence_cov, outcome.posterior_samples)
 
 
 @stage
 def _as_evidence(log_value: Array, cov: Array, samples: Weighted | None) -> Evidence:
-    return Evidence(jnp.asarray(log_value, float), jnp.asarray(cov, float), samples)
+    frame = NO_WHITENING
+    if samples is not None:
+        moments = em.moments(samples.points, normalised(samples.log_weights)[None])
+        frame = Whitening.of_normal(moments.means[0], moments.covariances[0])
+    return Evidence(jnp.asarray(log_value, float), jnp.asarray(cov, float), frame)
 
 
 def is_checkable(log_pf: Array) -> Array:
@@ -174,49 +208,20 @@ def _run_of(outcome: Outcome) -> tuple[_Run, Array]:
         count=jnp.asarray(outcome.count, float),
         numerator_cov=jnp.asarray(outcome.numerator_cov, float),
         failure_samples=outcome.failure_samples,
-        proposals=proposals and proposals._replace(failure=_with_room(proposals.failure)),
+        proposals=proposals
+        and proposals._replace(failure=mixtures.with_slots(proposals.failure, _FEWEST_COMPONENTS)),
     )
     return run, is_checkable(run.log_pf)
 
 
-def _with_room(mixture: Mixture) -> Mixture:
-    """With weightless components, if it has too few places for the modes that a correction may bring."""
-    count = len(mixture.log_weights)
-    places = np.arange(max(count, _FEWEST_COMPONENTS))
-    padded = jax.tree.map(lambda leaf: leaf[places % count], mixture)
-    return padded._replace(log_weights=jnp.where(places < count, padded.log_weights, -jnp.inf))
-
-
-class _Unsampled(NamedTuple):
-    """ln(q / φ) of a density that covers nothing, so that the search returns every mode that matters."""
-
-    log_excess: Array
-
-    def __call__(self, points: Array) -> Array:
-        return jnp.full(points.shape[1], self.log_excess)
+@stage
+def _known(log_pf: Array, evidence: Evidence) -> KnownModes:
+    """No density and no mode, so that the search returns every mode that matters."""
+    return KnownModes(log_pf + evidence.log_value, evidence.log_value, evidence.frame)
 
 
 @stage
-def _known(dim: int, log_pf: Array, evidence: Evidence) -> Known:
-    return Known(
-        frame=Frame(evidence.samples and _fitted_normal(evidence.samples)),
-        modes=jnp.zeros((dim, 1)),
-        log_integral=log_pf + evidence.log_value,
-        log_pf=log_pf,
-        log_excess=_Unsampled(jnp.full((), -jnp.inf, float)),  # type: ignore[arg-type]
-        is_reliable=jnp.asarray(False),
-    )
-
-
-def _fitted_normal(samples: Weighted) -> Mixture:
-    weights = normalised(samples.log_weights)[None]
-    mean = jnp.sum(weights * samples.points, axis=1, keepdims=True)
-    offsets = samples.points - mean
-    return mixtures.from_moments(jnp.zeros(1), mean.T, matmul(weights * offsets, offsets.T)[None])
-
-
-@stage
-def _suspects(run: _Run, modes: FoundModes) -> tuple[_Comparison, Array, Array]:
+def _suspects(run: _Run, modes: FoundRegions) -> tuple[_Comparison, Array, Array]:
     """The run's comparison with the half-spaces, the shares of a batch to test it, and whether that is needed."""
     regions = modes.regions
     samples = run.failure_samples
@@ -225,17 +230,6 @@ def _suspects(run: _Run, modes: FoundModes) -> tuple[_Comparison, Array, Array]:
     suspects = _Comparison(log_sampled, modes.log_shares, is_suspect)
     log_shares = jnp.where(is_suspect, jnp.maximum(log_sampled, modes.log_shares) / 2, -jnp.inf)
     return suspects, log_shares, _matters(run, suspects)
-
-
-@stage
-def _is_distinct(modes: Modes) -> Array:
-    """Of the searches that ended at one mode, the one with the largest share stands for it."""
-    squares = squared_norm(modes.points)
-    is_near = squares[None] + squares[:, None] - 2 * matmul(modes.points.T, modes.points) < _SAME_MODE**2
-    other = modes.log_shares[None]
-    own = modes.log_shares[:, None]
-    other_is_better = (other > own) | ((other == own) & np.tri(len(squares), k=-1, dtype=bool))
-    return (modes.log_shares > -jnp.inf) & ~jnp.any(is_near & other_is_better, axis=1)
 
 
 def _differs(run: _Run, log_sampled: Array, log_expected: Array, expected_cov: Array | float) -> Array:
@@ -260,10 +254,10 @@ def _matters(run: _Run, comparison: _Comparison) -> Array:
 
 @stage
 def _tested(
-    run: _Run, evidence: Evidence, regions: Regions, suspects: _Comparison, batch: Weighted
+    run: _Run, evidence: Evidence, regions: Regions, suspects: _Comparison, batch: Sampled
 ) -> tuple[Array, Array]:
     """The modes' shares of the points for a correction, and whether the batch calls for one."""
-    log_integrals, covs = log_mean_and_cov(regions.log_weights_within(batch))
+    log_integrals, covs = log_mean_and_cov(regions.log_weights_within(mode_regions.first_batch(batch)))
     log_expected = log_integrals - evidence.log_value - run.log_pf
     is_confirmed = suspects.differs & _differs(run, suspects.log_sampled, log_expected, covs)
     log_sizes = jnp.where(is_confirmed, log_expected, jnp.maximum(suspects.log_sampled, log_expected))
@@ -279,33 +273,35 @@ def _corrected(
     run: _Run,
     evidence: Evidence,
     regions: Regions,
-    found: RegionIntegral,
+    found: Sampled,
     target_cov: float | None,
 ) -> _Run:
     points, log_weights = run.failure_samples
     log_weights += run.log_pf - log_sum(log_weights)
     log_outside = jnp.where(jnp.any(regions.members(points), axis=0), -jnp.inf, log_weights)
-    log_inside = found.log_value - evidence.log_value
+    log_inside = found.estimate.log_pf - evidence.log_value
     log_pf = jnp.logaddexp(log_sum(log_outside), log_inside)
     outside = jnp.exp(log_outside - log_pf)
     rest = jnp.sum(outside)
 
     # The rest has the run's error, and that of being estimated from a part of its samples.
     rest_variance = (rest * run.numerator_cov) ** 2 + jnp.sum(outside**2)
-    numerator_cov = jnp.sqrt(rest_variance + ((1 - rest) * found.cov) ** 2)
+    numerator_cov = jnp.sqrt(rest_variance + ((1 - rest) * found.estimate.cov) ** 2)
     cov = jnp.hypot(numerator_cov, evidence.cov)
     # Satterthwaite's degrees of freedom, with those of the importance sampling taken as infinite.
     variance_share = jnp.fmax((rest_variance + evidence.cov**2) / cov**2, 0.01)
 
-    log_batch = found.batch.log_weights + log_inside - log_sum(found.batch.log_weights)
-    batch = Weighted(found.batch.points, jnp.where(jnp.isnan(log_batch), -jnp.inf, log_batch))
-    log_mode_shares = found.log_sums - jnp.log(found.count) - evidence.log_value - log_pf
+    batch = mode_regions.first_batch(found)
+    log_batch = batch.log_weights + log_inside - log_sum(batch.log_weights)
+    batch = Weighted(batch.points, jnp.where(jnp.isnan(log_batch), -jnp.inf, log_batch))
+    by_region = found.sample.sums.by_component
+    log_mode_shares = jnp.log(safe_divide(by_region, jnp.sum(by_region))) + log_inside - log_pf
     proposals = run.proposals
     status = first_status(
-        (found.cov > max(_TRUSTED_COV, target_cov or 0), Status.MISSED_MODE),
-        (target_cov is not None and ~found.done, Status.TARGET_NOT_REACHED),
+        (found.estimate.cov > max(_TRUSTED_COV, target_cov or 0), Status.MISSED_MODE),
+        (target_cov is not None and found.estimate.status != Status.OK.value, Status.TARGET_NOT_REACHED),
         # With data, the doubt may concern the evidence, which stays the run's own.
-        (evidence.samples is None and (rest < _SMALL_REST) & _doubts_its_error(run.status), Status.OK),
+        (evidence.frame.mean is None and (rest < _SMALL_REST) & _doubts_its_error(run.status), Status.OK),
         otherwise=run.status,
     )
     return _Run(
@@ -321,7 +317,7 @@ def _corrected(
 
 
 @stage
-def _with_too_many_modes(run: _Run, checked: _Run, modes: FoundModes) -> _Run:
+def _with_too_many_modes(run: _Run, checked: _Run, modes: FoundRegions) -> _Run:
     """Where the search has left modes over, the run stands or falls as it is.
 
     A correction is no better then, since it samples only the modes found. But it can show that the run was too low.
@@ -350,7 +346,7 @@ def _merged(key: Array, own: Weighted, added: Weighted) -> Weighted:
 def _with_modes(mixture: Mixture, rest: Array, regions: Regions, log_shares: Array) -> Mixture:
     """The heaviest of the old components and of normals at the modes, so that derivatives and warm starts see those."""
     means = regions.frame.place(regions.modes).T
-    normal = regions.frame.normal or mixtures.centred(means.shape[1])
+    normal = UnitNormals(regions.modes[:, :1], jnp.zeros(1), regions.frame).as_mixture()
     count = len(mixture.log_weights)
     both = mixtures.blend((rest, mixture), (1.0, normal._replace(log_weights=log_shares, means=means)))
     kept = jnp.argsort(-both.log_weights)[:count]

@@ -14,6 +14,7 @@ from ruq_jax.checks.mode_check import Evidence
 from ruq_jax.compilation.stages import stage
 from ruq_jax.driver.loops import fold_key, for_each, split_key, when
 from ruq_jax.driver.method import Outcome
+from ruq_jax.importance.accumulator import Estimate
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.status import Status
@@ -67,7 +68,7 @@ def _status(
             bound, counts = mode_regions.integrate(
                 sample_key, integrand, found.regions, log_shares, mode_check.TARGET_COV, counts
             )
-            return _unless_below(bound, evidence.log_value, log_pf, cov), counts
+            return _unless_below(bound.estimate, evidence.log_value, log_pf, cov), counts
 
         return when(is_suspect, integrate, status, counts)
 
@@ -80,17 +81,15 @@ def _is_worth_checking(log_pf: Array, status: Array) -> Array:
 
 
 @stage
-def _half_spaces(found: mode_check.FoundModes, cov: Array) -> tuple[Array, Array]:
+def _half_spaces(found: mode_check.FoundRegions, cov: Array) -> tuple[Array, Array]:
     """The modes' shares of the points, and whether their half-spaces hold more than the run allows for."""
     log_shares = jnp.where(found.regions.present, found.log_shares, -jnp.inf)
     return mode_check.FLATTENING * log_shares, log_sum(log_shares) > _allowance(cov, mode_check.TARGET_COV)
 
 
 @stage
-def _unless_below(
-    bound: mode_regions.RegionIntegral, log_evidence: Array, log_pf: Array, cov: Array
-) -> Array:
-    is_too_low = bound.log_value - log_evidence - log_pf > _allowance(cov, bound.cov)
+def _unless_below(bound: Estimate, log_evidence: Array, log_pf: Array, cov: Array) -> Array:
+    is_too_low = bound.log_pf - log_evidence - log_pf > _allowance(cov, bound.cov)
     return jnp.where(is_too_low, Status.MISSED_MODE.value, Status.OK.value).astype(jnp.int32)
 
 

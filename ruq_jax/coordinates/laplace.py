@@ -14,12 +14,13 @@ from jax import Array
 from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
 from ruq_jax.coordinates.misfit import Linearisation, Misfit, cost, linearise, objectives, terms_at
+from ruq_jax.densities.whitening import Whitening
 from ruq_jax.driver.loops import for_each, repeat
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
-from ruq_jax.results.proposals import Whitening
 from ruq_jax.tree import select
 from ruq_kernels import draws
+from ruq_kernels.duplicates import is_distinct
 from ruq_kernels.linalg import matmul, squared_norm
 
 _STARTS = 16
@@ -59,11 +60,11 @@ class _Search(NamedTuple):
     done: Array
 
 
-def most_calls_a_step(misfit: Misfit) -> int:
+def most_calls_per_step(misfit: Misfit) -> int:
     return misfit.calls + (1 + _CORRECTIONS) * _STEP_LENGTHS + _TEST_POINTS
 
 
-def find_modes(
+def find_posterior_modes(
     key: Array, integrand: Integrand, misfit: Misfit, guess: Array | None, calls: Any, counts: CallCounts
 ) -> tuple[PosteriorModes, CallCounts]:
     """Descend from the ``guess``, or the origin, and then from random starts, within ``calls``.
@@ -109,8 +110,8 @@ def _begin_mode_searches(misfit: Misfit, counts: CallCounts, calls: Array) -> tu
         iterates=jnp.zeros((dim, _STARTS, _STEPS)),
         objectives=jnp.full((_STARTS, _STEPS), jnp.inf, float),
     )
-    search = _Search(modes, jnp.int32(0), calls < most_calls_a_step(misfit))
-    return search, counts.calls + calls - most_calls_a_step(misfit), cost(counts) + calls
+    search = _Search(modes, jnp.int32(0), calls < most_calls_per_step(misfit))
+    return search, counts.calls + calls - most_calls_per_step(misfit), cost(counts) + calls
 
 
 @stage
@@ -233,10 +234,10 @@ def spanning_all_modes(modes: PosteriorModes) -> Whitening:
     own = at_best_mode(modes)
     whitened = matmul(modes.best.root, modes.ends - own.mean[:, None])
     matters = modes.log_masses > modes.log_best_mass - tuning.NEGLIGIBLE_LOG_MASS
-    distances = jnp.sum((whitened[:, :, None] - whitened[:, None]) ** 2, axis=0)
-    is_repeat = jnp.any(jnp.tril((distances < tuning.SAME_MODE**2) & matters[None], -1), axis=1)
-    is_distinct = matters & ~is_repeat
-    shares = is_distinct / jnp.maximum(jnp.sum(is_distinct), 1)
+    # Modes can lie thousands of deviations apart, where scalar products would lose the distances to rounding.
+    is_near = jnp.sum((whitened[:, :, None] - whitened[:, None]) ** 2, axis=0) < tuning.SAME_MODE**2
+    is_kept = is_distinct(is_near, jnp.where(matters, modes.log_masses, -jnp.inf))
+    shares = is_kept / jnp.maximum(jnp.sum(is_kept), 1)
     centre = matmul(whitened, shares[:, None])
     offsets = (whitened - centre) * jnp.sqrt(shares)
     # The root of I + O Oᵀ, from the singular values of the few offsets O.

@@ -23,11 +23,11 @@ from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.observations import Inequality, Observation
 from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.stacks import Stack
+from ruq_kernels.differences import Stencil
 from ruq_kernels.linalg import matmul, squared_norm
 
-_DIFFERENCE = (
-    0.01  # In standard normal space. A central difference this long has four digits, also in float32.
-)
+# A tenth of the usual step, since a likelihood may be far narrower than the prior. It leaves four digits in float32.
+_STEP = 0.01
 _FEWEST_ROWS = 16
 GRADIENT_COST = 3  # The calls that a gradient counts for, beside its value.
 
@@ -60,15 +60,17 @@ class Misfit:
         count = residual_count(integrand)
         rows = max(2 ** math.ceil(math.log2(max(count, 1))), _FEWEST_ROWS)
         has_general = bool(_general(integrand.observations))
-        has_cross_terms = has_general and not has_gradients and integrand.dim**2 / 2 <= most_calls
+        has_cross_terms = has_general and not has_gradients and integrand.dim**2 <= most_calls
         return cls(integrand.dim, rows, has_general, has_gradients, has_cross_terms)
+
+    @property
+    def stencil(self) -> Stencil:
+        return Stencil(self.dim, "full" if self.has_cross_terms else "central", _STEP)
 
     @property
     def calls(self) -> int:
         """Those of one linearisation."""
-        if self.has_gradients:
-            return 1
-        return 1 + 2 * self.dim + self.has_cross_terms * self.dim * (self.dim - 1) // 2
+        return 1 if self.has_gradients else self.stencil.size
 
 
 class Linearisation(NamedTuple):
@@ -128,7 +130,7 @@ def linearise(
     integrand: Integrand, misfit: Misfit, point: Array, counts: CallCounts
 ) -> tuple[Linearisation, CallCounts]:
     if not misfit.has_gradients:
-        probed, counts = terms_at(integrand, misfit.rows, _probes(misfit, point), counts)
+        probed, counts = terms_at(integrand, misfit.rows, _stencil_points(misfit.stencil, point), counts)
         return _factorised(point, *_differences(misfit, probed)), counts
     count = residual_count(integrand)
     derivatives = _derivatives(integrand.problem, integrand.observations, misfit, count, point)
@@ -162,36 +164,24 @@ def _derivatives(
         return jax.lax.stop_gradient((terms(point), jacobian, None, None))
     gradient = jax.grad(lambda u: terms(u)[-1])
     # Differences of gradients need no second derivative of the user's functions, and see the curvature of a kink.
-    offsets = _DIFFERENCE * jnp.eye(misfit.dim + 1, misfit.dim, -1)
-    gradients = jax.vmap(gradient)(point + offsets)
-    hessian = (gradients[1:] - gradients[:1]) / _DIFFERENCE
-    return jax.lax.stop_gradient((terms(point), jacobian, gradients[0], hessian))
+    stencil = Stencil(misfit.dim, "forward", _STEP)
+    gradients = jax.vmap(gradient, -1, -1)(stencil.around(point[:, None]))
+    return jax.lax.stop_gradient((terms(point), jacobian, gradients[:, 0], stencil.slopes(gradients)[..., 0]))
 
 
 @stage
-def _probes(misfit: Misfit, point: Array) -> Array:
-    """The point, its neighbours on both sides along each axis, and for cross terms along each pair of axes."""
-    axes = jnp.eye(misfit.dim)
-    offsets = [jnp.zeros((misfit.dim, 1)), axes, -axes]
-    if misfit.has_cross_terms:
-        first, second = np.triu_indices(misfit.dim, 1)
-        offsets.append(axes[:, first] + axes[:, second])
-    return point[:, None] + _DIFFERENCE * jnp.concatenate(offsets, axis=1)
+def _stencil_points(stencil: Stencil, point: Array) -> Array:
+    return stencil.around(point[:, None])
 
 
 @stage
-def _differences(misfit: Misfit, probed: Array) -> tuple[Array, Array, Array | None, Array | None]:
+def _differences(misfit: Misfit, terms: Array) -> tuple[Array, Array, Array | None, Array | None]:
     """As ``_derivatives``, by finite differences."""
-    centre, ahead, behind, diagonal = jnp.split(probed, [1, 1 + misfit.dim, 1 + 2 * misfit.dim], axis=1)
-    slopes = (ahead - behind) / (2 * _DIFFERENCE)
+    stencil = misfit.stencil
+    slopes = stencil.slopes(terms)[..., 0]
     if not misfit.has_general:
-        return centre[:, 0], slopes[:-1], None, None
-    second_differences = jnp.diag((ahead + behind - 2 * centre)[-1])
-    if misfit.has_cross_terms:
-        first, second = np.triu_indices(misfit.dim, 1)
-        mixed = diagonal[-1] - ahead[-1, first] - ahead[-1, second] + centre[-1]
-        second_differences = second_differences.at[first, second].set(mixed).at[second, first].set(mixed)
-    return centre[:, 0], slopes[:-1], slopes[-1], second_differences / _DIFFERENCE**2
+        return terms[:, 0], slopes[:-1], None, None
+    return terms[:, 0], slopes[:-1], slopes[-1], stencil.hessians(terms[-1])[..., 0]
 
 
 def _finite(values: Array) -> Array:

@@ -19,10 +19,11 @@ from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
 from ruq_jax.coordinates.laplace import PosteriorModes
 from ruq_jax.coordinates.misfit import terms_at
+from ruq_jax.densities.whitening import Whitening
 from ruq_jax.driver.loops import repeat, unused_key
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
-from ruq_jax.results.proposals import Whitening
+from ruq_kernels.differences import Stencil
 from ruq_kernels.linalg import matmul, squared_norm
 
 _MOST_STIFF = 4
@@ -50,6 +51,11 @@ class Ridge(NamedTuple):
         return jnp.arange(len(self.offset)) < self.count
 
     @property
+    def stencil(self) -> Stencil:
+        """Its step is one standard deviation of the posterior, which is tiny along a stiff direction."""
+        return Stencil(len(self.offset), "forward", 1.0)
+
+    @property
     def most_calls(self) -> Array:
         """For one point, beside its own."""
         return jnp.where(self.count > 0, _NEWTON_STEPS * (self.count + 1), 0)
@@ -64,12 +70,9 @@ class OnRidge(NamedTuple):
 
 
 class _Newton(NamedTuple):
-    """Each turn evaluates one probe: ρ at w, or one unit further along a stiff direction. ``probed`` holds them."""
+    """The ridge as found so far, and the points whose iteration still runs."""
 
     found: OnRidge
-    probed: Array
-    probe: Array
-    steps: Array
     running: Array
     done: Array
 
@@ -98,14 +101,15 @@ def locate(
 ) -> tuple[OnRidge, CallCounts]:
     """The ridge beside each of the whitened ``columns``."""
 
-    def turn(_: Array, state: _Newton, counts: CallCounts) -> tuple[_Newton, CallCounts, None]:
-        points = _probe_points(whitening, ridge, state)
-        terms, counts = terms_at(integrand, len(ridge.projection), points, counts, state.running)
-        return _advance_projection(whitening, ridge, state, terms), counts, None
+    def step(_: Array, state: _Newton, counts: CallCounts) -> tuple[_Newton, CallCounts, None]:
+        points, wanted = _stencil_points(whitening, ridge, state)
+        terms, counts = terms_at(integrand, len(ridge.projection), points, counts, wanted)
+        return _newton_step(whitening, ridge, state, terms), counts, None
 
-    limit = _NEWTON_STEPS * (_MOST_STIFF + 1)
     first = _begin_projection(ridge, columns, active)
-    state, counts, _ = repeat(turn, unused_key(), first, counts, limit=limit, name="following the ridge")
+    state, counts, _ = repeat(
+        step, unused_key(), first, counts, limit=_NEWTON_STEPS, name="following the ridge"
+    )
     return state.found, counts
 
 
@@ -120,34 +124,34 @@ def _begin_projection(ridge: Ridge, columns: Array, active: Array | None) -> _Ne
     rest = columns - matmul(ridge.directions, _stiff_part(ridge, columns))
     found = OnRidge(rest, jnp.zeros((size, count)), jnp.broadcast_to(jnp.eye(size), (count, size, size)))
     running = jnp.ones(count, bool) if active is None else active
-    zero = jnp.int32(0)
-    return _Newton(found, jnp.zeros((size + 1, size, count)), zero, zero, running, ridge.count == 0)
+    return _Newton(found, running, ridge.count == 0)
 
 
 @stage
-def _probe_points(whitening: Whitening, ridge: Ridge, state: _Newton) -> Array:
-    unit = jnp.arange(len(ridge.offset)) == state.probe - 1
-    return whitening.place(state.found.rest + matmul(ridge.directions, state.found.positions + unit[:, None]))
+def _stencil_points(whitening: Whitening, ridge: Ridge, state: _Newton) -> tuple[Array, Array]:
+    """The points for ρ and K, and which are wanted: none along a direction that is not followed."""
+    stencil = ridge.stencil
+    rest = jnp.tile(state.found.rest, stencil.size)
+    points = whitening.place(rest + matmul(ridge.directions, stencil.around(state.found.positions)))
+    return points, ((jnp.arange(stencil.size) <= ridge.count)[:, None] & state.running[None]).ravel()
 
 
 @stage
-def _advance_projection(whitening: Whitening, ridge: Ridge, state: _Newton, terms: Array) -> _Newton:
+def _newton_step(whitening: Whitening, ridge: Ridge, state: _Newton, terms: Array) -> _Newton:
     components = (matmul(ridge.projection.T, terms[:-1]) - ridge.offset[:, None]) * ridge.is_stiff[:, None]
-    probed = state.probed.at[state.probe].set(components)
-    slopes = jnp.where(ridge.is_stiff, (probed[1:] - probed[:1]).T, jnp.eye(len(ridge.offset)))
-    steps = -jnp.linalg.solve(slopes, probed[0].T[..., None])[..., 0].T
+    residuals = ridge.stencil.centre(components)
+    slopes = jnp.moveaxis(ridge.stencil.slopes(components), -1, 0)
+    slopes = jnp.where(ridge.is_stiff, slopes, jnp.eye(len(ridge.offset)))
+    steps = -jnp.linalg.solve(slopes, residuals.T[..., None])[..., 0].T
     lengths = jnp.sqrt(squared_norm(matmul(matmul(whitening.factor, ridge.directions), steps)))
-    is_complete = state.probe == ridge.count
-    moves = state.running & is_complete & jnp.isfinite(lengths)
+    moves = state.running & jnp.isfinite(lengths)
     shortened = steps * jnp.minimum(1, _LONGEST_STEP / lengths)
     found = state.found._replace(
         positions=state.found.positions + jnp.where(moves & (lengths > 0), shortened, 0),
         slopes=jnp.where(moves[:, None, None], slopes, state.found.slopes),
     )
-    running = jnp.where(is_complete, moves & (squared_norm(probed[0]) > _LAST_STEP**2), state.running)
-    taken = state.steps + is_complete
-    done = ~jnp.any(running) | (taken >= _NEWTON_STEPS)
-    return _Newton(found, probed, jnp.where(is_complete, 0, state.probe + 1), taken, running, done)
+    running = moves & (squared_norm(residuals) > _LAST_STEP**2)
+    return _Newton(found, running, ~jnp.any(running))
 
 
 def bent(ridge: Ridge, found: OnRidge, columns: Array) -> tuple[Array, Array]:

@@ -11,15 +11,15 @@ import dataclasses
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
 from ruq_jax.coordinates.ridge import OnRidge, Ridge, bent, locate
+from ruq_jax.densities.whitening import Whitening
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.values import Shapes, Values
-from ruq_jax.results.proposals import Whitening
-from ruq_kernels.linalg import matmul
 
 
 class Transformed(Integrand):
@@ -44,10 +44,9 @@ class Transformed(Integrand):
             return super().shapes
         return dataclasses.replace(super().shapes, has_likelihood=True, has_earlier=False)
 
-    @property
-    def most_calls(self) -> Any:
-        """For one point."""
-        return _most_calls(self.ridge)
+    def most_calls(self, points: int) -> Any:
+        """What so many points may cost. Those on a ridge mostly cost less."""
+        return np.int32(points) if self.ridge is None else _calls_on_ridge(self.ridge, points)
 
     def in_standard_space(
         self, columns: Array, counts: CallCounts, active: Array | None = None
@@ -68,6 +67,8 @@ class Transformed(Integrand):
         if log_ratio is not None and log_factor is not None:
             log_ratio = _sum(log_ratio, log_factor)
         values, counts = super().evaluate(points, counts, active=active, log_ratio=log_ratio)
+        if log_factor is None and self.for_survival is None:
+            return values, points, counts
         return _transformed(values, log_factor, self.for_survival), points, counts
 
     def evaluate(
@@ -92,8 +93,8 @@ class Transformed(Integrand):
 
 
 @stage
-def _most_calls(ridge: Ridge | None) -> Array:
-    return jnp.asarray(1 if ridge is None else 1 + ridge.most_calls, jnp.int32)
+def _calls_on_ridge(ridge: Ridge, points: int) -> Array:
+    return (points * (1 + ridge.most_calls)).astype(jnp.int32)
 
 
 @stage
@@ -139,9 +140,7 @@ def _pulled_back(
     if whitening is None:
         return slopes
 
-    def by_columns(gradients: Array) -> Array:
-        return matmul(whitening.factor.T, gradients)
-
+    by_columns = whitening.pull_back
     of_posterior = -points if slopes.log_likelihood is None else slopes.log_likelihood - points
     of_likelihood = by_columns(of_posterior) + columns
     return slopes._replace(

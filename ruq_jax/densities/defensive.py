@@ -1,44 +1,62 @@
-"""Defensive densities: wide components that bound the importance weights and reach regions that a fit has missed."""
+"""The defensive mixture: wide components that bound the importance weights, and reach what a fit has missed.
+
+    q = (1 - ε) Σₖ πₖ [(1 - δ) N(μₖ, Σₖ) + δ N(μₖ, Σₖ')] + ε N(0, s² I)
+
+A fitted normal is narrow across the failure surface, and a variance below 1/2 gives the weights φ / q an infinite
+variance. So each component has a defensive copy, whose variances are raised to the prior's. An exploring normal at
+the origin can find modes that the fit has lost.
+
+Source: Hesterberg (1995), "Weighted average importance sampling and defensive mixture distributions",
+Technometrics 37, 185-194.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from ruq_kernels import mixture as mixtures
-from ruq_kernels.linalg import matmul
+from ruq_kernels.linalg import matmul, principal_axes
 from ruq_kernels.mixture import Mixture
 
 
+class Shares(NamedTuple):
+    """How a defensive mixture spreads its points.
+
+    Attributes:
+        defensive: δ.
+        exploring: ε.
+    """
+
+    defensive: Any
+    exploring: Any
+
+    def of_copies(self, masses: Array) -> Array:
+        """The weights ``(K, 2)`` of each component and of its defensive copy, for masses that add up to one."""
+        split = jnp.where(jnp.arange(2) == 0, 1 - self.defensive, self.defensive)
+        return (1 - self.exploring) * masses[:, None] * split[None]
+
+
 def dispersed_scale(dim: int) -> float:
-    """The standard deviation of ``dispersed``. It falls with the dimension, or the weights would degenerate."""
+    """s. It falls with the dimension, or the weights would degenerate."""
     return 1 + min(1.6, 3.2 / dim)
 
 
 def dispersed(dim: int) -> Mixture:
-    """A wide normal at the origin."""
+    """The exploring normal."""
     return mixtures.centred(dim, scale=dispersed_scale(dim))
 
 
-def defensive_components(mixture: Mixture) -> Mixture:
-    """Each component with no variance below the prior's, without which weights have no finite variance.
-
-    Σ + (I + Σ)⁻¹ is 1 + s² / (1 + s) along an axis of variance s: a smooth max(s, 1) with no eigenvalues to find.
-    """
-    covariances = mixture.covariances
-    identity = jnp.eye(mixture.means.shape[-1])[None]
-    inverse = mixtures.from_moments(
-        mixture.log_weights, mixture.means, identity + covariances
-    ).inverse_factors
-    widened = covariances + matmul(jnp.swapaxes(inverse, -1, -2), inverse)
-    return mixtures.from_moments(mixture.log_weights, mixture.means, widened)
+def defensive_variances(variances: Array) -> Array:
+    """Along the principal axes. A smooth floor would also widen the many directions that play no part in failure."""
+    return jnp.maximum(variances, 1)
 
 
-def borrowed(mixture: Mixture, basis: Array | None) -> Mixture:
-    """An earlier run's mixture in the whole space: the prior fills the directions outside its basis.
-
-    For the basis B ``(d, r)``, the means are B μ and the covariances I + B (Σ - I) Bᵀ.
-    """
-    if basis is None:
-        return mixture
-    excess = mixture.covariances - jnp.eye(basis.shape[1])[None]
-    covariances = jnp.eye(basis.shape[0])[None] + matmul(matmul(basis[None], excess), basis.T[None])
-    return mixtures.from_moments(mixture.log_weights, matmul(mixture.means, basis.T), covariances)
+def with_defensive(mixture: Mixture, shares: Shares, main: Mixture | None = None) -> Mixture:
+    """q, with the fitted components first. A ``main`` mixture takes their place, but not that of their copies."""
+    variances, axes = principal_axes(mixture.covariances)
+    covariances = matmul(jnp.swapaxes(axes, -1, -2), defensive_variances(variances)[..., None] * axes)
+    copies = mixtures.from_moments(mixture.log_weights, mixture.means, covariances)
+    of_main, of_copies = shares.of_copies(jnp.ones(1))[0]
+    exploring = dispersed(axes.shape[-1])
+    return mixtures.blend((of_main, main or mixture), (of_copies, copies), (shares.exploring, exploring))

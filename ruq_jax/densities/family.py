@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from ruq_jax.densities.defensive import Shares
 from ruq_kernels import resampling
 from ruq_kernels.mixture import Mixture
 
@@ -14,14 +15,12 @@ class Purpose(NamedTuple):
 
     Attributes:
         support: About how many of the points have any weight.
-        defensive_share: The weight of a safeguarded density's defensive components, beside the fitted ones.
-        dispersed_share: The weight of its dispersed component, which can find modes that the fit has lost.
+        shares: Those of a safeguarded density's defensive and exploring components.
         follows_shape: Whether spare components should follow the shape of the modes.
     """
 
     support: int
-    defensive_share: float = 0.3
-    dispersed_share: float = 0.1
+    shares: Shares = Shares(defensive=0.3, exploring=0.1)
     follows_shape: bool = False
 
 

@@ -6,42 +6,38 @@ import math
 import numbers
 import secrets
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ruq_jax.compilation import retracing
 from ruq_jax.compilation.jaxprs import program_digest, trace
 from ruq_jax.compilation.options import library_settings
 from ruq_jax.compilation.stages import stage
+from ruq_jax.densities.proposal import Drawn, Proposal
 from ruq_jax.tree import Node, is_traced
 from ruq_kernels import chi, draws, resampling
 from ruq_kernels import mixture as mixtures
-from ruq_kernels.linalg import matmul, squared_norm
-from ruq_kernels.mixture import Mixture
+from ruq_kernels.linalg import squared_norm
 from ruq_kernels.weights import log_sum
 
 _SHELLS = 2048
 _RADIAL_REACH = 8.0  # The prior has no mass to speak of further than this from the radius √d.
-# Powers of the posterior's standard deviations, and their shares. The wider two keep the weights bounded.
-_POWERS = (1.0, 0.5, 0.0)
-_POWER_SHARES = (0.7, 0.2, 0.1)
-
-
-class FixedDensity(Protocol):
-    """A density q in standard normal space. It is a pytree, so that a stage can take it."""
-
-    def draw(self, key: Array, dim: int, count: int) -> tuple[Array, Array | None]:
-        """Points ``(dim, count)``, and their ln(φ / q), which is None for the prior."""
 
 
 class Prior(NamedTuple):
-    """The standard normal density φ."""
+    """The standard normal density φ in ``dim`` variables."""
 
-    def draw(self, key: Array, dim: int, count: int) -> tuple[Array, None]:
-        return draws.normal(key, (dim, count)), None
+    dim: int
+
+    def draw(self, key: Array, bits: Array) -> Drawn:
+        return self.weigh(draws.normal(key, (self.dim, bits.shape[1])))
+
+    def weigh(self, points: Array) -> Drawn:
+        return Drawn(points, jnp.zeros(points.shape[1]))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -72,36 +68,40 @@ class CustomProposal:
         if not (callable(self.sample) and callable(self.log_prob)):
             raise TypeError("CustomProposal needs two functions: sample(key) and log_prob(u).")
 
-    def current(self, key: Array, dim: int) -> FixedDensity:
+    def current(self, key: Array, dim: int) -> Proposal:
         """The density, marked with a hash of what its functions compute now, so that stages see any change."""
         with library_settings():
-            draw = functools.partial(_CustomDensity(self, "").draw, dim=dim, count=1)
+            draw = functools.partial(_CustomDensity(self, dim, "").draw, bits=np.zeros((0, 1), np.uint32))
             (traced,) = retracing.present(lambda: [trace(draw, key)[0]]).programs
-        return _CustomDensity(
-            self, secrets.token_hex(8) if is_traced(traced.consts) else program_digest(traced)
-        )
+        revision = secrets.token_hex(8) if is_traced(traced.consts) else program_digest(traced)
+        return _CustomDensity(self, dim, revision)
 
 
 class _CustomDensity(Node):
-    static_fields = ("proposal", "revision")
+    static_fields = ("proposal", "dim", "revision")
 
-    def __init__(self, proposal: CustomProposal, revision: str) -> None:
+    def __init__(self, proposal: CustomProposal, dim: int, revision: str) -> None:
         self.proposal = proposal
+        self.dim = dim
         self.revision = revision
 
-    def draw(self, key: Array, dim: int, count: int) -> tuple[Array, Array]:
+    def draw(self, key: Array, bits: Array) -> Drawn:
         # The user's sampler may need a generator that JAX ships.
-        keys = jax.random.wrap_key_data(jax.random.bits(key, (count, 2), jnp.uint32), impl="threefry2x32")
+        words = jax.random.bits(key, (bits.shape[1], 2), jnp.uint32)
+        keys = jax.random.wrap_key_data(words, impl="threefry2x32")
         rows = jax.vmap(lambda key: jnp.atleast_1d(jnp.asarray(self.proposal.sample(key), float)))(keys)
-        if rows.shape[1:] != (dim,):
+        if rows.shape[1:] != (self.dim,):
             raise ValueError(
-                f"The proposal's sample(key) must give one standard normal point of shape ({dim},), "
+                f"The proposal's sample(key) must give one standard normal point of shape ({self.dim},), "
                 f"but gave shape {rows.shape[1:]}."
             )
-        log_density = jax.vmap(lambda u: jnp.sum(jnp.asarray(self.proposal.log_prob(u), float)))(rows)
+        drawn = self.weigh(jax.lax.stop_gradient(rows.T))
         # A density of zero at its own draw is an error of the user's. NaN makes the run report it.
-        log_density = jnp.where(jnp.isfinite(log_density), log_density, jnp.nan)
-        return jax.lax.stop_gradient((rows.T, mixtures.log_standard_normal(rows.T) - log_density))
+        return drawn._replace(log_ratio=jnp.where(jnp.isfinite(drawn.log_ratio), drawn.log_ratio, jnp.nan))
+
+    def weigh(self, points: Array) -> Drawn:
+        log_density = jax.vmap(lambda u: jnp.sum(jnp.asarray(self.proposal.log_prob(u), float)))(points.T)
+        return Drawn(points, jax.lax.stop_gradient(mixtures.log_standard_normal(points) - log_density))
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -135,90 +135,32 @@ class _Shells(NamedTuple):
     The shells' masses follow the χ density of the prior's radius, and the weights correct what remains.
     """
 
+    centre: Array
     inner: Array
     width: Array
     log_masses: Array
 
-    def draw(self, key: Array, dim: int, count: int) -> tuple[Array, Array]:
+    def draw(self, key: Array, bits: Array) -> Drawn:
+        count = bits.shape[1]
         shell_key, within_key, direction_key = jax.random.split(key, 3)
         shell = resampling.multinomial(shell_key, self.log_masses, count)
         radii = self.inner + self.width * (shell.astype(float) + draws.uniform(within_key, (count,)))
-        normals = draws.normal(direction_key, (dim, count))
-        points = normals * (radii / jnp.sqrt(squared_norm(normals)))[None]
-        return points, chi.log_density(radii, dim) - self.log_masses[shell] + jnp.log(self.width)
+        normals = draws.normal(direction_key, (len(self.centre), count))
+        return self._weigh(normals * (radii / jnp.sqrt(squared_norm(normals)))[None], radii, shell)
+
+    def weigh(self, points: Array) -> Drawn:
+        radii = jnp.sqrt(squared_norm(points))
+        return self._weigh(points, radii, jnp.floor((radii - self.inner) / self.width).astype(jnp.int32))
+
+    def _weigh(self, points: Array, radii: Array, shell: Array) -> Drawn:
+        log_mass = jnp.where((shell >= 0) & (shell < _SHELLS), self.log_masses[shell], -jnp.inf)
+        return Drawn(points, chi.log_density(radii, len(points)) - log_mass + jnp.log(self.width))
 
 
 @stage
-def prior_outside(radius: Array | float, dim: int) -> FixedDensity:
+def prior_outside(radius: Array | float, dim: int) -> Proposal:
     """The density of ``OutsideSphere``."""
     inner = jnp.maximum(radius, max(math.sqrt(dim) - _RADIAL_REACH, 0))
     width = (jnp.maximum(radius, math.sqrt(dim)) + _RADIAL_REACH - inner) / _SHELLS
     log_masses = chi.log_density(inner + width * (jnp.arange(_SHELLS) + 0.5), dim)
-    return _Shells(inner, width, log_masses - log_sum(log_masses))
-
-
-class Laplace(NamedTuple):
-    """The Laplace approximation: a normal density with the posterior's mode and its curvature there.
-
-    Attributes:
-        mode: ``(dim,)``.
-        axes: The principal axes ``(dim, dim)``, one a column.
-        deviations: The standard deviations along them.
-        objective: ½|u|² - ln L at the mode.
-    """
-
-    mode: Array
-    axes: Array
-    deviations: Array
-    objective: Array
-
-    def covariance(self, power: float = 1.0) -> Array:
-        """This power of the covariance matrix."""
-        return matmul(self.axes * self.deviations[None] ** (2 * power), self.axes.T)
-
-
-class ShiftedMixture(NamedTuple):
-    """q = Σₖ πₖ N(cₖ, Σ), for ``centres (K, dim)`` and ``log_shares (K,)``.
-
-    Σ is the identity. With ``laplace`` it is that covariance, or for some of the points a lower power of it.
-    """
-
-    centres: Array
-    log_shares: Array
-    laplace: Laplace | None = None
-
-    def draw(self, key: Array, dim: int, count: int) -> tuple[Array, Array]:
-        centre_key, power_key, normal_key = jax.random.split(key, 3)
-        centre = resampling.multinomial(centre_key, self.log_shares, count)
-        normals = draws.normal(normal_key, (dim, count))
-        if self.laplace is None:
-            points = self.centres.T[:, centre] + normals
-            return points, -self._log_tilt(self.centres, points)
-        mode, axes, deviations, _ = self.laplace
-        powers = jnp.array(_POWERS)
-        scales = deviations[None] ** powers[:, None]
-        centres = matmul(self.centres - mode[None], axes)
-        power = resampling.multinomial(power_key, jnp.log(jnp.array(_POWER_SHARES)), count)
-        rotated = centres.T[:, centre] + scales.T[:, power] * normals
-
-        def log_density(scale: Array, share: float) -> Array:
-            whitened = rotated / scale[:, None]
-            tilt = self._log_tilt(centres / scale[None], whitened)
-            return math.log(share) + tilt - squared_norm(whitened) / 2 - jnp.sum(jnp.log(scale))
-
-        points = mode[:, None] + matmul(axes, rotated)
-        parts = jnp.stack([log_density(*pair) for pair in zip(scales, _POWER_SHARES, strict=True)])
-        return points, -squared_norm(points) / 2 - mixtures.log_sum_components(parts)
-
-    def _log_tilt(self, centres: Array, points: Array) -> Array:
-        """ln of the mixture of unit normals at the centres, over the one at the origin."""
-        constants = self.log_shares - jnp.sum(centres**2, axis=1) / 2
-        return mixtures.log_sum_components(constants[:, None] + matmul(centres, points))
-
-    def as_mixture(self) -> Mixture:
-        """The main components with full matrices, as warm starts and derivatives take them."""
-        if self.laplace is None:
-            return mixtures.from_scales(self.log_shares, self.centres, 1.0)
-        one = mixtures.from_moments(jnp.zeros(1), self.centres[:1], self.laplace.covariance()[None])
-        factors = (jnp.repeat(factor, len(self.centres), axis=0) for factor in one[2:])
-        return Mixture(self.log_shares, self.centres, *factors)
+    return _Shells(jnp.zeros(dim), inner, width, log_masses - log_sum(log_masses))

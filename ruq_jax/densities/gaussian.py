@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ruq_jax.densities.defensive import dispersed
+from ruq_jax.densities.defensive import with_defensive
 from ruq_jax.densities.family import Family, Purpose, condensed
 from ruq_jax.tree import require_count
 from ruq_kernels import dbscan, em, kmeans
 from ruq_kernels import mixture as mixtures
-from ruq_kernels.linalg import matmul, principal_axes, squared_norm
+from ruq_kernels.linalg import matmul, squared_norm
 from ruq_kernels.mixture import Mixture
 from ruq_kernels.weights import effective_size, normalised, safe_divide
 
@@ -65,20 +65,6 @@ def _standard(dim: int, slots: int) -> Mixture:
     return mixtures.centred(dim, slots)._replace(log_weights=jnp.log(jnp.arange(slots) == 0).astype(float))
 
 
-def _with_defensive(mixture: Mixture, purpose: Purpose) -> Mixture:
-    """Add a defensive copy of each component, with its variances raised to at least 1, and a dispersed normal.
-
-    The floor is exact. A smooth one would also widen the many directions that play no part in failure.
-    """
-    variances, axes = principal_axes(mixture.covariances)
-    floored = matmul(jnp.swapaxes(axes, -1, -2), jnp.maximum(variances, 1)[..., None] * axes)
-    defensive = mixtures.from_moments(mixture.log_weights, mixture.means, floored)
-    near = mixtures.blend((1 - purpose.defensive_share, mixture), (purpose.defensive_share, defensive))
-    return mixtures.blend(
-        (1 - purpose.dispersed_share, near), (purpose.dispersed_share, dispersed(axes.shape[-1]))
-    )
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Gaussian(_Gaussians):
     """One Gaussian with the weighted sample's mean and full covariance.
@@ -107,7 +93,7 @@ class Gaussian(_Gaussians):
         self, key: Array, previous: Mixture, points: Array, log_weights: Array, purpose: Purpose
     ) -> Mixture:
         fitted = self._maximise(em.moments(points, normalised(log_weights)[None]))
-        return _with_defensive(fitted, purpose) if self.safeguarded else fitted
+        return with_defensive(fitted, purpose.shares) if self.safeguarded else fitted
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -167,7 +153,7 @@ class GaussianMixture(_Gaussians):
         if not self.safeguarded:
             return fitted
         flattened = fitted._replace(log_weights=jnp.log(normalised(0.75 * fitted.log_weights)))
-        return _with_defensive(flattened, purpose)
+        return with_defensive(flattened, purpose.shares)
 
     def _first_memberships(self, key: Array, points: Array, log_weights: Array, purpose: Purpose) -> Array:
         """The memberships ``(K, n)`` from which EM starts: by DBSCAN, or by k-means++ seeds if K is given."""

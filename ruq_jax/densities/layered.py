@@ -12,13 +12,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ruq_jax.densities.proposal import Drawn, choose_component, with_rows
 from ruq_kernels import draws
 from ruq_kernels.em import responsibilities
 from ruq_kernels.linalg import UNROLL_LIMIT, matmul, squared_norm
 
 
 class Layered(NamedTuple):
-    """K components in V layers, in r of the d dimensions.
+    """K components in V layers, in r of the d dimensions. The last component explores.
 
     Attributes:
         weights: π ``(K, V)``.
@@ -35,6 +36,15 @@ class Layered(NamedTuple):
     variances: Array
     rest_variances: Array
     basis: Array | None
+
+    def draw(self, key: Array, bits: Array) -> Drawn:
+        return self.weigh(place(key, self, bits))
+
+    def weigh(self, points: Array) -> Drawn:
+        by_layer, log_excess = weigh(self, coordinates(self, points), squared_norm(points))
+        layers = self.weights.shape[1]
+        shares = sum((by_layer[layer::layers] for layer in range(1, layers)), by_layer[::layers])
+        return Drawn(points, -log_excess, shares, shares[-1])
 
 
 def coordinates(density: Layered, points: Array) -> Array:
@@ -61,26 +71,12 @@ def weigh(density: Layered, inside: Array, squared_radii: Array) -> tuple[Array,
     return shares, log_density + squared_inside / 2
 
 
-def choose_layer(weights: Array, bits: Array) -> tuple[Array, Array]:
-    """The layer in whose share of (0, 1) each fraction lies, and its place within that share, as bits again.
-
-    One Sobol' coordinate thus stratifies both the layers and the first axis within each.
-    """
-    # Sums of whole numbers below 2²⁴ are exact in any precision, so an empty layer is never chosen.
-    widths = jnp.floor(weights * (2**24 - 64)).astype(jnp.int32)
-    ends = jnp.cumsum(widths)
-    position = (bits >> 9).astype(jnp.int32).astype(float) * 2.0**-23 + 2.0**-24
-    position = jnp.minimum(position * ends[-1].astype(float), ends[-1].astype(float) - 1)
-    layer = jnp.sum(ends.astype(float)[:, None] <= position[None], axis=0, dtype=jnp.int32)
-    within = (position - (ends - widths)[layer].astype(float)) / widths[layer].astype(float)
-    return layer, (within * 2**24).astype(jnp.uint32) << 8 | bits & 0xFF
-
-
 def place(key: Array, density: Layered, bits: Array) -> Array:
     """Points ``(d, n)`` from uniform 32-bit fractions for the first axes; ``key`` draws the other coordinates."""
     _, layers, rank = density.variances.shape
     count = bits.shape[1]
-    layer, first = choose_layer(density.weights.ravel(), bits[0])
+    bits = with_rows(key, bits[:rank], rank if density.basis is None else 1)
+    layer, first = choose_component(density.weights.ravel(), bits[0])
     normals = draws.normal_from_bits(jnp.where(jnp.arange(len(bits))[:, None] == 0, first[None], bits))
     if density.basis is not None:
         rest = draws.normal(key, (len(density.basis), count))

@@ -195,7 +195,7 @@ class VonMisesFisherMixture(Family):
         mean_squares = jnp.append(fitted.mean_squares, jnp.sum(weights * fitted.mean_squares))
         wide = Components(
             jnp.append(
-                purpose.defensive_share * (1 - purpose.dispersed_share) * weights, purpose.dispersed_share
+                purpose.shares.defensive * (1 - purpose.shares.exploring) * weights, purpose.shares.exploring
             ),
             jnp.concatenate([fitted.axes, fitted.axes[:1]]),
             jnp.append(jnp.minimum(fitted.concentrations, cosines * fitted.mean_squares), 0),
@@ -204,7 +204,7 @@ class VonMisesFisherMixture(Family):
             mean_squares,
         )
         narrow = fitted._replace(
-            log_weights=(1 - purpose.defensive_share) * (1 - purpose.dispersed_share) * weights
+            log_weights=(1 - purpose.shares.defensive) * (1 - purpose.shares.exploring) * weights
         )
         both = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), narrow, wide)
         return both._replace(log_weights=jnp.log(both.log_weights))

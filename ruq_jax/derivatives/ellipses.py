@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ruq_jax.densities.defensive import defensive_components, dispersed
+from ruq_jax.densities.defensive import Shares, with_defensive
 from ruq_kernels import draws, resampling
 from ruq_kernels import mixture as mixtures
 from ruq_kernels.linalg import matmul, squared_norm
@@ -61,12 +61,10 @@ class Proposal(NamedTuple):
 
     def widened(self, *others: tuple[Array | float, Mixture]) -> "Proposal":
         """With defensive components, which bound the weights. ``others`` replace the mixture as the main part."""
-        main = mixtures.blend(*others) if others else self.mixture
-        defensive = (
-            (0.17, defensive_components(self.mixture)),
-            (0.03, dispersed(self.mixture.means.shape[-1])),
+        main = mixtures.blend(*others) if others else None
+        return self._replace(
+            mixture=with_defensive(self.mixture, Shares(defensive=0.175, exploring=0.03), main)
         )
-        return self._replace(mixture=mixtures.blend((0.8, main), *defensive))
 
     def on_surface(self, margin: Margin) -> "Proposal":
         """Widened, and with most of each component moved to the nearby surface, which its ellipses then cross."""

@@ -16,6 +16,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
+from ruq_jax.densities.whitening import Whitening
 from ruq_jax.derivatives import surface_integral
 from ruq_jax.derivatives.ellipses import Proposal
 from ruq_jax.derivatives.surface_integral import (
@@ -36,7 +37,7 @@ from ruq_jax.problem.observations import Inequality
 from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.stacks import grouped
 from ruq_jax.problem.values import Values
-from ruq_jax.results.proposals import Proposals, Whitening
+from ruq_jax.results.proposals import Proposals
 from ruq_jax.solvers.black_box import BlackBox
 from ruq_kernels import mixture as mixtures
 from ruq_kernels.linalg import largest

@@ -240,9 +240,18 @@ def either(
     first: Callable[[CallCounts], tuple[Carry, CallCounts]],
     second: Callable[[CallCounts], tuple[Carry, CallCounts]],
     counts: CallCounts,
+    branch: Callable[..., tuple[Carry, CallCounts]] = when,
 ) -> tuple[Carry, CallCounts]:
-    """``first(counts)`` if the condition holds, and else ``second(counts)``. The first should be the cheaper."""
+    """``first(counts)`` if the condition holds, and else ``second(counts)``. The first should be the cheaper.
+
+    A compiled program always goes through the first, with no call and no step where the condition does not hold.
+    That gives ``branch`` the arrays which the second replaces.
+    """
     if not is_staging(condition, counts):
         return first(counts) if condition else second(counts)
     result, after = first(counts._replace(active=counts.active & condition))
-    return when(~condition, second, result, after._replace(active=counts.active))
+    return branch(~condition, second, result, after._replace(active=counts.active))
+
+
+usually = functools.partial(either, branch=rarely)
+"""``either``, for a large second branch that few runs take."""

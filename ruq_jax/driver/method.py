@@ -26,6 +26,10 @@ class Request(NamedTuple):
     earlier_details: dict[str, Any] | None = None  # The warm start, for a method that starts from calls.
     check_calls: int = 0  # What the check of the data may need of ``max_calls`` after the run.
 
+    def call_limit(self, max_calls: int) -> int:
+        """The calls that a method may spend itself."""
+        return max_calls - min(self.check_calls, max_calls // 10)
+
 
 class Weighted(NamedTuple):
     """Points ``(dim, n)`` in standard normal space, with log weights ``(n,)``, or ``(m, n)`` for m limit states."""
@@ -43,7 +47,6 @@ class Outcome(NamedTuple):
         status: The method's own ``Status``.
         log_evidence: ln E[L] without ``Integrand.log_peak``, or ``-inf`` if nothing fitted the data.
         count: See ``ErrorTerms``, as for ``numerator_cov`` and ``evidence_cov``.
-        effective_failures: (Σ w)² / Σ w² of the weights behind the estimate, if it is their mean.
         proposals: Mixtures from which a warm start or a derivative can go on.
         details: By name. Entries whose name ends in ``_points`` are standard normal points on a last axis, and
             reach the user in physical units.
@@ -56,7 +59,6 @@ class Outcome(NamedTuple):
     count: Any = jnp.inf  # type: ignore[assignment]
     numerator_cov: Any = 0.0
     evidence_cov: Any = 0.0
-    effective_failures: Any = jnp.inf
     proposals: Proposals | None = None
     failure_samples: Weighted | None = None
     posterior_samples: Weighted | None = None

@@ -1,1 +1,1 @@
-"""Sums of importance weights, sampling from a fixed density, and the ratio of two integrals."""
+"""The one importance sampler: its points, its sums, its stopping rule and its loop."""

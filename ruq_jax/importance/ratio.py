@@ -14,7 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
+from ruq_jax.coordinates.transformed import Transformed
 from ruq_jax.densities.defensive import dispersed_scale
+from ruq_jax.densities.whitening import Whitening
 from ruq_jax.driver.loops import choose, for_each, split_key
 from ruq_jax.driver.method import Outcome, Weighted
 from ruq_jax.markov import tempering
@@ -26,7 +28,6 @@ from ruq_jax.results.proposals import Proposals
 from ruq_jax.results.result import Level
 from ruq_jax.results.status import Status
 from ruq_jax.tree import select
-from ruq_kernels.linalg import squared_norm
 from ruq_kernels.mixture import Mixture
 
 _WIDENED_DIMENSIONS = 20
@@ -70,42 +71,20 @@ def advance_failure_first(
     return select(waits, after._replace(power=temperature.power), after)
 
 
-class _Widened(Integrand):
+class _Widened(Transformed):
     """The same integral over z = u / ``scale``: a wider prior, which the likelihood makes up for.
 
     Tempering then flattens prior and likelihood alike. Otherwise a mode that owes its weight to the data,
     against the prior, has almost none at a low power, and dies out before its turn comes.
     """
 
-    scale: float
-
     def __init__(self, integrand: Integrand, scale: float) -> None:
-        vars(self).update(vars(integrand), scale=scale)
-
-    def evaluate(
-        self,
-        points: Array,
-        counts: CallCounts,
-        *,
-        active: Array | None = None,
-        log_ratio: Array | None = None,
-    ) -> tuple[Values, CallCounts]:
-        stretched, log_ratio, tilt = _stretched(points, log_ratio, self.scale)
-        values, counts = super().evaluate(stretched, counts, active=active, log_ratio=log_ratio)
-        return _tilted(values, tilt), counts
+        super().__init__(integrand, whitening=_widening(integrand.dim, scale))
 
 
 @stage
-def _stretched(points: Array, log_ratio: Array | None, scale: float) -> tuple[Array, Array | None, Array]:
-    """The points in standard normal space, their ln(φ / q), and ln of the true prior over the wide one."""
-    tilt = len(points) * math.log(scale) - (scale**2 - 1) / 2 * squared_norm(points)
-    return scale * points, None if log_ratio is None else log_ratio + tilt, tilt
-
-
-@stage
-def _tilted(values: Values, tilt: Array) -> Values:
-    assert values.log_likelihood is not None
-    return values._replace(log_likelihood=values.log_likelihood + tilt)
+def _widening(dim: int, scale: float) -> Whitening:
+    return Whitening(jnp.zeros(dim), scale * jnp.eye(dim), jnp.full((), dim * math.log(scale), float))
 
 
 @stage
@@ -130,7 +109,9 @@ def _in_standard_space(integral: Integral, scale: float) -> Integral:
 
 def log_prior_excess(integrand: Integrand) -> float:
     """The most by which the log prior exceeds the standard normal that a solver sees."""
-    return integrand.dim * math.log(integrand.scale) if isinstance(integrand, _Widened) else 0.0
+    return (
+        integrand.dim * math.log(dispersed_scale(integrand.dim)) if isinstance(integrand, _Widened) else 0.0
+    )
 
 
 def solve_each(

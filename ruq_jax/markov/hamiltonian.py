@@ -3,6 +3,8 @@
 In coordinates y in which that normal is standard, the target is π(y) ∝ exp(r(y)) φ(y). The Hamiltonian
 -r(y) + |y|²/2 + |p|²/2 is integrated by kicks p ← p + ε ∇r / 2 around an exact rotation of (y, p) by the angle ε, so
 a normal target is sampled without error in any dimension. One rotation without kicks is the pCN proposal.
+
+Source: Shahbaba, Lan, Johnson and Neal (2014), "Split Hamiltonian Monte Carlo", Statistics and Computing 24, 339-349.
 """
 
 from typing import Any, NamedTuple
@@ -12,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
+from ruq_jax.densities.whitening import Whitening
 from ruq_jax.driver.loops import repeat
 from ruq_jax.markov import tempering
 from ruq_jax.markov.tempering import Temperature
@@ -31,23 +34,19 @@ class Particles(NamedTuple):
     slopes: Values | None
 
 
-class Metric(NamedTuple):
-    """The normal of the moves: a point is ``mean`` + ``factor`` y."""
-
-    mean: Array
-    factor: Array
-    inverse: Array
-
-    @classmethod
-    def identity(cls, dim: int) -> "Metric":
-        return cls(jnp.zeros(dim), jnp.eye(dim), jnp.eye(dim))
-
-
 class Move(NamedTuple):
-    """A move on the path's density at ``temperature``, of ``steps`` steps of the ``angle``, for ``active`` columns."""
+    """The settings of one Metropolis step.
+
+    Attributes:
+        temperature: The place on the tempering path whose density the step leaves unchanged.
+        metric: The frame of the normal that approximates that density.
+        angle: ε.
+        steps: The rotations in a trajectory.
+        active: Which particles move.
+    """
 
     temperature: Temperature
-    metric: Metric
+    metric: Whitening
     angle: Array
     steps: Array
     active: Array
@@ -106,7 +105,7 @@ def move(
 @stage
 def _begin_trajectories(key: Array, particles: Particles, plan: Move) -> tuple[_Trajectory, Array, Array]:
     momentum_key, uniform_key = jax.random.split(key)
-    positions = matmul(plan.metric.inverse, particles.points - plan.metric.mean[:, None])
+    positions = plan.metric.whiten(particles.points)
     momenta = draws.normal(momentum_key, positions.shape)
     jitter, uniforms = draws.uniform(uniform_key, (2, positions.shape[1]))
     # Angles that vary let a particle leave a place where the usual one is always rejected.
@@ -117,7 +116,7 @@ def _begin_trajectories(key: Array, particles: Particles, plan: Move) -> tuple[_
 def _kicked(state: _Trajectory, plan: Move, angles: Array) -> Any:
     if state.particles.slopes is None:
         return state.momenta
-    force = matmul(plan.metric.factor.T, scores(state.particles, plan.temperature)) + state.positions
+    force = plan.metric.pull_back(scores(state.particles, plan.temperature)) + state.positions
     return state.momenta + angles[None] / 2 * force
 
 
@@ -128,7 +127,7 @@ def _kick_and_rotate(state: _Trajectory, plan: Move, angles: Array) -> tuple[_Tr
     sines = jnp.sin(angles)[None]
     positions = cosines * state.positions + sines * momenta
     state = state._replace(positions=positions, momenta=cosines * momenta - sines * state.positions)
-    return state, plan.metric.mean[:, None] + matmul(plan.metric.factor, positions)
+    return state, plan.metric.place(positions)
 
 
 @stage
@@ -150,14 +149,14 @@ def _accept(first: _Trajectory, last: _Trajectory, plan: Move, uniforms: Array) 
     return select(uniforms < probabilities, last.particles, first.particles), probabilities
 
 
-def fitted_metric(particles: Particles, temperature: Temperature, old: Metric) -> Metric:
+def fitted_metric(particles: Particles, temperature: Temperature, old: Whitening) -> Whitening:
     """The normal that fits equally weighted particles, with ``old`` for what they leave open.
 
     With gradients its covariance Σ solves Σ G Σ = S, for the covariances S of the points and G of their scores.
     For a normal target that is exact from any d + 1 points, where S alone would be far off.
     """
     dim, count = particles.points.shape
-    positions = matmul(old.inverse, particles.points - old.mean[:, None])
+    positions = old.whiten(particles.points)
     mean = jnp.mean(positions, axis=1, keepdims=True)
 
     def covariance(columns: Array, prior_points: float) -> Array:
@@ -167,13 +166,15 @@ def fitted_metric(particles: Particles, temperature: Temperature, old: Metric) -
     if particles.slopes is None:
         fitted = covariance(positions, dim)
     else:
-        whitened_scores = matmul(old.factor.T, scores(particles, temperature))
+        whitened_scores = old.pull_back(scores(particles, temperature))
         root, inverse_root = _roots(covariance(whitened_scores, 1 + dim / 4))
         middle, _ = _roots(matmul(matmul(root, covariance(positions, 1 + dim / 4)), root))
         fitted = matmul(matmul(inverse_root, middle), inverse_root)
     root, inverse_root = _roots(fitted)
-    centre = old.mean + matmul(old.factor, mean)[:, 0]
-    return Metric(centre, matmul(old.factor, root), matmul(inverse_root, old.inverse))
+    log_volume = old.log_volume + jnp.linalg.slogdet(root)[1]
+    return Whitening(
+        old.place(mean)[:, 0], matmul(old.factor, root), log_volume, matmul(inverse_root, old.inverse)
+    )
 
 
 def _roots(matrix: Array) -> tuple[Array, Array]:

@@ -11,8 +11,8 @@ from jax import Array
 from ruq_jax.checks.checked_method import CheckedMethod
 from ruq_jax.compilation.stages import stage
 from ruq_jax.driver.loops import repeat
-from ruq_jax.driver.method import Outcome, Request, first_status
-from ruq_jax.importance.sums import degrees_of_freedom
+from ruq_jax.driver.method import FEWEST_EFFECTIVE_FAILURES, Outcome, Request, first_status
+from ruq_jax.importance.accumulator import degrees_of_freedom
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.values import Values
@@ -152,9 +152,11 @@ def _finish(method: CustomMethod, state: _UserState, has_data: bool) -> Outcome:
     return Outcome(
         log_pf=found["log_pf"],
         cov=found["cov"],
-        status=first_status((~state.done, Status.LEVEL_LIMIT)),
+        status=first_status(
+            (~state.done, Status.LEVEL_LIMIT),
+            (effective_size < FEWEST_EFFECTIVE_FAILURES, Status.DEGENERATE_WEIGHTS),
+        ),
         count=degrees_of_freedom(effective_size),
-        effective_failures=effective_size,
         log_evidence=found["log_evidence"] if has_data else 0.0,
         details={
             name: value for name, value in found.items() if name not in ("log_pf", "cov", "log_evidence")

@@ -11,14 +11,9 @@ from jax import Array
 
 from ruq_jax.checks.checked_method import CheckedMethod
 from ruq_jax.compilation.stages import stage
-from ruq_jax.densities.fixed import (
-    CustomProposal,
-    FixedDensity,
-    Laplace,
-    OutsideSphere,
-    ShiftedMixture,
-    prior_outside,
-)
+from ruq_jax.densities.fixed import CustomProposal, OutsideSphere, prior_outside
+from ruq_jax.densities.proposal import Blend, Proposal
+from ruq_jax.densities.unit_normals import UnitNormals
 from ruq_jax.driver.loops import fold_key, split_key, when
 from ruq_jax.driver.method import Outcome, Request, first_status
 from ruq_jax.importance.fixed_density import FixedSampling
@@ -30,7 +25,7 @@ from ruq_jax.results.status import Status
 from ruq_jax.search import design_points
 from ruq_jax.search.design_points import Layout, Modes, by_element
 from ruq_jax.search.disproof import is_disproved
-from ruq_jax.search.posterior_mode import laplace_at
+from ruq_jax.search.posterior_mode import Laplace, laplace_at
 from ruq_jax.tree import require_count
 from ruq_kernels import draws
 from ruq_kernels.sqp import Search
@@ -40,6 +35,9 @@ _TOLERANCE = 1e-3  # Any centre gives an unbiased estimate, so a rough one will 
 _MAX_STEPS = 60
 _FLATTENING = 0.5  # A mode's share is this power of its density, which keeps the lesser ones sampled.
 _POSTERIOR_SHARE = 0.25
+# Powers of the posterior's standard deviations, and their shares. The wider two keep the weights bounded.
+_POWERS = (1.0, 0.5, 0.0)
+_POWER_SHARES = (0.7, 0.2, 0.1)
 _LEAST_PRECISION = 0.5
 _FULL_MATRICES_UP_TO = 50
 _PRIOR_CHECKS = 1000
@@ -48,9 +46,9 @@ _PRIOR_CHECKS = 1000
 class _Plan(NamedTuple):
     """The sampling density, whether the search ``found`` each limit state's design points, and what it reports."""
 
-    density: FixedDensity
+    density: Proposal
     found: Array | bool = True
-    skips_sampling: Array | bool = False
+    skips_sampling: Array | None = None
     details: dict[str, Any] | None = None
     proposals: Proposals | None = None
 
@@ -136,12 +134,11 @@ class ImportanceSampling(FixedSampling, CheckedMethod):
             settings |= {"centre": posterior.mode, "metric": posterior.covariance}
         searches, counts = design_points.search(key, layout, counts, **settings)
         accepted = design_points.on_surface(searches)
-        mixture = None if posterior is None else posterior.mixture
-        laplace = None if mixture is None else mixture.laplace
+        laplace = posterior and posterior.laplace
         disproved, counts = is_disproved(
             fold_key(key, 1), layout, searches, accepted, counts, laplace=laplace
         )
-        return _plan_from(integrand.shapes, searches, disproved, mixture, self.proposal is not None), counts
+        return _plan_from(integrand.shapes, searches, disproved, posterior, self.proposal is not None), counts
 
 
 def _modes(shapes: Shapes, searches: Search) -> Modes:
@@ -153,7 +150,7 @@ def _modes(shapes: Shapes, searches: Search) -> Modes:
 
 @stage
 def _plan_from(
-    shapes: Shapes, searches: Search, disproved: Array, posterior: ShiftedMixture | None, outside_sphere: bool
+    shapes: Shapes, searches: Search, disproved: Array, posterior: "_Posterior | None", outside_sphere: bool
 ) -> _Plan:
     modes = _modes(shapes, searches)
     points = jnp.where(modes.present[..., None], modes.searches.point, jnp.nan)
@@ -166,39 +163,55 @@ def _plan_from(
         radius = (1 - 2 * _TOLERANCE) * jnp.nanmin(jnp.linalg.norm(points, axis=-1))
         return _Plan(prior_outside(jnp.nan_to_num(radius), shapes.dim), found, skips_sampling, details)
     failure = _mixture_at(modes)
+    laplace = posterior and posterior.laplace
     proposals = None
-    if posterior is not None:
-        failure = failure._replace(laplace=posterior.laplace)
     if shapes.dim <= _FULL_MATRICES_UP_TO and not shapes.elements:
-        proposals = Proposals(failure.as_mixture(), posterior and posterior.as_mixture())
-    density = failure if posterior is None else _blend(failure, posterior)
+        of_posterior = posterior and _shaped(posterior.mixture, laplace).as_mixture()
+        proposals = Proposals(_shaped(failure, laplace).as_mixture(), of_posterior)
+    density: Any = failure if posterior is None else _joined(failure, posterior.mixture)
+    if laplace is not None:
+        density = Blend(
+            tuple(_shaped(density, laplace, power) for power in _POWERS), jnp.array(_POWER_SHARES)
+        )
     return _Plan(density, found, skips_sampling, details, proposals)
 
 
-def _mixture_at(modes: Modes) -> ShiftedMixture:
+def _mixture_at(modes: Modes) -> UnitNormals:
     """A normal at each mode, with an equal share for each limit state; one at the origin if it has none."""
     log_shares = jnp.where(modes.present, -_FLATTENING * modes.searches.objective, -jnp.inf)
     log_shares = jnp.where(jnp.any(modes.present, axis=1, keepdims=True), log_shares, 0)
     log_shares -= log_sum(log_shares)[:, None] + math.log(len(log_shares))
     centres = jnp.where(modes.present[..., None], modes.searches.point, 0)
-    return ShiftedMixture(centres.reshape(log_shares.size, -1), log_shares.ravel())
+    return UnitNormals(centres.reshape(log_shares.size, -1).T, log_shares.ravel())
 
 
-def _blend(failure: ShiftedMixture, posterior: ShiftedMixture) -> ShiftedMixture:
+def _joined(failure: UnitNormals, posterior: UnitNormals) -> UnitNormals:
     log_shares = (
-        failure.log_shares + math.log1p(-_POSTERIOR_SHARE),
-        posterior.log_shares + math.log(_POSTERIOR_SHARE),
+        failure.log_weights + math.log1p(-_POSTERIOR_SHARE),
+        posterior.log_weights + math.log(_POSTERIOR_SHARE),
     )
-    centres = jnp.concatenate([failure.centres, posterior.centres])
-    return ShiftedMixture(centres, jnp.concatenate(log_shares), posterior.laplace)
+    centres = jnp.concatenate([failure.centres, posterior.centres], axis=1)
+    return UnitNormals(centres, jnp.concatenate(log_shares))
+
+
+def _shaped(normals: UnitNormals, laplace: Laplace | None, power: float = 1.0) -> UnitNormals:
+    """At the same points, with this power of the posterior's standard deviations."""
+    if laplace is None:
+        return normals
+    frame = laplace.whitening(power)
+    return normals._replace(centres=frame.whiten(normals.centres), frame=frame)
 
 
 class _Posterior(NamedTuple):
-    """Normals at the posterior's modes; the highest mode; ½|u|² - ln L and, with a likelihood, the covariance there."""
+    """Normals at the posterior's modes, the highest mode, and ½|u|² - ln L there.
 
-    mixture: ShiftedMixture
+    With a likelihood there is also the Laplace approximation, and its covariance.
+    """
+
+    mixture: UnitNormals
     mode: Array
     objective: Array
+    laplace: Laplace | None = None
     covariance: Array | None = None
 
 
@@ -214,13 +227,12 @@ def _posterior(integrand: Integrand, searches: Search, counts: CallCounts) -> tu
 def _posterior_modes(shapes: Shapes, searches: Search) -> _Posterior:
     modes = _modes(shapes, searches)
     mixture = _mixture_at(modes)
-    return _Posterior(mixture, mixture.centres[0], modes.searches.objective[0, 0])
+    return _Posterior(mixture, mixture.centres[:, 0], modes.searches.objective[0, 0])
 
 
 @stage
 def _with_laplace(posterior: _Posterior, laplace: Laplace) -> _Posterior:
-    mixture = posterior.mixture._replace(laplace=laplace)
-    return posterior._replace(mixture=mixture, covariance=laplace.covariance())
+    return posterior._replace(laplace=laplace, covariance=laplace.covariance())
 
 
 @stage

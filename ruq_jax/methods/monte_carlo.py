@@ -45,7 +45,7 @@ class MonteCarlo(FixedSampling):
         return "lognormal" if integrand.shapes.has_likelihood else "binomial"
 
     def run(self, key: Array, integrand: Integrand, request: Request) -> tuple[Outcome, CallCounts]:
-        outcome, counts = self._sample(key, integrand, request, Prior(), integrand.new_counts())
+        outcome, counts = self._sample(key, integrand, request, Prior(integrand.dim), integrand.new_counts())
         return outcome, _with_invalid_mass(counts)
 
 

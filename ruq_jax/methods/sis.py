@@ -9,6 +9,7 @@ from jax import Array
 
 from ruq_jax.checks.checked_method import CheckedMethod
 from ruq_jax.compilation.stages import stage
+from ruq_jax.densities.defensive import Shares
 from ruq_jax.densities.family import Family, Purpose
 from ruq_jax.densities.gaussian import GaussianMixture
 from ruq_jax.driver.loops import repeat, split_key
@@ -273,7 +274,7 @@ def _propose_independent(
     size = settings.samples
     fit_key, draw_key, _ = jax.random.split(key, 3)
     # A defensive candidate is mostly refused, and a chain bears a thin tail better than a weight does.
-    purpose = Purpose(size, defensive_share=0.1, dispersed_share=0.03, follows_shape=size >= _SHAPED_SAMPLES)
+    purpose = Purpose(size, Shares(defensive=0.1, exploring=0.03), follows_shape=size >= _SHAPED_SAMPLES)
     fitted = family.fit(
         fit_key, population.proposal, population.states.points, population.log_weights, purpose
     )

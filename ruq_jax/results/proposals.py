@@ -7,29 +7,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
-from ruq_jax.densities.defensive import borrowed
+from ruq_jax.densities.whitening import Whitening
 from ruq_kernels import mixture as mixtures
-from ruq_kernels.linalg import matmul, squared_norm
+from ruq_kernels.linalg import matmul
 from ruq_kernels.mixture import Mixture
 
 
-class Whitening(NamedTuple):
-    """The change of variables u = ``mean`` + ``factor`` z, with ``log_volume`` = ln |det ``factor``|."""
+def in_whole_space(mixture: Mixture, basis: Array | None) -> Mixture:
+    """A mixture in a subspace, with the prior in the directions outside its basis.
 
-    mean: Array
-    factor: Array
-    log_volume: Array
-
-    @classmethod
-    def identity(cls, dim: int) -> "Whitening":
-        return cls(jnp.zeros(dim), jnp.eye(dim), jnp.zeros(()))
-
-    def place(self, columns: Array) -> Array:
-        return self.mean[:, None] + matmul(self.factor, columns)
-
-    def log_prior_ratio(self, columns: Array, points: Array) -> Array:
-        """ln of the prior of z over φ(z), for the ``columns`` z and their ``points`` u."""
-        return self.log_volume + (squared_norm(columns) - squared_norm(points)) / 2
+    For the basis B ``(d, r)``, the means are B μ and the covariances I + B (Σ - I) Bᵀ.
+    """
+    if basis is None:
+        return mixture
+    excess = mixture.covariances - jnp.eye(basis.shape[1])[None]
+    covariances = jnp.eye(basis.shape[0])[None] + matmul(matmul(basis[None], excess), basis.T[None])
+    return mixtures.from_moments(mixture.log_weights, matmul(mixture.means, basis.T), covariances)
 
 
 class Proposals(NamedTuple):
@@ -69,7 +62,7 @@ class Proposals(NamedTuple):
             if components is not None:
                 heaviest = jnp.argsort(-mixture.log_weights)[:components]
                 mixture = jax.tree.map(lambda leaf: leaf[heaviest], mixture)
-            whole = borrowed(mixture, self.basis)
+            whole = in_whole_space(mixture, self.basis)
             # A QR factorisation keeps the digits that forming the covariance would lose on a thin posterior.
             upper = jnp.linalg.qr(jnp.swapaxes(matmul(whitening.factor[None], whole.factors), 1, 2), mode="r")
             signs = jnp.sign(jnp.diagonal(upper, axis1=1, axis2=2))

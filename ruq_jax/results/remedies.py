@@ -42,7 +42,9 @@ def _budget_for_target(result: Any) -> str:
         covs = np.asarray(result.cov) * np.maximum(
             pf / (1 - pf), 1
         )  # Above Pf = 1/2 the target is for 1 - Pf.
-    needed = 2 * result.method.max_calls * (np.max(covs[is_short], initial=0) / result.method.target_cov) ** 2
+    # A run may have ended early, having seen that its budget would not do.
+    spent = min(result.method.max_calls, float(np.max(np.asarray(result.calls + 3 * result.gradient_calls))))
+    needed = 2 * spent * (np.max(covs[is_short], initial=0) / result.method.target_cov) ** 2
     if not 0 < needed < 2**30:
         return "Raise max_calls"
     unit = 10 ** math.floor(math.log10(needed))

@@ -26,6 +26,7 @@ from ruq_jax.problem.values import Shapes
 from ruq_jax.search.differences import Differenced, Expansion, expand, what_to_difference
 from ruq_jax.tree import select
 from ruq_kernels import draws, sqp
+from ruq_kernels.duplicates import is_distinct
 from ruq_kernels.sqp import Reading, Search
 
 ON_SURFACE = 0.05  # A point this near to the limit-state surface counts as on it.
@@ -281,11 +282,7 @@ def distinct(searches: Search, accepted: Array, resolution: float = 0.1) -> Mode
     radius = jnp.linalg.norm(searches.point, axis=-1)
     gaps = jnp.linalg.norm(searches.point[:, :, None] - searches.point[:, None], axis=-1)
     gaps = jnp.where(accepted[:, None], gaps / jnp.maximum(radius, 1)[..., None], jnp.inf)
-    other = objective[:, None]
-    own = objective[..., None]
-    other_is_better = (other < own) | ((other == own) & np.tri(starts, k=-1, dtype=bool)[None])
-    is_duplicate = jnp.any(other_is_better & (gaps < resolution), axis=-1)
-    objective = jnp.where(is_duplicate, jnp.inf, objective).ravel()
+    objective = jnp.where(is_distinct(gaps < resolution, -objective), objective, jnp.inf).ravel()
     order = jnp.argsort(objective)[: min(sets * starts, starts + 2 * (sets - 1))]
 
     nearest = radius.ravel()[order[0]]

@@ -1,16 +1,9 @@
-"""Finite differences, for a model that JAX cannot differentiate.
+"""Taylor polynomials from finite differences, for a model that JAX cannot differentiate.
 
-Around a point u, the model's responses y are replaced by their Taylor polynomial from central differences,
-
-    ∂y/∂uᵢ ≈ (y(u + h eᵢ) - y(u - h eᵢ)) / 2h,
-
-and JAX differentiates the limit state and the observations of that polynomial. So their kinks, a sharp likelihood and
-the inputs that the solver does not read add no error. If those functions have no derivatives either, g, ln L and the
-inequality data take the place of y.
-
-The steps are in standard normal space, and long. Six printed digits are off by up to 5e-6 y. If y has a COV of 5 %,
-that is an error of δ = 1e-4 standard deviations, and of δ / h = 1e-3 in a slope. The truncation error h² y‴ / 6 y′
-is no larger than that, unless y changes by more than a factor of two for each standard deviation.
+Around a point u, the model's responses are replaced by their polynomial from central differences, and JAX
+differentiates the limit state and the observations of that. So their kinks, a sharp likelihood and the inputs that the
+solver does not read add no error. If those functions have no derivatives either, g, ln L and the inequality data take
+the place of the responses.
 """
 
 from collections.abc import Callable
@@ -26,8 +19,8 @@ from ruq_jax.inputs.variable import Point
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.values import Values
+from ruq_kernels.differences import Stencil
 
-STEP = 0.1
 _SECOND_STEP = 0.4  # A second difference divides the error by h², so it needs a longer step.
 _MOST_VARIABLES_FOR_A_HESSIAN = 200
 
@@ -106,13 +99,16 @@ def expand(
 
     Each takes 2 dim + 1 points, and with ``second_order`` dim² + dim + 1.
     """
-    stencil, wanted = _stencil(points, active, second_order)
+    stencil = (
+        Stencil(integrand.dim, "full", _SECOND_STEP) if second_order else Stencil(integrand.dim, "central")
+    )
+    columns, wanted = _stencil_points(stencil, points, active)
     outputs: Any
-    outputs, counts = integrand.map_responses(differenced, None, stencil, counts, wanted)  # type: ignore[arg-type]
+    outputs, counts = integrand.map_responses(differenced, None, columns, counts, wanted)  # type: ignore[arg-type]
     outputs, invalid = outputs
     if integrand.problem.on_failure != "ignore":
-        counts = _with_invalid(counts, stencil, invalid, wanted)
-    return _expansions(points, outputs, second_order), counts
+        counts = _with_invalid(counts, columns, invalid, wanted)
+    return _expansions(stencil, points, outputs), counts
 
 
 def hessian(
@@ -175,58 +171,25 @@ def _with_gradients(counts: CallCounts, count: int) -> CallCounts:
 
 
 @stage
-def _with_invalid(counts: CallCounts, stencil: Array, invalid: Array, active: Array) -> CallCounts:
+def _with_invalid(counts: CallCounts, columns: Array, invalid: Array, active: Array) -> CallCounts:
     wanted = counts.wanted(active.size, active)
-    return counts.with_invalid(stencil, invalid & wanted, wanted)
+    return counts.with_invalid(columns, invalid & wanted, wanted)
 
 
 @stage
-def _stencil(points: Array, active: Array, second_order: bool) -> tuple[Array, Array]:
-    """Columns for one point after another: itself, the forward steps, and the backward steps."""
-    dim = points.shape[1]
-    steps = jnp.eye(dim)
-    if second_order:
-        first, second = np.triu_indices(dim, 1)
-        steps = jnp.concatenate([steps, steps[first] + steps[second]])
-    offsets = (_SECOND_STEP if second_order else STEP) * jnp.concatenate([jnp.zeros((1, dim)), steps, -steps])
-    return (points[:, None] + offsets[None]).reshape(-1, dim).T, jnp.repeat(active, len(offsets))
+def _stencil_points(stencil: Stencil, points: Array, active: Array) -> tuple[Array, Array]:
+    return stencil.around(points.T), stencil.repeated(active)
 
 
 @stage
-def _expansions(points: Array, outputs: Any, second_order: bool) -> Expansion:
-    count, dim = points.shape
-    step = _SECOND_STEP if second_order else STEP
-    outputs = jax.tree.map(lambda y: jnp.moveaxis(y.reshape(*y.shape[:-1], count, -1), -2, 0), outputs)
-
-    def one_sided(y: Array) -> tuple[Array, Array]:
-        ahead, behind = jnp.split(y[..., 1:], 2, axis=-1)
-        return (ahead - y[..., :1]) / step, (y[..., :1] - behind) / step
-
-    def slopes(y: Array, forward_share: float) -> Array:
-        """Where the call on one side has failed, the other side serves alone."""
-        forward, backward = (part[..., :dim] for part in one_sided(y))
-        forward = jnp.where(jnp.isfinite(forward), forward, backward)
-        backward = jnp.where(jnp.isfinite(backward), backward, forward)
-        return _finite(forward_share * forward + (1 - forward_share) * backward)
-
-    def hessians(y: Array) -> Array:
-        """The second difference along eᵢ + eⱼ is Hᵢᵢ + 2 Hᵢⱼ + Hⱼⱼ."""
-        forward, backward = one_sided(y)
-        along = (forward - backward) / step
-        first, second = np.triu_indices(dim, 1)
-        mixed = (along[..., dim:] - along[..., first] - along[..., second]) / 2
-        place = np.diag(np.arange(dim))
-        place[first, second] = place[second, first] = dim + np.arange(len(first))
-        return _finite(jnp.concatenate([along[..., :dim], mixed], axis=-1))[..., place]
+def _expansions(stencil: Stencil, points: Array, outputs: Any) -> Expansion:
+    def each(derivative: Callable[[Array], Array]) -> Any:
+        return jax.tree.map(lambda y: jnp.moveaxis(derivative(y), -1, 0), outputs)
 
     return Expansion(
         point=points,
-        outputs=jax.tree.map(lambda y: y[..., 0], outputs),
-        slopes=jax.tree.map(lambda y: slopes(y, 0.5), outputs),
-        forward_slopes=jax.tree.map(lambda y: slopes(y, 1.0), outputs),
-        hessians=jax.tree.map(hessians, outputs) if second_order else None,
+        outputs=each(stencil.centre),
+        slopes=each(stencil.slopes),
+        forward_slopes=each(lambda y: stencil.slopes(y, forward_only=True)),
+        hessians=each(stencil.hessians) if stencil.kind == "full" else None,
     )
-
-
-def _finite(array: Array) -> Array:
-    return jnp.where(jnp.isfinite(array), array, 0)

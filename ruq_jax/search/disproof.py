@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
-from ruq_jax.densities.fixed import Laplace
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.values import Values
 from ruq_jax.search.design_points import MATTERS_WITHIN, ON_SURFACE, Layout
+from ruq_jax.search.posterior_mode import Laplace
 from ruq_kernels import draws
 from ruq_kernels.linalg import matmul, squared_norm
 from ruq_kernels.sqp import Search
@@ -79,7 +79,9 @@ def _test_points(
     directions = _directions(key, influence)
     points = (directions[:, None] * radii[None, :, None]).reshape(len(directions), -1)
     if laplace is not None:
-        points = laplace.mode[:, None] + matmul(laplace.covariance(0.5), points)
+        points = laplace.mode[:, None] + matmul(
+            laplace.covariance(0.5), points
+        )  # This root keeps the axes' meaning.
     return points, jnp.repeat(radii > 0, directions.shape[1]), limits
 
 

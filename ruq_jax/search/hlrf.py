@@ -4,81 +4,47 @@
 
 With one tangent plane this is the usual step. A few are kept, so that it also finds the corner of a parallel
 system. Many iterations run side by side as columns, in whitened coordinates. They need only be rough.
+
+Source: Rackwitz and Fiessler (1978), "Structural reliability under combined random load sequences", Computers &
+Structures 9, 489-494.
 """
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
-from ruq_jax.driver.loops import repeat
+from ruq_jax.densities.whitening import Whitening
+from ruq_jax.driver.loops import repeat, unused_key
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.values import Values
 from ruq_jax.tree import select
+from ruq_kernels.differences import Stencil
 from ruq_kernels.linalg import matmul, squared_norm
-from ruq_kernels.mixture import Mixture
 from ruq_kernels.polyhedra import nearest_point
 from ruq_kernels.weights import safe_divide
 
+# How much nearer to the centre an end is tested for failure. A cubed margin stops an iteration about 1.7 too far out.
+_RETREATS = (0.5, 1.0, 1.5, 2.0)
+
 
 @dataclasses.dataclass(frozen=True)
-class Effort:
-    """The static sizes of a mode search: its far ``points``, and the ``searches`` that run side by side."""
+class Iterations:
+    """``count`` iterations in ``dim`` variables, with gradients or else forward differences."""
 
     dim: int
-    points: int
-    searches: int
+    count: int
     has_gradients: bool
 
-    @classmethod
-    def of(cls, dim: int, calls: int, has_gradients: bool) -> "Effort | None":
-        """For iterations that may spend ``calls``. None if those are too few."""
-        step_calls = min(calls // 4, tuning.KEPT_POINTS // 2)
-        searches = min(tuning.SEARCHES, step_calls // (1 if has_gradients else dim + 1))
-        return (
-            cls(dim, min(tuning.SEARCH_POINTS, calls // 2), searches, has_gradients) if searches > 1 else None
-        )
-
     @property
-    def calls_a_step(self) -> int:
-        return self.searches * (1 if self.has_gradients else self.dim + 1)
-
-
-class Frame(NamedTuple):
-    """Whitened coordinates: those of ``normal`` within the ``basis``, and the prior's outside it or without data."""
-
-    normal: Mixture | None = None
-    basis: Array | None = None
-
-    @property
-    def log_volume(self) -> Array | float:
-        return 0.0 if self.normal is None else jnp.sum(jnp.log(jnp.diagonal(self.normal.factors[0])))
-
-    def _within_basis(self, change: Callable[[Mixture, Array], Array], columns: Array) -> Array:
-        if self.normal is None:
-            return columns
-        if self.basis is None:
-            return change(self.normal, columns)
-        inside = matmul(self.basis.T, columns)
-        return columns + matmul(self.basis, change(self.normal, inside) - inside)
-
-    def place(self, columns: Array) -> Array:
-        """From whitened columns to standard normal space."""
-        return self._within_basis(lambda normal, z: matmul(normal.factors[0], z) + normal.means.T, columns)
-
-    def whiten(self, points: Array) -> Array:
-        return self._within_basis(
-            lambda normal, u: matmul(normal.inverse_factors[0], u - normal.means.T), points
-        )
-
-    def pull_back(self, gradients: Array) -> Array:
-        return self._within_basis(lambda normal, slopes: matmul(normal.factors[0].T, slopes), gradients)
+    def calls_per_step(self) -> int:
+        return self.count * (1 if self.has_gradients else Stencil(self.dim).size)
 
 
 class Linearised(NamedTuple):
@@ -96,7 +62,7 @@ class Linearised(NamedTuple):
         return self._replace(g=safe_divide(self.g, unit), slopes=safe_divide(slopes, unit[None]))
 
 
-class _Planes(NamedTuple):
+class _HalfSpaces(NamedTuple):
     """The half-spaces ``normals · z ≥ distances`` of each search: ``(searches, planes, d)`` and without d.
 
     A place that is free has a normal and a distance of zero.
@@ -105,7 +71,7 @@ class _Planes(NamedTuple):
     normals: Array
     distances: Array
 
-    def including(self, found: Linearised, wanted: Array) -> "_Planes":
+    def including(self, found: Linearised, wanted: Array) -> "_HalfSpaces":
         """With the tangent planes, moved inwards. Each replaces one of its own branch, or takes a free place."""
         steepness = jnp.sqrt(squared_norm(found.slopes))
         downhill = -safe_divide(found.slopes, steepness[None])
@@ -116,7 +82,7 @@ class _Planes(NamedTuple):
         cosines = jnp.sum(self.normals * downhill.T[:, None], axis=-1)
         place = jnp.argmax(jnp.where(self.distances > 0, cosines, tuning.SAME_BRANCH), axis=1)
         replaced = wanted[:, None] & (jnp.arange(tuning.TANGENT_PLANES)[None] == place[:, None])
-        return _Planes(
+        return _HalfSpaces(
             jnp.where(replaced[..., None], downhill.T[:, None], self.normals),
             jnp.where(replaced, distances[:, None], self.distances),
         )
@@ -130,27 +96,44 @@ class _Planes(NamedTuple):
 
 
 class _IterationState(NamedTuple):
-    """The last accepted point of each search, its next trial, and the share of a full step that leads there."""
+    """For each iteration.
+
+    Attributes:
+        accepted: Its last good point.
+        planes: The tangent planes that it has kept.
+        trials: Its next point.
+        fractions: The share of a full step that leads there, which a bad point halves.
+        running: Whether it goes on.
+    """
 
     accepted: Linearised
-    planes: _Planes
+    planes: _HalfSpaces
     trials: Array
     fractions: Array
     running: Array
     done: Array
 
 
-def is_new(known: Array, columns: Array) -> Array:
-    """``known (K, d)`` has a row for each known mode, whose product with a point beyond that mode exceeds one."""
-    return jnp.all(matmul(known, columns) < tuning.EXPLAINED, axis=0)
+def outside_known_modes(planes: Array, columns: Array) -> Array:
+    """Whether no known mode explains each column.
+
+    A mode at the point m has the row m / |m|² in ``planes (K, d)``. Its product with a column is one on the mode's
+    tangent plane, and more beyond it. A column that is most of the way there counts as the mode's too.
+    """
+    return jnp.all(matmul(planes, columns) < tuning.EXPLAINED, axis=0)
 
 
 def linearise(
-    integrand: Integrand, effort: Effort, frame: Frame, columns: Array, in_use: Array, counts: CallCounts
+    integrand: Integrand,
+    iterations: Iterations,
+    frame: Whitening,
+    columns: Array,
+    in_use: Array,
+    counts: CallCounts,
 ) -> tuple[Linearised, CallCounts]:
-    """g and its gradient at one whitened column for each search, by forward differences if need be."""
-    points, active = _probes(effort, frame, columns, in_use)
-    if effort.has_gradients:
+    """g and its gradient at those columns of the frame that are in use."""
+    points, active = _stencil_points(iterations, frame, columns, in_use)
+    if iterations.has_gradients:
         values, slopes, counts = integrand.gradients(points, counts, active=active)
     else:
         slopes = None
@@ -159,64 +142,86 @@ def linearise(
 
 
 def iterate(
-    key: Array,
     integrand: Integrand,
-    effort: Effort,
-    frame: Frame,
-    known: Array,
-    starts: tuple[Array, Array],
+    iterations: Iterations,
+    frame: Whitening,
+    planes: Array,
+    starts: Array,
+    in_use: Array,
     call_limit: Array,
     counts: CallCounts,
 ) -> tuple[Linearised, CallCounts]:
-    """Where the searches end, from columns and which of them are in use. Those not at a new mode have g = ∞."""
+    """Where the iterations end. Those that are not at a new mode have g = ∞.
+
+    Args:
+        integrand: The model.
+        iterations: Their sizes.
+        frame: The coordinates.
+        planes: The known modes; see ``outside_known_modes``. An iteration stops once it heads for one.
+        starts: A failed column for each iteration.
+        in_use: Which of them to follow.
+        call_limit: The run's calls beyond which no step is taken.
+        counts: The calls so far.
+    """
 
     def step(
         _: Array, state: _IterationState, counts: CallCounts
     ) -> tuple[_IterationState, CallCounts, None]:
-        found, counts = linearise(integrand, effort, frame, state.trials, state.running, counts)
-        return _take_step(effort, known, state, found, counts.calls, call_limit), counts, None
+        found, counts = linearise(integrand, iterations, frame, state.trials, state.running, counts)
+        return _take_step(iterations, planes, state, found, counts.calls, call_limit), counts, None
 
-    first = _begin_iterations(effort, *starts, counts.calls, call_limit)
-    state, counts, _ = repeat(step, key, first, counts, limit=tuning.SEARCH_STEPS, name="searching for modes")
-    return _at_new_modes(state.accepted, known), counts
+    first = _begin_iterations(iterations, starts, in_use, counts.calls, call_limit)
+    state, counts, _ = repeat(
+        step, unused_key(), first, counts, limit=tuning.SEARCH_STEPS, name="searching for modes"
+    )
+    ends, points, active = _nearer_points(frame, planes, state.accepted)
+    values, counts = integrand.evaluate(points, counts, active=active)
+    return _retreated(ends, values), counts
+
+
+def _is_spent(iterations: Iterations, calls: Array, call_limit: Array) -> Array:
+    return calls + iterations.calls_per_step + iterations.count * len(_RETREATS) > call_limit
 
 
 @stage
 def _begin_iterations(
-    effort: Effort, starts: Array, in_use: Array, calls: Array, call_limit: Array
+    iterations: Iterations, starts: Array, in_use: Array, calls: Array, call_limit: Array
 ) -> _IterationState:
     unknown = jnp.full(in_use.shape, jnp.inf, float)
-    shape = (effort.searches, tuning.TANGENT_PLANES)
+    shape = (iterations.count, tuning.TANGENT_PLANES)
     return _IterationState(
         accepted=Linearised(starts, unknown, jnp.zeros_like(starts), -unknown),
-        planes=_Planes(jnp.zeros((*shape, effort.dim)), jnp.zeros(shape)),
+        planes=_HalfSpaces(jnp.zeros((*shape, iterations.dim)), jnp.zeros(shape)),
         trials=starts,
         fractions=jnp.ones(in_use.shape),
         running=in_use,
-        done=~jnp.any(in_use) | (calls + effort.calls_a_step > call_limit),
+        done=~jnp.any(in_use) | _is_spent(iterations, calls, call_limit),
     )
 
 
 @stage
-def _probes(effort: Effort, frame: Frame, columns: Array, in_use: Array) -> tuple[Array, Array]:
-    """The points to evaluate, with a neighbour along each axis if there are no gradients, and which are active."""
-    if effort.has_gradients:
+def _stencil_points(
+    iterations: Iterations, frame: Whitening, columns: Array, in_use: Array
+) -> tuple[Array, Array]:
+    if iterations.has_gradients:
         return frame.place(columns), in_use
-    probes = columns[:, None] + tuning.DIFFERENCE * jnp.eye(effort.dim, effort.dim + 1, 1)[..., None]
-    return frame.place(probes.reshape(effort.dim, -1)), jnp.tile(in_use, effort.dim + 1)
+    stencil = Stencil(iterations.dim)
+    return frame.place(stencil.around(columns)), stencil.repeated(in_use)
 
 
 @stage
-def _linearised(frame: Frame, points: Array, values: Values, slopes: Values | None) -> Linearised:
+def _linearised(frame: Whitening, columns: Array, values: Values, slopes: Values | None) -> Linearised:
     if slopes is not None:
-        return Linearised(points, values.g, frame.pull_back(slopes.g), values.log_data)
-    g = values.g.reshape(len(points) + 1, -1)
-    return Linearised(points, g[0], (g[1:] - g[:1]) / tuning.DIFFERENCE, values.log_data[: g.shape[1]])
+        return Linearised(columns, values.g, frame.pull_back(slopes.g), values.log_data)
+    stencil = Stencil(len(columns))
+    return Linearised(
+        columns, stencil.centre(values.g), stencil.slopes(values.g), stencil.centre(values.log_data)
+    )
 
 
 @stage
 def _take_step(
-    effort: Effort,
+    iterations: Iterations,
     known: Array,
     state: _IterationState,
     found: Linearised,
@@ -235,12 +240,34 @@ def _take_step(
     nearest = planes.nearest(accepted.points)
     steps = fractions[None] * (nearest - accepted.points)
     is_moving = squared_norm(steps) > (1.2 * tuning.OVERSHOOT) ** 2
-    running = state.running & (accepted.g < jnp.inf) & is_moving & is_new(known, nearest)
-    done = ~jnp.any(running) | (calls + effort.calls_a_step > call_limit)
+    running = state.running & (accepted.g < jnp.inf) & is_moving & outside_known_modes(known, nearest)
+    done = ~jnp.any(running) | _is_spent(iterations, calls, call_limit)
     return _IterationState(accepted, planes, accepted.points + steps, fractions, running, done)
 
 
+def _moved_in(columns: Array, distances: Array) -> Array:
+    lengths = jnp.sqrt(squared_norm(columns))
+    return columns * jnp.maximum(1 - safe_divide(distances, lengths), 0.1)[None]
+
+
 @stage
-def _at_new_modes(end: Linearised, known: Array) -> Linearised:
-    is_close = end.g <= 2 * tuning.OVERSHOOT * jnp.sqrt(squared_norm(end.slopes))
-    return end._replace(g=jnp.where(is_close & is_new(known, end.points), end.g, jnp.inf))
+def _nearer_points(frame: Whitening, known: Array, ends: Linearised) -> tuple[Linearised, Array, Array]:
+    """The ends at new modes, points between each and the centre, and which of those to evaluate."""
+    is_close = ends.g <= 2 * tuning.OVERSHOOT * jnp.sqrt(squared_norm(ends.slopes))
+    ends = ends._replace(g=jnp.where(is_close & outside_known_modes(known, ends.points), ends.g, jnp.inf))
+    nearer = _moved_in(jnp.tile(ends.points, len(_RETREATS)), np.repeat(_RETREATS, len(ends.g)))
+    return ends, frame.place(nearer), jnp.tile(ends.g <= 0, len(_RETREATS))
+
+
+@stage
+def _retreated(ends: Linearised, values: Values) -> Linearised:
+    """Each end, moved towards the centre for as long as it fails.
+
+    Where g flattens towards its surface, the tangent plane understates the way there, and the iteration stops deep
+    within failure. The sign of g is right however it is scaled.
+    """
+    g, log_data = (part.reshape(len(_RETREATS), -1) for part in (values.g, values.log_data))
+    fails = jnp.cumprod(((g <= 0) & (log_data > -jnp.inf)).astype(jnp.int32), axis=0)
+    count = jnp.sum(fails, axis=0)
+    log_data = jnp.take_along_axis(jnp.concatenate([ends.log_data[None], log_data]), count[None], axis=0)[0]
+    return ends._replace(points=_moved_in(ends.points, jnp.array([0, *_RETREATS])[count]), log_data=log_data)

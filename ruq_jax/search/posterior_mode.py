@@ -3,18 +3,46 @@
 m = argmin ½|u|² - ln L(u),    Σ = (I - ∇² ln L(m))⁻¹
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
-from ruq_jax.densities.fixed import Laplace
+from ruq_jax.densities.whitening import Whitening
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.values import Values
 from ruq_jax.search import differences
+from ruq_kernels.linalg import matmul
 
 # Beyond this, second differences of the responses would take more calls than the searches do.
 _CURVED_RESPONSES_UP_TO = 20
+
+
+class Laplace(NamedTuple):
+    """The Laplace approximation: a normal density with the posterior's mode and its curvature there.
+
+    Attributes:
+        mode: ``(dim,)``.
+        axes: The principal axes ``(dim, dim)``, one a column.
+        deviations: The standard deviations along them.
+        objective: ½|u|² - ln L at the mode.
+    """
+
+    mode: Array
+    axes: Array
+    deviations: Array
+    objective: Array
+
+    def covariance(self, power: float = 1.0) -> Array:
+        """This power of the covariance matrix."""
+        return matmul(self.axes * self.deviations[None] ** (2 * power), self.axes.T)
+
+    def whitening(self, power: float = 1.0) -> Whitening:
+        """The frame of the normal whose standard deviations are this power of the posterior's."""
+        scales = self.deviations[None] ** power
+        return Whitening(self.mode, self.axes * scales, jnp.sum(jnp.log(scales)), (self.axes / scales).T)
 
 
 def laplace_at(

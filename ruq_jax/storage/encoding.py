@@ -27,6 +27,7 @@ METHODS = {
     "FORM": "ruq_jax.methods.form.method:FORM",
     "SORM": "ruq_jax.methods.form.sorm:SORM",
     "ActiveLearning": "ruq_jax.methods.active_learning.method:ActiveLearning",
+    "SequentialMonteCarlo": "ruq_jax.methods.sequential.method:SequentialMonteCarlo",
     "LineSampling": "ruq_jax.methods.lines.line_sampling:LineSampling",
     "DirectionalSampling": "ruq_jax.methods.lines.directional:DirectionalSampling",
 }
@@ -42,7 +43,7 @@ CLASSES = {
     "Result": "ruq_jax.results.result:Result",
     "Samples": "ruq_jax.results.result:Samples",
     "Proposals": "ruq_jax.results.proposals:Proposals",
-    "Whitening": "ruq_jax.results.proposals:Whitening",
+    "Whitening": "ruq_jax.densities.whitening:Whitening",
     "Level": "ruq_jax.results.result:Level",
     "Scatter": "ruq_jax.results.intervals:ErrorTerms",
     "ConflictTable": "ruq_jax.results.conflicts:ConflictTable",

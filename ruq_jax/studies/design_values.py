@@ -12,7 +12,6 @@ from jax.typing import ArrayLike
 
 from ruq_jax.compilation.options import is_staging, library_settings
 from ruq_jax.compilation.stages import stage
-from ruq_jax.densities.fixed import Laplace
 from ruq_jax.inputs.joint import Dependent, Inputs
 from ruq_jax.inputs.marginals.base import Marginal
 from ruq_jax.inputs.variable import unknown_name_message
@@ -27,6 +26,7 @@ from ruq_jax.results.design_values import DesignValues
 from ruq_jax.results.result import Result
 from ruq_jax.results.status import EstimateWarning, Status
 from ruq_jax.search.design_points import default_starts
+from ruq_jax.search.posterior_mode import Laplace
 from ruq_jax.solvers.black_box import failure_note, interruptible
 from ruq_jax.surrogates.model import Surrogate
 from ruq_jax.tree import as_leaf, require_count

@@ -6,16 +6,20 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from ruq_jax.compilation.options import is_staging, library_settings
 from ruq_jax.compilation.stages import stage
-from ruq_jax.driver.loops import fold_key
 from ruq_jax.driver.progress import progress_bar
+from ruq_jax.importance.sampling import Sampled, Sampler, importance_sample
+from ruq_jax.importance.scheme import Block, Scheme
+from ruq_jax.importance.stopping import StoppingRule
 from ruq_jax.methods.auto import Auto
 from ruq_jax.methods.monte_carlo import MonteCarlo
+from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.revision import current
@@ -24,11 +28,11 @@ from ruq_jax.results.status import EstimateWarning, Status
 from ruq_jax.solvers.black_box import failure_note, interruptible
 from ruq_jax.studies.service_life import checks
 from ruq_jax.studies.service_life.extrapolation import require_trained_times, untrained_periods
-from ruq_jax.studies.service_life.histories import Block, Simulator
+from ruq_jax.studies.service_life.histories import Histories, Simulator
 from ruq_jax.studies.service_life.planning import Plan, Planner, plain_plan, with_data_check
 from ruq_jax.studies.service_life.result import Lifetime, renewal_doubt
 from ruq_jax.studies.service_life.steps import Steps
-from ruq_jax.studies.service_life.sums import Sums, curves, worst_cov
+from ruq_jax.studies.service_life.sums import HistoryBatch, InvalidMasses, NeedNoTarget, curves, log_evidence
 from ruq_jax.studies.service_life.timeline import Timeline
 from ruq_jax.studies.service_life.window import WindowProblem
 from ruq_jax.surrogates.model import Surrogate
@@ -113,11 +117,12 @@ def lifetime(
             plan = Planner(planning_key, window, simulator, method, negligible, bar).make_plan()
         else:
             plan = with_data_check(plain_plan(window, past), window)
-        sums, counts, last_block = _sample(sampling_key, window, simulator, plan, target_cov, budget, bar)
+        simulation = _Simulation(window, simulator, plan, bar)
+        sampled = simulation.sample(sampling_key, target_cov, budget)
         if isinstance(problem.model, Surrogate):
-            is_untrained = untrained_periods(check_key, window.timeline, last_block, plan.shifts)
+            is_untrained = untrained_periods(check_key, window.timeline, simulation.last, plan.shifts)
             plan.statuses[is_untrained] = Status.OUTSIDE_TRAINING
-    cumulative, period, hazard = curves(sums, plan, grid, target_cov or math.inf)
+    cumulative, period, hazard = curves(sampled, simulation.invalid, plan, grid, target_cov or math.inf)
     has_data = survived is not None or problem.observations
     result = Lifetime(
         cumulative=cumulative,
@@ -130,9 +135,9 @@ def lifetime(
         observation_count=len(problem.observations),
         survived=None if survived is None else float(survived),
         observation_times=_observation_times(problem),
-        log_evidence=sums.log_evidence + float(simulator.integrand.log_peak) if has_data else 0.0,
-        histories=plan.histories + sums.histories,
-        **counts,
+        log_evidence=log_evidence(sampled) + float(simulator.integrand.log_peak) if has_data else 0.0,
+        histories=plan.histories + int(sampled.sample.sums.draws),
+        **simulation.counts,
         conflicts=plan.conflicts,
         on_surrogate=isinstance(problem.model, Surrogate),
         method=method,
@@ -185,36 +190,47 @@ def _keys(key_data: Any) -> tuple[Array, ...]:
     return tuple(jax.random.split(fast_key(key), 3))
 
 
-def _sample(
-    key: Array,
-    problem: WindowProblem,
-    simulator: Simulator,
-    plan: Plan,
-    target_cov: float | None,
-    budget: int,
-    advance: Callable[[int], Any],
-) -> tuple[Sums, dict[str, Any], Block]:
-    """The sums over fresh histories from the frozen densities, the result's counts, and the last block.
+class _Simulation:
+    """Draws blocks of histories for the importance sampler, and notes their calls and any invalid output."""
 
-    The worst of many COVs decides when to stop, and each rests on hundreds of points, so stopping adds no bias
-    that could be seen.
-    """
-    sums = Sums(problem.timeline.steps.period_count, simulator.integrand.likelihood_is_bounded)
-    counts: dict[str, Any] = {"calls": plan.calls, "invalid_calls": 0, "invalid_point": None}
-    for number in range(max((budget - plan.histories) // simulator.block_size, 1)):
-        block = simulator.simulate(fold_key(key, np.int32(number)), plan.proposal, plan.shifts)
-        sums.add(block)
-        counts["calls"] += int(block.calls)
-        counts["invalid_calls"] += int(block.invalid.calls)
-        if block.invalid.calls and counts["invalid_point"] is None:
-            counts["invalid_point"] = _invalid_point(problem, block)
-        advance(simulator.block_size)
-        if target_cov is not None and number + 1 >= _FEWEST_BLOCKS and worst_cov(sums, plan) <= target_cov:
-            break
-    return sums, counts, block
+    def __init__(
+        self, problem: WindowProblem, simulator: Simulator, plan: Plan, advance: Callable[[int], Any]
+    ) -> None:
+        self.problem = problem
+        self.simulator = simulator
+        self.plan = plan
+        self.advance = advance
+        self.invalid = InvalidMasses(len(plan.bounds), simulator.integrand.likelihood_is_bounded)
+        self.counts: dict[str, Any] = {"calls": plan.calls, "invalid_calls": 0, "invalid_point": None}
+        self.last: Any = None
+
+    def sample(self, key: Array, target_cov: float | None, budget: int) -> Sampled:
+        """The worst of many COVs decides when to stop. Each rests on hundreds of points, so no bias shows."""
+        block = self.simulator.block_size
+        rule = StoppingRule(
+            target_cov=target_cov and np.float64(target_cov),
+            max_draws=np.asarray(
+                max((budget - self.plan.histories) // block, 1) * block, jnp.result_type(int)
+            ),
+            min_draws=_FEWEST_BLOCKS * block,
+            exempt=NeedNoTarget(self.plan.bounds),
+        )
+        sampler = Sampler(Scheme(block, as_ratio=True, elements=(3, len(self.plan.bounds))), self._evaluate)
+        return importance_sample(key, sampler, rule, self.simulator.integrand.new_counts())[0]
+
+    def _evaluate(self, block: Block, counts: CallCounts) -> tuple[HistoryBatch, CallCounts]:
+        self.last = histories = self.simulator.simulate(block.key, self.plan.proposal, self.plan.shifts)
+        batch = HistoryBatch.of(histories)
+        self.invalid.add(histories, batch.log_weights)
+        self.counts["calls"] += int(histories.calls)
+        self.counts["invalid_calls"] += int(histories.invalid.calls)
+        if histories.invalid.calls and self.counts["invalid_point"] is None:
+            self.counts["invalid_point"] = _invalid_point(self.problem, histories)
+        self.advance(self.simulator.block_size)
+        return batch, counts
 
 
-def _invalid_point(problem: WindowProblem, block: Block) -> dict[str, np.ndarray]:
+def _invalid_point(problem: WindowProblem, block: Histories) -> dict[str, np.ndarray]:
     """The inputs at the earliest invalid time, or else at the last observation of a history with invalid data."""
     timeline = problem.timeline
     history = np.argmin(block.invalid.step)

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import integrate, optimize, special, stats
 
-from ruq_jax.importance.sums import WeightSums
 from ruq_kernels import sqp
 from ruq_kernels.paraboloid import log_beyond_paraboloid
 from ruq_kernels.polyhedra import log_union_parts
@@ -84,14 +83,3 @@ def test_the_search_finds_the_nearest_point_of_a_polyhedron(seed):
     expected = optimize.minimize(lambda u: u @ u, np.zeros(3), constraints=inside, tol=1e-12).x
     assert search.converged
     np.testing.assert_allclose(search.point, expected, atol=1e-4)
-
-
-def test_float32_sums_keep_counting_over_a_billion_points():
-    def add(_, sums):
-        return sums.add_equal(jnp.int32(3), jnp.int32(8192), jnp.int32(8192))
-
-    with jax.enable_x64(False):
-        sums = jax.lax.fori_loop(0, 125_000, add, WeightSums.empty())
-    assert sums.drawn == 1_024_000_000
-    np.testing.assert_allclose(np.exp(sums.logs[0]), 375_000, rtol=1e-5)
-    np.testing.assert_allclose(np.exp(sums.logs[2]), 1_023_625_000, rtol=1e-5)

@@ -7,14 +7,12 @@ import pytest
 from scipy import stats
 
 import ruq_jax as ruq
-from experiments import auto
+from experiments import score
 from experiments.invented import development
 from experiments.invented.references import any_of, rotated_axes
 from ruq_jax.densities import layered
-from ruq_jax.importance.sums import hill_index
-from ruq_jax.methods.auto.fitting import Components
+from ruq_jax.densities.fitting import Components
 from ruq_jax.methods.auto.modes import failure_modes
-from ruq_jax.methods.auto.totals import Drawn, Totals
 from ruq_kernels import sobol
 from tests.support.assertions import RUNS, assert_covers, assert_each_within, assert_unbiased
 from tests.support.methods import one_by_one
@@ -121,16 +119,6 @@ def test_a_layered_density_is_the_one_that_its_points_follow(dim):
     assert np.all(np.abs(moments.mean(axis=1)) <= 4 * stats.sem(moments, axis=1))
 
 
-def test_the_tail_index_is_hills_for_the_24_largest_maxima_of_the_places_in_a_block():
-    log_weights = np.random.default_rng(0).exponential(0.4, size=(10, 256))
-    totals = Totals.empty(256, 2)
-    for block in log_weights:
-        totals = totals.add(jnp.stack([block, block]), Drawn(None, None, jnp.ones((2, 256)), jnp.ones(256)))
-    largest = np.sort(log_weights.max(axis=0))[-24:]
-    found = hill_index(totals.largest)
-    np.testing.assert_allclose(found, np.mean(largest[1:] - largest[0]), rtol=1e-5)
-
-
 def test_touching_components_form_one_mode():
     shares = jnp.array([0.2, 0.35, 0.45, 0.0])
     means = jnp.array([[3.0, 0.0], [3.0, 1.0], [-3.0, 0.0], [0.0, 0.0]])
@@ -142,7 +130,7 @@ def test_touching_components_form_one_mode():
 
 @pytest.mark.slow
 def test_the_script_prints_a_row(capsys):
-    auto.main(["--quick"])
+    score.main(["--quick"])
     assert "| hexagon | 4 |" in capsys.readouterr().out
 
 

@@ -11,7 +11,7 @@ from scipy import special, stats
 import ruq_jax as ruq
 from experiments.invented import development, hard
 from ruq_jax import tuning
-from ruq_jax.methods.auto import screening
+from ruq_jax.importance import polynomials, screening
 from ruq_jax.methods.auto.along_normals import AlongNormals, Planes, placed
 from ruq_jax.problem.values import Values
 from tests.support.assertions import RUNS, assert_covers, assert_each_within, assert_unbiased
@@ -92,8 +92,11 @@ def test_lines_give_the_right_mean_whatever_their_first_calls_say(first_g):
         jnp.array([[1, 0.6], [0, 0.8]]), jnp.array([2.0, 2.5]), jnp.ones(2), jnp.array([0.7, 0.3])
     )
     density = AlongNormals(planes, jnp.array(tuning.SLAB_SHARES))
-    crossings = jax.jit(density.draw)(KEY, jax.random.bits(KEY, (2, 200_000), np.uint32))
-    drawn = placed(density, crossings, first_g and first_g(crossings.points))
+    bits = jax.random.bits(KEY, (2, 200_000), np.uint32)
+    crossings = jax.jit(density.cross)(KEY, bits)
+    drawn = (
+        placed(density, crossings, first_g(crossings.points)) if first_g else jax.jit(density.draw)(KEY, bits)
+    )
     weights = np.exp(drawn.log_ratio) * (drawn.points[0] > 1.9)
     assert abs(weights.mean() - special.ndtr(-1.9)) < 4 * stats.sem(weights) < 0.15 * weights.mean()
 
@@ -122,7 +125,7 @@ def test_a_polynomial_that_misses_a_part_of_failure_is_refused(has_hidden_part):
     g = 0.5 - u[0] + 0.2 * u[1] ** 2
     g = np.where(has_hidden_part & (np.abs(u[0] + 0.5) < 0.05), -1.0, g)
     values = Values(g, None, None, None, np.zeros(256, bool))
-    _, variance = jax.jit(screening.fit)(screening.Training(u, np.zeros(256), np.zeros((0, 256)), values))
+    _, variance = jax.jit(polynomials.fit)(polynomials.Training(u, np.zeros(256), np.zeros((0, 256)), values))
     assert variance == np.inf if has_hidden_part else variance < 0.05
 
 

@@ -1,7 +1,5 @@
 """Auto on surveys, ridges, hierarchies and many modes: one run for each strategy, against exact values."""
 
-import types
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +8,7 @@ from scipy import special, stats
 
 import ruq_jax as ruq
 from experiments.invented import surveys
-from ruq_jax.methods.auto import sequential
 from ruq_jax.results.status import Status
-from tests.support.assertions import assert_share_holds
 from tests.support.methods import is_right, one_by_one
 
 KEY = jax.random.key(0)
@@ -93,27 +89,6 @@ def test_a_hierarchy_is_tempered_and_a_short_budget_gets_a_remedy():
     assert "Raise max_calls to about 20,000,000" in short.message
     in_float32 = result.replace(status=np.int32(Status.DEGENERATE_WEIGHTS), log_pf=np.float32(-5))
     assert "float64" in in_float32.message and "BUS" not in in_float32.message
-
-
-def test_the_error_of_sequential_monte_carlo_is_the_scatter_of_its_populations():
-    """Whole runs cost too much to repeat, so the populations' unbiased integrals are simulated."""
-
-    def estimate(evidences, passes):
-        """Each population has an evidence, and from each pass a failure probability given the data."""
-        logs = evidences[None] + passes
-        state = types.SimpleNamespace(
-            log_sums=jax.nn.logsumexp(jnp.stack([logs, 2 * logs]), axis=1),
-            passes=jnp.int32(len(passes)),
-            posterior=types.SimpleNamespace(log_integrals=evidences),
-            has_mixed=jnp.asarray(True),
-        )
-        return sequential._estimate(state, 1.0)
-
-    noise = 0.3 * np.random.default_rng(0).standard_normal((1000, 4, 16)) - 0.3**2 / 2
-    found = jax.jit(jax.vmap(estimate))(noise[:, 0], noise[:, 1:] + np.log(1e-4))
-    half_widths = stats.t.ppf(0.975, found.degrees_of_freedom) * found.cov
-    assert_share_holds(np.abs(found.log_pf - np.log(1e-4)) <= half_widths)
-    assert np.median(found.cov) < 1.5 * np.std(found.log_pf)
 
 
 def test_equal_members_get_equal_shares_and_are_named():

@@ -15,7 +15,14 @@ from tests.support import methods
 from tests.support.methods import METHODS, POSTERIOR, PRIOR, assert_mostly, case, is_right
 from tests.support.studied import compilations
 
-ONE_LEVEL = (ruq.FORM, ruq.MonteCarlo, ruq.ImportanceSampling, ruq.LineSampling, ruq.DirectionalSampling)
+ONE_LEVEL = (
+    ruq.FORM,
+    ruq.MonteCarlo,
+    ruq.ImportanceSampling,
+    ruq.LineSampling,
+    ruq.DirectionalSampling,
+    ruq.SequentialMonteCarlo,
+)
 KEY = jax.random.key(0)
 # The studies on a posterior compile these whole too, and compare their drivers.
 IN_OTHER_STUDIES = ("ImportanceSampling", "CrossEntropy", "SIS-conditional")
@@ -71,7 +78,9 @@ def test_calls_count_the_points_at_which_the_model_ran(method):
     distinct = len(set(map(tuple, points)))
     assert distinct <= result.calls <= len(points)
     # Each of up to 64 searches for a mode starts at a point that it has seen.
-    searches_for_modes = isinstance(result.method, ruq.Auto) or "mode_check_calls" in result.details
+    searches_for_modes = (
+        isinstance(result.method, ruq.Auto | ruq.SequentialMonteCarlo) or "mode_check_calls" in result.details
+    )
     assert result.calls <= distinct + result.gradient_calls + 64 * searches_for_modes
     assert (result.gradient_calls > 0) == (method in methods.WITH_GRADIENTS)
 

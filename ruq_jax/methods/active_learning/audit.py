@@ -15,11 +15,28 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
-from ruq_jax.methods.active_learning.population import Population, sample
+from ruq_jax.compilation.stages import stage
+from ruq_jax.densities.proposal import Proposal
+from ruq_jax.driver.progress import progress_line
+from ruq_jax.importance.accumulator import Accumulator, Estimate, Scaled, Terms
+from ruq_jax.importance.at_points import draw_block
+from ruq_jax.importance.sampling import Sampler, importance_sample
+from ruq_jax.importance.scheme import Block, Scheme
+from ruq_jax.importance.stopping import StoppingRule
+from ruq_jax.methods.active_learning.population import Population
 from ruq_jax.methods.active_learning.prediction import BLOCK, Predictor, log_integrands, values_at
-from ruq_jax.methods.active_learning.proposal import Proposal, fitted, log_sum, systematic_draws
+from ruq_jax.methods.active_learning.proposal import (
+    fitted,
+    log_sum,
+    next_key,
+    sobol_dim,
+    systematic_draws,
+    within_reach,
+)
+from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.surrogates.training import Calls
 
@@ -28,8 +45,9 @@ from ruq_jax.surrogates.training import Calls
 _SHARES = np.array([0.65, 0.25, 0.07, 0.03])
 _NARROWEST_BAND = 0.02  # As a share of Pf.
 _POPULATION = 4 * BLOCK
-_EM_STEPS = 3
 # With a good surrogate their scatter is all of the error, so they must give it enough degrees of freedom.
+_REPLICATES = 32
+# Points of the surrogate cost no calls, so their error is made small even where the target would allow more.
 _FEWEST_SURROGATE_BLOCKS = 32
 _MOST_SURROGATE_BLOCKS = 256
 # The share of the variance that sampling the surrogate may add.
@@ -59,8 +77,8 @@ class Audit(NamedTuple):
 
     @property
     def degrees_of_freedom(self) -> int:
-        """Those of the poorer of the two variances that make up the COV: the audit's, and that of the blocks."""
-        return max(min(self.size, _FEWEST_SURROGATE_BLOCKS) - 1, 1)
+        """Those of the poorer of the two variances in the COV: the audit's, and that of the surrogate's integrals."""
+        return max(min(self.size, _REPLICATES) - 1, 1)
 
     @classmethod
     def impossible(cls, integrand: Integrand) -> "Audit":
@@ -196,6 +214,22 @@ def error_inflation(errors: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(mean_square, 1))
 
 
+class _SurrogateBatch(NamedTuple):
+    """``(elements + 1, n)``: the logarithms of the terms of each failure integral, and of the evidence."""
+
+    log_terms: Any
+
+    def terms(self) -> Terms:
+        return Terms(Scaled.from_logs(self.log_terms[:-1]), Scaled.from_logs(self.log_terms[-1]))
+
+
+class _NeverFails(NamedTuple):
+    """More of the same points would hardly change a limit state at which none has failed."""
+
+    def __call__(self, estimate: Estimate) -> Any:
+        return estimate.effective_size == 0
+
+
 def _surrogate_integrals(
     generator: np.random.Generator,
     predictor: Predictor,
@@ -205,26 +239,42 @@ def _surrogate_integrals(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The surrogate's failure integrals and evidence, in units of the population's totals, and the COV² of each Pf.
 
-    Independent blocks of Sobol' points are added until their error is small beside the audit's or the target.
+    Points are added until their error is small beside the audit's or the target.
     """
+    integrand = predictor.integrand
     log_units = population.log_totals
     rough = np.exp(log_sum(population.log_weights + population.prediction.log_integrands) - log_units)
-    tolerance = _SAMPLING_SHARE * np.maximum(target_cov**2, audit_variance / rough[:-1] ** 2)
-    targets = len(audit_variance) + predictor.integrand.shapes.has_data
-    proposal, _ = fitted(generator, population.points, population.log_targets[:targets], _EM_STEPS)
+    tolerance = _SAMPLING_SHARE * np.fmax(target_cov**2, audit_variance / rough[:-1] ** 2)
+    count = len(audit_variance)
+    proposal, _ = fitted(
+        generator, population.points, population.log_targets[: count + integrand.shapes.has_data]
+    )
+
+    def evaluate(block: Block, counts: CallCounts) -> tuple[_SurrogateBatch, CallCounts]:
+        points, log_ratios = within_reach(draw_block(block, proposal)[0])
+        log_terms = log_ratios + predictor.log_integrands(points) - log_units[:, None]
+        return _SurrogateBatch(log_terms.astype(jnp.result_type(float))), counts
+
     # Without data the evidence is one. Its estimate still serves a Pf near one, whose error it then cancels.
-    is_ratio = predictor.integrand.shapes.has_data or log_units[:-1].max() > math.log(0.5)
-    blocks: Any = []
-    while len(blocks) < _MOST_SURROGATE_BLOCKS:
-        points, log_ratios = sample(generator, proposal, BLOCK)
-        terms = _bounded_exp(log_ratios + predictor.log_integrands(points) - log_units[:, None])
-        if not is_ratio:
-            terms[-1] = math.exp(-log_units[-1])
-        blocks.append(terms.mean(axis=1))
-        if len(blocks) >= _FEWEST_SURROGATE_BLOCKS:
-            relative = blocks / np.mean(blocks, axis=0)
-            variance = np.var(relative[:, :-1] - relative[:, -1:], axis=0, ddof=1) / len(blocks)
-            # A NaN variance means that no point has failed, which more of the same points would hardly change.
-            if not np.any(variance > tolerance):
-                break
-    return np.mean(blocks, axis=0), variance
+    is_ratio = bool(integrand.shapes.has_data or log_units[:-1].max() > math.log(0.5))
+    scheme = Scheme(
+        BLOCK, is_ratio, sobol_dim(integrand.dim), _REPLICATES, allows_for_unseen=False, elements=(count,)
+    )
+    rule = StoppingRule(
+        target_cov=np.sqrt(np.minimum(tolerance, 1)).astype(jnp.result_type(float)),
+        max_draws=_MOST_SURROGATE_BLOCKS * BLOCK,
+        min_draws=_FEWEST_SURROGATE_BLOCKS * BLOCK,
+        exempt=_NeverFails(),
+    )
+    with progress_line(False):  # These points are no calls of the model.
+        sampled, _ = importance_sample(
+            next_key(generator), Sampler(scheme, evaluate), rule, integrand.new_counts()
+        )
+    failure, whole = np.exp(np.asarray(_log_means(sampled.sample.sums), np.float64))
+    evidence = whole[0] if is_ratio else math.exp(-log_units[-1])
+    return np.append(failure, evidence), np.asarray(sampled.estimate.cov, np.float64) ** 2
+
+
+@stage
+def _log_means(sums: Accumulator) -> Any:
+    return sums.log_means

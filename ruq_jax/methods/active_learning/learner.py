@@ -8,12 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ruq_jax.densities.proposal import Proposal
 from ruq_jax.driver import progress
 from ruq_jax.methods.active_learning.audit import Audit, audit, error_inflation
 from ruq_jax.methods.active_learning.caller import Caller
 from ruq_jax.methods.active_learning.population import Population, adapted
 from ruq_jax.methods.active_learning.prediction import BLOCK, Predictor
-from ruq_jax.methods.active_learning.proposal import Proposal, log_sum
+from ruq_jax.methods.active_learning.proposal import log_sum, sample, wide_normals
 from ruq_jax.methods.active_learning.reuse import Record
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.surrogates import gaussian_process
@@ -67,7 +68,7 @@ class Learner:
         self.calls = Calls.none(integrand.dim, columns)
         self.purposes: list[int] = []
         self.log_pf_history: list[np.ndarray] = []
-        self.proposal = Proposal(integrand.dim)
+        self.proposal: Proposal = wide_normals(integrand.dim)
         unknown = np.full(int(np.prod(integrand.shapes.elements)), np.nan)
         self.shown = _Shown(unknown, unknown)
         self._batch_size = batch_size
@@ -121,7 +122,7 @@ class Learner:
         """ln of the prior probability of the points that are predicted to be invalid, or NaN without a surrogate."""
         if self._predictor is None:
             return math.nan
-        points, log_ratios = self.proposal.sample(self.generator, 8 * BLOCK)
+        points, log_ratios = sample(self.generator, self.proposal, self.integrand.dim, 4 * BLOCK)
         predictor = dataclasses.replace(self._predictor, calls=self.calls)
         is_invalid = predictor.is_unknown(points, _REACH_OF_A_CRASH) | predictor.values(points).invalid[0]
         # The floor keeps a mass too small to be sampled from reading as unknown.

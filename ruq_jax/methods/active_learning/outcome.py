@@ -9,21 +9,22 @@ import numpy as np
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
+from ruq_jax.densities.fitting import Fitted
 from ruq_jax.driver.method import Outcome, Weighted
 from ruq_jax.methods.active_learning import proposal
 from ruq_jax.methods.active_learning.audit import Audit
 from ruq_jax.methods.active_learning.learner import Learner, Purpose
 from ruq_jax.methods.active_learning.prediction import log_integrands, values_at
-from ruq_jax.methods.auto.fitting import Components
 from ruq_jax.methods.auto.modes import failure_modes
 from ruq_jax.problem.counts import CallCounts
-from ruq_jax.results.proposals import Proposals
+from ruq_jax.results.proposals import Proposals, in_whole_space
 from ruq_jax.results.result import Level
 from ruq_jax.results.status import Status
 from ruq_jax.surrogates import training
-from ruq_kernels import mixture as mixtures
+from ruq_kernels.linalg import matmul
+from ruq_kernels.mixture import Mixture
 
-_CALLS_A_VARIABLE = 10
+_CALLS_PER_VARIABLE = 10
 _WIDE_COV = 0.1
 # Beyond this the surrogate knows next to nothing, and the interval is (0, 1).
 _LARGEST_COV = 1.5
@@ -73,7 +74,7 @@ def _floats(value: Any) -> Any:
 def _statuses(learner: Learner, cov: np.ndarray, target_cov: float) -> np.ndarray:
     """For each limit state: OK, or the likeliest reason why the target was missed."""
     values = [learner.calls.of_column(column)[1] for column in learner.read]
-    has_few_calls = learner.fewest_known < _CALLS_A_VARIABLE * len(learner.axes)
+    has_few_calls = learner.fewest_known < _CALLS_PER_VARIABLE * len(learner.axes)
     cause = Status.TOO_MANY_VARIABLES if has_few_calls else Status.SURROGATE_INACCURATE
     missed = np.where(cov <= _WIDE_COV, Status.TARGET_NOT_REACHED, cause)
     if any(1 < len(np.unique(one)) <= len(one) / 4 for one in values):
@@ -81,30 +82,22 @@ def _statuses(learner: Learner, cov: np.ndarray, target_cov: float) -> np.ndarra
     return np.where(cov <= target_cov, Status.OK, missed).astype(np.int32)
 
 
-def _fit(
-    generator: np.random.Generator, points: np.ndarray, log_weights: np.ndarray
-) -> tuple[Components, Any]:
-    """A mixture of fixed size for weighted points, and each component's share of the weight."""
-    dim = points.shape[1]
-    unused = proposal.Component(0.0, np.zeros(dim), np.eye(dim), np.ones(dim))
-    found = proposal.fitted(generator, points, log_weights[None])[0].components
-    shares: Any = np.zeros(proposal.MOST_COMPONENTS_A_TARGET)
-    if found:
-        nearest = np.argmax([one.log_density(points) for one in found], axis=0)
-        shares = np.bincount(nearest, np.exp(log_weights - log_weights.max()), len(shares))
-    components = [*(found or [unused._replace(share=1.0)]), *[unused] * len(shares)][: len(shares)]
-    return Components(*map(_floats, zip(*components, strict=True))), _floats(shares)
+def _fit(generator: np.random.Generator, points: np.ndarray, log_weights: np.ndarray) -> tuple[Fitted, Any]:
+    """A mixture for weighted points, and whether they have any weight. If not, they all count alike."""
+    has_weight = np.isfinite(log_weights).any()
+    weights = np.exp(log_weights - log_weights.max()) if has_weight else np.ones(len(points))
+    return proposal.fit(generator, points, weights), has_weight
 
 
 @stage
-def _modes(components: Components, shares: Array) -> tuple[Array, Array]:
-    return failure_modes(components._replace(axes=jnp.swapaxes(components.axes, 1, 2)), shares)
+def _modes(found: Fitted, has_weight: Array) -> tuple[Array, Array]:
+    shares, centres = failure_modes(found.components, found.components.masses * has_weight)
+    return shares, centres if found.basis is None else matmul(centres, found.basis.T)
 
 
 @stage
-def _mixture(components: Components) -> mixtures.Mixture:
-    covariances = jnp.einsum("kij,kj,klj->kil", components.axes, components.variances, components.axes)
-    return mixtures.from_moments(jnp.log(components.masses), components.means, covariances)
+def _mixture(found: Fitted) -> Mixture:
+    return in_whole_space(found.components.as_mixture(), found.basis)
 
 
 def history_of(learner: Learner, capacity: int) -> Level:

@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ruq_jax.densities.proposal import Proposal
 from ruq_jax.methods.active_learning import proposal as proposals
 from ruq_jax.methods.active_learning.prediction import BLOCK, Prediction, Predictor
-from ruq_jax.methods.active_learning.proposal import Proposal, log_sum
+from ruq_jax.methods.active_learning.proposal import log_sum
 
 _LARGEST_EXPONENT = 200.0
-# The prior's density this far beyond its typical radius is about 1e-30. A surrogate says nothing useful there.
-_REACH = 11.0
 
 
 class Population(NamedTuple):
@@ -43,7 +42,7 @@ class Population(NamedTuple):
     def drawn(
         cls, generator: np.random.Generator, predictor: Predictor, proposal: Proposal, count: int
     ) -> "Population":
-        points, log_ratios = sample(generator, proposal, count)
+        points, log_ratios = proposals.sample(generator, proposal, predictor.integrand.dim, count)
         return cls.of(predictor, points, log_ratios - math.log(count))
 
     @property
@@ -84,13 +83,6 @@ class Population(NamedTuple):
         if_failed = _log_below_zero(prediction.margins) + 2 * np.log1p(-np.exp(log_pf))
         if_safe = _log_below_zero(-prediction.margins) + 2 * log_pf
         return wrong_sign + _exp(log_scale + wrong_data + np.logaddexp(if_failed, if_safe))
-
-
-def sample(generator: np.random.Generator, proposal: Proposal, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points and ln(φ / q). Those out of reach get no weight."""
-    points, log_ratios = proposal.sample(generator, count)
-    is_near = np.einsum("ij,ij->i", points, points) < (math.sqrt(proposal.dim) + _REACH) ** 2
-    return points, np.where(is_near, log_ratios, -np.inf)
 
 
 def _log_below_zero(margins: np.ndarray) -> np.ndarray:

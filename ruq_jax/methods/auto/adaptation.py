@@ -11,27 +11,26 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
 from ruq_jax.coordinates.transformed import Transformed
-from ruq_jax.densities import layered
-from ruq_jax.densities.layered import Layered
-from ruq_jax.driver.loops import repeat
+from ruq_jax.densities import layered, subspace
+from ruq_jax.densities.fitting import Components, fit_components
+from ruq_jax.driver.loops import negated, repeat, split_key, when_alone
+from ruq_jax.importance.scheme import pilot_bits
 from ruq_jax.markov import tempering
 from ruq_jax.markov.tempering import Temperature
-from ruq_jax.methods.auto import fitting, subspace
-from ruq_jax.methods.auto.fitting import Fit, Shares
+from ruq_jax.methods.auto.fit import Fit
 from ruq_jax.methods.auto.pool import Pool
 from ruq_jax.methods.auto.sizes import Sizes
-from ruq_jax.methods.auto.solution import remaining
+from ruq_jax.methods.auto.solution import Task, remaining
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.values import Shapes, Values
 from ruq_jax.results.result import Level
 from ruq_jax.tree import select
-from ruq_kernels import resampling, sobol
+from ruq_kernels import resampling
 from ruq_kernels.weights import effective_count, normalised, scaled
 
 
@@ -47,7 +46,6 @@ class Adaptation(NamedTuple):
 
     Attributes:
         fit: The mixtures.
-        density: The density that an estimate from them would use.
         log_integrals: The pool's rough estimates for failure and, with data, for the evidence.
         active_directions: How many columns of the basis are in use.
         reached_target: The tempering has come to the exact integrand.
@@ -60,7 +58,6 @@ class Adaptation(NamedTuple):
     """
 
     fit: Fit
-    density: Layered
     log_integrals: Array
     active_directions: Array
     reached_target: Array
@@ -93,7 +90,35 @@ class _Weights(NamedTuple):
     log_integral: Array
 
 
-def adapt(
+def adapt_mixtures(
+    key: Array, task: Task, integrand: Transformed, start: Fit, before: CallCounts
+) -> tuple[Adaptation, CallCounts, Level | None]:
+    """Adapt; and if small batches with gradients were not enough, again with large batches without them."""
+    key = split_key(key, 3)[0]
+    sizes = task.sizes
+    limit, first_limit = _adaptation_limits(task.call_limit, before.calls)
+    larger = sizes.without_gradients(task.max_calls)
+    if larger.batch == sizes.batch or sizes.directions_from_points:
+        return _run_levels(key, integrand, sizes, start, before, limit, task.keep_history)
+    first_key, second_key = split_key(key, 2)
+    first, counts, history = _run_levels(
+        first_key, integrand, sizes, start, before, first_limit, task.keep_history
+    )
+
+    def again(counts: CallCounts) -> tuple[Adaptation, CallCounts]:
+        return _run_levels(second_key, integrand, larger, first.fit, counts, limit, False, first.survival)[:2]
+
+    return *when_alone(negated(first.converged), again, first, counts), history
+
+
+@stage
+def _adaptation_limits(call_limit: Array, calls: Array) -> tuple[Array, Array]:
+    """The run's calls at which the adaptation must end, and its first attempt."""
+    share = (tuning.ADAPTATION_SHARE * remaining(call_limit, calls).astype(float)).astype(calls.dtype)
+    return calls + share, calls + share // 4
+
+
+def _run_levels(
     key: Array,
     integrand: Transformed,
     sizes: Sizes,
@@ -117,13 +142,13 @@ def adapt(
             chosen, wanted = _gradient_points(sizes, key, pool.points, weights.for_fit)
             _, slopes, counts = seen.gradients(chosen, counts, active=wanted)
             sketch = subspace.add_gradients(sketch, slopes, wanted)
-        points_left = remaining(call_limit, counts.calls, integrand.most_calls)
+        points_left = remaining(call_limit, counts.calls, integrand.most_calls(1))
         state = state._replace(pool=pool, sketch=sketch, points_left=points_left)
         state, record = _refit(sizes, key, state, weights, values.g, keep_history)
         return state, counts, Level(placed, *record)
 
     first = _before_first_level(
-        integrand.shapes, sizes, start, remaining(call_limit, counts.calls, integrand.most_calls), survival
+        integrand.shapes, sizes, start, remaining(call_limit, counts.calls, integrand.most_calls(1)), survival
     )
     state, counts, history = repeat(
         level,
@@ -144,11 +169,10 @@ def _before_first_level(
 ) -> _AdaptationState:
     no = jnp.asarray(False)
     zero = jnp.int32(0)
-    density = fitting.as_density(fit, Shares.adapting(), sizes.dim)
+    density = fit.adapting_density()
     return _AdaptationState(
         adaptation=Adaptation(
             fit,
-            density,
             jnp.zeros(sizes.targets),
             zero,
             no,
@@ -172,8 +196,7 @@ def _before_first_level(
 def _propose(sizes: Sizes, key: Array, pool: Pool) -> tuple[Array, Array, Array]:
     """A batch, its ln(q / φ) under each of the pool's densities, and its ln(φ / q) under its own."""
     sobol_key, rest_key, _ = jax.random.split(key, 3)
-    bits = sobol.scrambled(sobol.scrambles(sobol_key, sizes.sobol_dim, 1), np.arange(sizes.batch))
-    points = layered.place(rest_key, pool.next_density, bits)
+    points = layered.place(rest_key, pool.next_density, pilot_bits(sobol_key, sizes.sobol_dim, sizes.batch))
     log_excess = pool.under_each_density(points)
     return points, log_excess, -log_excess[pool.slot]
 
@@ -198,7 +221,7 @@ def _weigh(
 def _shortcut(sizes: Sizes, temperatures: Temperature, exact_sizes: Array) -> Temperature:
     """Skip what is left of the path where the exact target has enough effective points."""
     end = Temperature.end()
-    if sizes.targets > 1:
+    if sizes.has_data:
         # A warm start may hold the posterior already, and then only the indicator is left to temper.
         is_known = (exact_sizes[-1] >= tuning.KNOWN_POSTERIOR * sizes.level_size) & (
             temperatures.sharpness == 0
@@ -243,23 +266,24 @@ def _refit(
     keys = _fit_keys(sizes, key)
     space = subspace.whole(pool.points)
     if sizes.reduced:
-        space = subspace.find(keys[1], state.sketch, pool, jnp.mean(weights.tempered, axis=0), sizes)
+        sketch = state.sketch if sizes.gradients else None
+        moment_points = 2 * sizes.batch * sizes.directions_from_points
+        space = subspace.find(
+            keys[1], pool.points, jnp.mean(weights.tempered, axis=0), sizes.rank, sketch, moment_points
+        )
 
-    def fit_one(thin_key: Array, fit_key: Array, own: Array) -> fitting.Components:
+    def fit_one(thin_key: Array, fit_key: Array, own: Array) -> Components:
         index, log_weights = resampling.thin(thin_key, jnp.log(own), 2 * sizes.batch)
-        return fitting.fit_components(
-            fit_key, space.coordinates[:, index], log_weights, sizes.components, space
+        return fit_components(
+            fit_key, log_weights, sizes.components, space._replace(coordinates=space.coordinates[:, index])
         )
 
     components = jax.vmap(fit_one)(keys[2 : 2 + sizes.targets], keys[2 + sizes.targets :], weights.for_fit)
     fit = Fit(components, space.basis, space.rest_variance, _reach(sizes, state, weights))
-    density = fitting.as_density(fit, Shares.adapting(), sizes.dim)
-    final = density._replace(weights=fitting.layer_weights(fit, Shares.final()))
-    under_next, under_final = pool.under_new_density(density, space.coordinates, final.weights)
+    density = fit.adapting_density()
+    under_next, under_final = pool.under_new_density(density, space.coordinates, fit.final_density().weights)
     worst_point = pool.worst_point(weights.log_integral[0], under_final)
-    adaptation = _assess(
-        sizes, state, state.adaptation._replace(fit=fit, density=final), space, weights, worst_point
-    )
+    adaptation = _assess(sizes, state, state.adaptation._replace(fit=fit), space, weights, worst_point)
     g = jnp.where(state.adaptation.survival.is_estimated, -g, g)
     turns = _turns_to_survival(sizes, state, weights)
     pool = pool._replace(filled=jnp.where(turns, 0, pool.filled))
@@ -269,7 +293,7 @@ def _refit(
         temperatures=weights.temperature,
         levels=state.levels + 1,
     )
-    mixture = fitting.to_proposals(fit).failure if keep_history and not sizes.reduced else None
+    mixture = fit.as_proposals().failure if keep_history and not sizes.reduced else None
     record = (g, 1 / weights.temperature.sharpness[0], weights.temperature.power[0], mixture)
     state = _for_survival(turns, state)
     return state._replace(done=_is_done(sizes, state)), record
@@ -278,7 +302,7 @@ def _refit(
 def _turns_to_survival(sizes: Sizes, state: _AdaptationState, weights: _Weights) -> Array:
     """Whether the pool shows that Pf > 1/2. A constant g, as in a run for the posterior alone, has no way out."""
     g = state.pool.values.g
-    log_pf = weights.log_integral[0] - (weights.log_integral[1] if sizes.targets > 1 else 0)
+    log_pf = weights.log_integral[0] - (weights.log_integral[1] if sizes.has_data else 0)
     is_known = weights.exact_size[0] >= sizes.level_size
     varies = jnp.any((g < jnp.inf) & (g > jnp.min(g)))
     is_affordable = tuning.USUAL_LEVELS * (sizes.batch + sizes.gradients) <= state.points_left

@@ -21,9 +21,13 @@ from jax.scipy.special import ndtri
 
 from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
+from ruq_jax.coordinates.transformed import Transformed
 from ruq_jax.densities.defensive import dispersed_scale
-from ruq_jax.densities.layered import choose_layer
-from ruq_jax.methods.auto.totals import Drawn
+from ruq_jax.densities.proposal import Drawn, choose_component
+from ruq_jax.importance.at_points import PointBatch, evaluate_drawn
+from ruq_jax.importance.sampling import Sampler
+from ruq_jax.importance.scheme import Block, Scheme
+from ruq_jax.problem.counts import CallCounts
 from ruq_kernels import draws
 from ruq_kernels.linalg import matmul, reflected, squared_norm
 from ruq_kernels.special import ndtr, rough_log_ndtr
@@ -41,12 +45,22 @@ class Planes(NamedTuple):
     shares: Array
 
 
-class Lines(NamedTuple):
-    """For each point: its plane, its slab, and its place within that. The slab after the last stands for exploring."""
+class Crossings(NamedTuple):
+    """Where n lines cross their planes.
 
+    Attributes:
+        points: The crossings, or else the exploring points.
+        planes: The index of each line's plane.
+        slabs: That of its slab.
+        fractions: Its place within the slab.
+        explores: Whether it is an exploring point, whose slab is the one after the last.
+    """
+
+    points: Array
     planes: Array
     slabs: Array
     fractions: Array
+    explores: Array
 
 
 class AlongNormals(NamedTuple):
@@ -60,28 +74,30 @@ class AlongNormals(NamedTuple):
         flattened = self.planes.shares**tuning.FINAL_POWER
         return safe_divide(flattened, jnp.sum(flattened))
 
-    def __call__(self, points: Array) -> Array:
-        """ln(Σₖ pₖ / φ), by which the mode search tells whether a point is covered."""
-        return jnp.log(jnp.sum(self.over_prior(points), axis=0))
-
     def draw(self, key: Array, bits: Array) -> Drawn:
-        """The lines' crossings, and the exploring points. ``placed`` completes them.
+        """The points with every root on its plane, which takes no first call."""
+        tails = ndtr(-self.planes.distances)
+        crossings = self.cross(key, bits)
+        return self.weigh(_along_lines(self.planes, crossings, _edges(tails, tails)[:, crossings.planes])[0])
 
-        The weight depends on v and hardly on t. So v shares the first and most even coordinate with the plane.
-        """
+    def weigh(self, points: Array) -> Drawn:
+        parts = self.over_prior(points)
+        shares = _power_shares(parts)
+        return Drawn(points, -jnp.log(jnp.sum(parts, axis=0)), shares, shares[-1])
+
+    def cross(self, key: Array, bits: Array) -> Crossings:
+        """The lines. The weight depends on v and hardly on t, so v shares the most even coordinate with the plane."""
         dim = len(self.planes.normals)
         count = bits.shape[1]
-        plane, first = choose_layer(self.plane_weights, bits[0])
-        slab, second = choose_layer(self.slabs, bits[1] if dim > 1 else first)
+        plane, first = choose_component(self.plane_weights, bits[0])
+        slab, second = choose_component(self.slabs, bits[1] if dim > 1 else first)
         explores = slab == len(self.slabs) - 1
         normals = draws.normal_from_bits(jnp.concatenate([second[None], first[None], bits[2:]])[:dim])
         along = jnp.where(explores, dispersed_scale(dim) * normals[0], self.planes.distances[plane])
         scales = jnp.where(explores, dispersed_scale(dim), tuning.spread_across(dim))
         across = scales[None] * jnp.concatenate([normals[1:], draws.normal(key, (dim - len(bits), count))])
         points = reflected(jnp.concatenate([along[None], across]), self.planes.normals[:, plane])
-        fractions = ((second >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23
-        shares = jnp.zeros((len(self.planes.shares) + 1, count))
-        return Drawn(points, jnp.zeros(count), shares, explores, Lines(plane, slab, fractions))
+        return Crossings(points, plane, slab, draws.uniform_from_bits(second), explores)
 
     def over_prior(self, points: Array) -> Array:
         """pₖ / φ for each plane and for the exploring component, ``(K + 1, n)``."""
@@ -91,7 +107,7 @@ class AlongNormals(NamedTuple):
         heights = self.slabs[:-1, None] * self.plane_weights[None] / jnp.diff(edges, axis=0)
         along = matmul(self.planes.normals.T, points)
         parts = jnp.zeros_like(along)
-        for start, height in zip(upper_quantile(edges[:0:-1]), heights[::-1], strict=True):
+        for start, height in zip(_upper_quantile(edges[:0:-1]), heights[::-1], strict=True):
             parts = jnp.where(along > start[:, None], height[:, None], parts)
         squares = squared_norm(points)
         parts *= _widened(squares[None] - along**2, tuning.spread_across(dim), dim - 1)
@@ -115,34 +131,55 @@ def _edges(tails: Array, plane_tails: Array) -> Array:
     return growth * tails / (1 + (growth - 1) * tails)
 
 
-def upper_quantile(probabilities: Array) -> Array:
+def _upper_quantile(probabilities: Array) -> Array:
     """Single precision is faster, and makes both precisions draw the same points."""
     return -ndtri(probabilities.astype(jnp.float32)).astype(float)
 
 
-@stage
-def placed(density: AlongNormals, drawn: Drawn, g: Array | None) -> Drawn:
-    """The points on the lines with their weights, from ``g`` at the crossings, or else with the roots there."""
-    planes = density.planes
-    plane, slab, fractions = drawn.lines
-    distances = planes.distances[plane]
-    plane_tails = ndtr(-planes.distances)
-    if g is None:
-        edges = _edges(plane_tails, plane_tails)[:, plane]
-    else:
-        edges = _edges(_tails_beyond_roots(planes, plane, drawn.points, g), plane_tails[plane])
-    masses = _picked(jnp.diff(edges, axis=0), slab)
-    t = upper_quantile(_picked(edges[:-1], slab) + fractions * masses)
-    points = drawn.points + jnp.where(drawn.exploring, 0, t - distances)[None] * planes.normals[:, plane]
-    parts = density.over_prior(points)
+def _power_shares(parts: Array) -> Array:
+    """ψ."""
     squares = (parts / jnp.max(parts, axis=0, keepdims=True)) ** 2
-    shares = squares / jnp.sum(squares, axis=0, keepdims=True)
-    widening = _widened(
-        squared_norm(drawn.points) - distances**2, tuning.spread_across(len(points)), len(points) - 1
-    )
-    on_line = density.plane_weights[plane] * density.slabs[slab] * widening / masses
-    ratios = jnp.where(drawn.exploring, shares[-1] / parts[-1], _picked(shares, plane) / on_line)
+    return squares / jnp.sum(squares, axis=0, keepdims=True)
+
+
+def _along_lines(planes: Planes, crossings: Crossings, edges: Array) -> tuple[Array, Array]:
+    """The points within the slabs that have these edges, and the probability of each one's slab."""
+    masses = _picked(jnp.diff(edges, axis=0), crossings.slabs)
+    t = _upper_quantile(_picked(edges[:-1], crossings.slabs) + crossings.fractions * masses)
+    shifts = jnp.where(crossings.explores, 0, t - planes.distances[crossings.planes])
+    return crossings.points + shifts[None] * planes.normals[:, crossings.planes], masses
+
+
+@stage
+def placed(density: AlongNormals, crossings: Crossings, g: Array) -> Drawn:
+    """The points on the lines with their weights, from ``g`` at the crossings."""
+    planes, plane = density.planes, crossings.planes
+    tails = _tails_beyond_roots(planes, plane, crossings.points, g)
+    points, masses = _along_lines(planes, crossings, _edges(tails, ndtr(-planes.distances)[plane]))
+    parts = density.over_prior(points)
+    shares = _power_shares(parts)
+    across = squared_norm(crossings.points) - planes.distances[plane] ** 2
+    widening = _widened(across, tuning.spread_across(len(points)), len(points) - 1)
+    on_line = density.plane_weights[plane] * density.slabs[crossings.slabs] * widening / masses
+    ratios = jnp.where(crossings.explores, shares[-1] / parts[-1], _picked(shares, plane) / on_line)
     return Drawn(points, jnp.log(ratios), shares, shares[-1])
+
+
+def with_first_calls(integrand: Transformed, density: AlongNormals, scheme: Scheme) -> Sampler:
+    """The sampler that calls the model at each crossing, and then at the point on the line."""
+
+    def evaluate(block: Block, counts: CallCounts) -> tuple[PointBatch, CallCounts]:
+        crossings, on_lines = _cross_block(block, density)
+        first, counts = integrand.ignoring_invalid().evaluate(crossings.points, counts, active=on_lines)
+        return evaluate_drawn(integrand, placed(density, crossings, first.g), counts)
+
+    return Sampler(scheme, evaluate, integrand.most_calls(2 * scheme.block), not integrand.is_black_box)
+
+
+@stage
+def _cross_block(block: Block, density: AlongNormals) -> tuple[Crossings, Array]:
+    crossings = density.cross(block.key, block.bits())
+    return crossings, ~crossings.explores
 
 
 def _tails_beyond_roots(planes: Planes, plane: Array, crossings: Array, g: Array) -> Array:
@@ -161,4 +198,5 @@ def _tails_beyond_roots(planes: Planes, plane: Array, crossings: Array, g: Array
 
 
 def _picked(rows: Array, index: Array) -> Array:
+    """Each column's entry in the row of that index. A sum vectorises, and a gather does not."""
     return jnp.sum(jnp.where(jnp.arange(len(rows))[:, None] == index[None], rows, 0), axis=0)

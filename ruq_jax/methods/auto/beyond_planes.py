@@ -5,17 +5,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
 from ruq_jax.coordinates.transformed import Transformed
-from ruq_jax.methods.auto import fitting
-from ruq_jax.methods.auto.along_normals import Planes
-from ruq_jax.methods.auto.estimation import Sampled, estimate_from
-from ruq_jax.methods.auto.new_modes import added_components
+from ruq_jax.importance.sampling import Sampled
+from ruq_jax.methods.auto.along_normals import Planes, with_first_calls
+from ruq_jax.methods.auto.fit import unfitted
+from ruq_jax.methods.auto.new_modes import with_room_for_modes
+from ruq_jax.methods.auto.plan import Diagnostics, Plan, sample_plan
 from ruq_jax.methods.auto.sizes import Sizes
-from ruq_jax.methods.auto.solution import FailureModes, Solution, Task
+from ruq_jax.methods.auto.solution import FailureModes, Solution, Task, empty_history, samples_of
 from ruq_jax.methods.auto.tangent_planes import Trial
-from ruq_jax.methods.auto.totals import Goal
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.proposals import Proposals
@@ -26,26 +25,25 @@ from ruq_kernels.linalg import matmul, orthonormal
 from ruq_kernels.special import log_normal_density, ndtr
 
 
-def sample_beyond(
+def solve(
     key: Array, task: Task, integrand: Integrand, trial: Trial, counts: CallCounts
 ) -> tuple[Solution, CallCounts]:
     """The estimate. The pilot counts as the run's one level."""
-    integrand = Transformed(integrand, for_survival=np.False_)
-    goal, counts = _goal_and_level(task.sizes, task.target_cov, task.call_limit, counts)
-    sampled, counts = estimate_from(
-        key, integrand, task.sizes, trial.density, goal, task.keep_samples, counts, may_screen=True
+    diagnostics, counts = _after_pilot(task.sizes, counts)
+    planes = len(trial.density.planes.shares)
+    coordinates = Transformed(integrand)
+    plan = Plan(
+        coordinates, trial.density, planes + 1, diagnostics, branches=planes, sampler=with_first_calls
     )
+    sampled, counts = sample_plan(key, task, plan, counts)
     return _solution(task.sizes, trial, sampled, task.keep_history), counts
 
 
 @stage
-def _goal_and_level(
-    sizes: Sizes, target_cov: Array, call_limit: Array, counts: CallCounts
-) -> tuple[Goal, CallCounts]:
+def _after_pilot(sizes: Sizes, counts: CallCounts) -> tuple[Diagnostics, CallCounts]:
     """The weights have passed one pilot already, so the sample may be only twice as large as its own."""
-    no = jnp.asarray(False)
-    goal = Goal(target_cov, call_limit, jnp.int32(sizes.replicates), no, no, no, jnp.int32(2))
-    return goal, counts._replace(levels=counts.levels + counts.active)
+    diagnostics = Diagnostics.of_sound_density(sizes.per_stratum, min_growth=2)
+    return diagnostics, counts._replace(levels=counts.levels + counts.active)
 
 
 def _proposals(sizes: Sizes, planes: Planes, shares: Array) -> Proposals:
@@ -62,10 +60,7 @@ def _proposals(sizes: Sizes, planes: Planes, shares: Array) -> Proposals:
     mixture = mixtures.from_moments(
         jnp.log(shares), centres[:, None] * normals, jnp.eye(sizes.rank)[None] - narrowing
     )
-    index = np.minimum(np.arange(sizes.components + added_components(sizes.dim)), sizes.components - 1)
-    padded = jax.tree.map(lambda leaf: leaf[index], mixture)
-    log_weights = jnp.where(np.arange(len(index)) < sizes.components, padded.log_weights, -jnp.inf)
-    return Proposals(padded._replace(log_weights=log_weights), None, basis, is_partial=jnp.asarray(False))
+    return with_room_for_modes(sizes, Proposals(mixture, None, basis, is_partial=jnp.asarray(False)))
 
 
 def _centres(planes: Planes) -> Array:
@@ -81,15 +76,14 @@ def _history(sizes: Sizes, trial: Trial, proposals: Proposals) -> Level:
     level = Level(
         trial.points[:, index], trial.g[index], jnp.zeros(()), jnp.ones(()), mixture, jnp.asarray(True)
     )
-    return jax.tree.map(
-        lambda row: jnp.zeros((tuning.MOST_LEVELS, *row.shape), row.dtype).at[0].set(row), level
-    )
+    return jax.tree.map(lambda rows, row: rows.at[0].set(row), empty_history(sizes), level)
 
 
 @stage
 def _solution(sizes: Sizes, trial: Trial, sampled: Sampled, keep_history: bool) -> Solution:
     planes = trial.density.planes
-    shares = sampled.shares[:-1]
+    # A correction of screening can leave a plane with a small negative sum.
+    shares = jnp.maximum(sampled.sample.sums.by_component[:-1], 0)
     shares = jnp.where(jnp.sum(shares) > 0, shares / jnp.sum(shares), planes.shares)
     order = jnp.argsort(-shares)
     centres = jnp.where(shares[None] > 0, _centres(planes)[None] * planes.normals, jnp.nan)
@@ -100,7 +94,7 @@ def _solution(sizes: Sizes, trial: Trial, sampled: Sampled, keep_history: bool) 
         gave_up=sampled.gave_up,
         modes=FailureModes(shares[order], centres.T[order]),
         proposals=proposals,
-        next_start=fitting.unfitted(sizes),
-        kept=sampled.kept,
+        next_start=unfitted(sizes),
+        samples=samples_of(sampled),
         history=_history(sizes, trial, proposals) if keep_history else None,
     )

@@ -1,12 +1,10 @@
-"""The strategy for more failure modes than the mixtures hold: one unit normal at each design point.
+"""The plan for more failure modes than the mixtures hold: one unit normal at each design point.
 
-    q = α q_fitted + (1 - α) Σₖ wₖ N(zₖ, I),    wₖ ∝ Φ(-βₖ)^p
+    q = ½ Σₖ wₖ N(zₖ, I) + ½ q_fitted,    wₖ ∝ Φ(-βₖ)^p
 
-The design points zₖ are in whitened coordinates. A component costs one scalar product for each point, so there can
-be hundreds. The fitted density stays in q for the posterior, and for failure that no design point explains.
+The design points zₖ are in the posterior's frame. The fitted density stays in q for the posterior, and for failure that
+no design point explains. With equal halves, q is at least half as good as either part alone.
 """
-
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,54 +13,29 @@ from jax import Array
 from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
 from ruq_jax.coordinates.transformed import Transformed
-from ruq_jax.densities.layered import Layered
+from ruq_jax.densities.proposal import Blend
+from ruq_jax.densities.unit_normals import UnitNormals
+from ruq_jax.densities.whitening import Whitening
 from ruq_jax.driver.loops import split_key
+from ruq_jax.methods.auto import mixture
 from ruq_jax.methods.auto.adaptation import Adaptation
-from ruq_jax.methods.auto.blocks import FittedDensity
-from ruq_jax.methods.auto.estimation import Sampled, estimate_from
 from ruq_jax.methods.auto.modes import failure_modes
 from ruq_jax.methods.auto.new_modes import known_from
-from ruq_jax.methods.auto.solution import FailureModes, Task, remaining
-from ruq_jax.methods.auto.totals import Drawn, Goal
+from ruq_jax.methods.auto.plan import Diagnostics, Plan, sample_plan
+from ruq_jax.methods.auto.sizes import Sizes
+from ruq_jax.methods.auto.solution import FailureModes, Solution, Task, remaining
 from ruq_jax.problem.counts import CallCounts
-from ruq_jax.search.all_modes import find_all_modes
-from ruq_jax.search.hlrf import Frame
-from ruq_jax.search.mode_search import Modes
-from ruq_kernels import draws, resampling
-from ruq_kernels.em import responsibilities
-from ruq_kernels.linalg import matmul, squared_norm
-from ruq_kernels.weights import normalised, safe_divide
+from ruq_jax.results.strategy import Strategy
+from ruq_jax.search.hlrf import Iterations
+from ruq_jax.search.mode_search import FoundModes, SearchBudget, find_modes
+from ruq_jax.tree import select
+from ruq_kernels.linalg import matmul
+from ruq_kernels.weights import safe_divide
 
-_FITTED_SHARE = 0.5  # Neither part of the density can then be less than half as good as it is alone.
-
-
-class _Blend(NamedTuple):
-    """The density q. ``centres (d, K)`` are whitened, and unused ones have no weight."""
-
-    fitted: FittedDensity
-    fitted_share: Array
-    frame: Frame
-    centres: Array
-    log_weights: Array
-
-    def draw(self, key: Array, bits: Array) -> Drawn:
-        fitted_key, part_key, choice_key, normal_key = jax.random.split(key, 4)
-        count = bits.shape[1]
-        chosen = self.centres[:, resampling.multinomial(choice_key, self.log_weights, count)]
-        own = self.frame.place(chosen + draws.normal(normal_key, chosen.shape))
-        is_fitted = draws.uniform(part_key, (count,)) < self.fitted_share
-        return self.weigh(jnp.where(is_fitted[None], self.fitted.draw(fitted_key, bits).points, own))
-
-    def weigh(self, points: Array) -> Drawn:
-        """The shares are those among the design points' components, and so tell the modes apart."""
-        columns = self.frame.whiten(points)
-        constants = self.log_weights - squared_norm(self.centres) / 2
-        shares, log_sum = responsibilities(constants[:, None] + matmul(self.centres.T, columns))
-        log_own = log_sum + (squared_norm(points) - squared_norm(columns)) / 2 - self.frame.log_volume
-        fitted = self.fitted.weigh(points)
-        log_fitted = jnp.log(self.fitted_share) - fitted.log_ratio
-        log_excess = jnp.logaddexp(log_fitted, jnp.log1p(-self.fitted_share) + log_own)
-        return Drawn(points, -log_excess, shares, fitted.exploring * jnp.exp(log_fitted - log_excess))
+# When a draw of so many points finds nothing, a mode like the known ones would have been met 512 / modes times.
+_POINTS = 1024
+_ITERATIONS = 32
+_DRAWS = 16
 
 
 def is_possible(task: Task) -> bool:
@@ -71,67 +44,62 @@ def is_possible(task: Task) -> bool:
 
 
 @stage
-def are_many(adaptation: Adaptation, is_possible: bool) -> Array:
-    """Whether modes were left out, or are so many that one component may stand for several."""
+def fit_holds_all(adaptation: Adaptation) -> Array:
+    """False if modes were left out, or are so many that one component may stand for several."""
     failure = adaptation.fit.parts()[0]
     distinct = jnp.sum(failure_modes(failure, failure.masses)[0] > 0)
-    return is_possible & (adaptation.too_many_modes | (distinct >= tuning.COMPONENTS))
+    return ~adaptation.too_many_modes & (distinct < tuning.COMPONENTS)
 
 
-def estimate(
-    key: Array,
-    task: Task,
-    integrand: Transformed,
-    adaptation: Adaptation,
-    fitted: Layered,
-    goal: Goal,
-    counts: CallCounts,
-) -> tuple[tuple[Sampled, FailureModes], CallCounts]:
-    search_key, estimate_key = split_key(key, 2)
-    known = known_from(adaptation)
-    calls = remaining(task.call_limit, counts.calls, 2)
-    modes, is_complete, counts = find_all_modes(
-        search_key, integrand, task.has_gradients, known, calls, counts
+def solve(
+    key: Array, task: Task, integrand: Transformed, adaptation: Adaptation, counts: CallCounts
+) -> tuple[Solution, CallCounts]:
+    """Find all design points with up to half of the remaining calls, and sample from them."""
+    search_key, sample_key = split_key(key, 2)
+    iterations = Iterations(integrand.dim, _ITERATIONS, task.has_gradients)
+    budget = SearchBudget(iterations, _POINTS, draws=_DRAWS, rounds=1, capacity=_DRAWS * _ITERATIONS)
+    # Every mode is wanted, also those that the fit has.
+    known = known_from(adaptation)._replace(points=None, density=None, is_reliable=False)
+    calls = remaining(task.call_limit, counts.calls, integrand.most_calls(2), _POINTS)
+    found, counts = find_modes(search_key, integrand, budget, known, calls, counts)
+    density, diagnostics = _blend(task.sizes, adaptation, task.may_give_up, known.frame, found)
+    sampled, counts = sample_plan(
+        sample_key, task, Plan(integrand, density, budget.capacity, diagnostics), counts
     )
-    density, goal = _blend(adaptation, fitted, known.frame, modes, is_complete, goal)
-    sampled, counts = estimate_from(
-        estimate_key, integrand, task.sizes, density, goal, task.keep_samples, counts
+    modes = _largest_modes(task.sizes, adaptation, known.frame, found, sampled.sample.sums.by_component)
+    return mixture.solution_of(
+        task.sizes, integrand, adaptation, sampled, modes, Strategy.DESIGN_POINTS, counts
     )
-    largest = _largest_modes(task.sizes.components, adaptation, density, sampled.shares)
-    return (sampled._replace(shares=None), largest), counts
 
 
 @stage
 def _blend(
-    adaptation: Adaptation,
-    fitted: Layered,
-    frame: Frame,
-    modes: Modes,
-    is_complete: Array,
-    goal: Goal,
-) -> tuple[_Blend, Goal]:
-    has_any = jnp.any(modes.log_shares > -jnp.inf)
-    log_weights = jnp.log(normalised(jnp.where(has_any, tuning.FINAL_POWER * modes.log_shares, 0)))
-    blend = _Blend(
-        FittedDensity(fitted), jnp.where(has_any, _FITTED_SHARE, 1), frame, modes.points, log_weights
-    )
+    sizes: Sizes, adaptation: Adaptation, may_give_up: Array, frame: Whitening, found: FoundModes
+) -> tuple[Blend, Diagnostics]:
+    fitted, diagnostics = mixture.frozen_density(sizes, adaptation, may_give_up)
+    modes = found.modes
+    has_any = jnp.any(modes.present)
+    normals = UnitNormals(modes.points, jnp.where(has_any, tuning.FINAL_POWER * modes.log_masses, 0), frame)
+    share = jnp.where(has_any, 0.5, 0.0)
     # Without a design point, a complete search shows only that no failure lies far out.
-    may_miss_modes = ~is_complete | ~has_any & ~adaptation.reached_target
-    return blend, goal._replace(too_many_modes=may_miss_modes)
+    may_miss_modes = ~found.is_complete | ~has_any & ~adaptation.reached_target
+    return Blend((normals, fitted), jnp.stack([share, 1 - share])), diagnostics._replace(
+        may_miss_modes=may_miss_modes
+    )
 
 
 @stage
-def _largest_modes(count: int, adaptation: Adaptation, density: _Blend, shares: Array) -> FailureModes:
+def _largest_modes(
+    sizes: Sizes, adaptation: Adaptation, frame: Whitening, found: FoundModes, by_component: Array
+) -> FailureModes:
     """Without a design point, failure is reported as one mode, at the mean of the fit."""
     # Among many equal modes, the largest sampled shares would all be too high. So their β selects them.
-    index = jax.lax.top_k(density.log_weights, count)[1]
-    index = index[jnp.argsort(-shares[index])]
-    found = FailureModes(
-        safe_divide(shares, jnp.sum(shares))[index], density.frame.place(density.centres[:, index]).T
-    )
+    shares = safe_divide(by_component, jnp.sum(by_component))[: sizes.components]
+    shares, index = jax.lax.top_k(shares, sizes.components)
+    at_design_points = FailureModes(shares, frame.place(found.modes.points[:, index]).T)
     fit = adaptation.fit
     failure = fit.parts()[0]
     mean = matmul(failure.masses[None], failure.means)
     mean = mean if fit.basis is None else matmul(mean, fit.basis.T)
-    one = FailureModes(jnp.eye(count)[0], jnp.broadcast_to(mean, found.points.shape))
-    return jax.tree.map(lambda *both: jnp.where(density.fitted_share < 1, *both), found, one)
+    one = FailureModes(jnp.eye(sizes.components)[0], jnp.broadcast_to(mean, at_design_points.points.shape))
+    return select(jnp.any(found.modes.present), at_design_points, one)

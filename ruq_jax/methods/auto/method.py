@@ -10,15 +10,14 @@ from jax import Array
 from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
 from ruq_jax.coordinates.transformed import Transformed
+from ruq_jax.densities.layered import Layered
 from ruq_jax.driver.loops import fold_key, for_each
 from ruq_jax.driver.method import Method, Outcome, Request
-from ruq_jax.methods.auto import fitting, strategies
-from ruq_jax.methods.auto.blocks import FittedDensity
-from ruq_jax.methods.auto.estimation import estimate_from
-from ruq_jax.methods.auto.fitting import Fit, Shares
+from ruq_jax.methods.auto import strategies
+from ruq_jax.methods.auto.fit import Fit, from_proposals, unfitted
+from ruq_jax.methods.auto.plan import Diagnostics, Plan, sample_plan
 from ruq_jax.methods.auto.sizes import Sizes
 from ruq_jax.methods.auto.solution import Solution, Task, as_outcome, as_vector_outcome
-from ruq_jax.methods.auto.totals import Goal
 from ruq_jax.methods.auto.whitening import choose_coordinates
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
@@ -72,9 +71,8 @@ class Auto(Method):
         if strategies.whitens_first(task, integrand):
             whitening_key = fold_key(key, np.int32(_WHITENING_STREAM))
             coordinates, counts = choose_coordinates(whitening_key, task, integrand, warm_start, counts)
-            warm_start = (
-                None  # The whitened posterior is close to the standard normal, where a run starts anyway.
-            )
+            # The whitened posterior is close to the standard normal, where a run starts anyway.
+            warm_start = None
         start = _first_fit(task.sizes, warm_start)
         if not integrand.shapes.elements:
             solution, counts = strategies.solve(key, task, integrand, coordinates, start, counts)
@@ -100,14 +98,12 @@ class Auto(Method):
 
     def _task(self, integrand: Integrand, request: Request, counts: CallCounts) -> Task:
         has_gradients = bool(self.gradients and integrand.problem.differentiable)
-        reserved = min(request.check_calls, self.max_calls // 10)
         return Task(
             sizes=Sizes.of(integrand, self.max_calls, has_gradients),
-            target_cov=np.asarray(self.target_cov, jnp.result_type(float)),
+            asked_cov=self.target_cov,
             max_calls=self.max_calls,
-            call_limit=np.asarray(self.max_calls - reserved, jnp.result_type(int)),
+            call_limit=np.asarray(request.call_limit(self.max_calls), jnp.result_type(int)),
             earlier_gradients=counts.gradient_calls,
-            may_give_up=np.False_,
             has_gradients=has_gradients,
             keep_samples=request.keep_samples,
             keep_history=request.keep_history,
@@ -116,7 +112,7 @@ class Auto(Method):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class FromProposals(Method):
-    """Auto's last stage alone, on the warm start's mixtures as they are. Poor ones cost calls, not accuracy."""
+    """Auto's sampling alone, from the warm start's mixtures as they are. Poor ones cost calls, not accuracy."""
 
     target_cov: float
     max_calls: int
@@ -127,34 +123,29 @@ class FromProposals(Method):
         assert request.warm_start is not None
         sizes = dataclasses.replace(
             Sizes.of(integrand, self.max_calls, use_gradients=False),
-            block=tuning.NETS,
+            block=tuning.REPLICATES,
             components=len(request.warm_start.failure.means),
         )
-        density = _density_of(sizes, request.warm_start)
-        # A short run has too few points to spend on more replicates.
-        replicates = np.int32(tuning.REPLICATES)
-        goal = Goal(np.float64(self.target_cov), np.int32(self.max_calls), replicates, np.False_, np.False_)
         counts = integrand.new_counts()
-        sampled, counts = estimate_from(key, Transformed(integrand), sizes, density, goal, False, counts)
-        found = sampled.estimate
-        return Outcome(
-            found.log_pf, found.cov, found.status, found.log_evidence, found.degrees_of_freedom
-        ), counts
+        task = Task(sizes, self.target_cov, self.max_calls, np.int32(self.max_calls), counts.gradient_calls)
+        density, diagnostics = _density_of(sizes, request.warm_start)
+        sampled, counts = sample_plan(
+            key, task, Plan(Transformed(integrand), density, 0, diagnostics), counts
+        )
+        return sampled.estimate.as_outcome(sizes.has_data), counts
 
 
 @stage
-def _density_of(sizes: Sizes, proposals: Proposals) -> FittedDensity:
-    return FittedDensity(
-        fitting.as_density(fitting.from_proposals(proposals, sizes), Shares.final(), sizes.dim)
-    )
+def _density_of(sizes: Sizes, proposals: Proposals) -> tuple[Layered, Diagnostics]:
+    """A short run has too few points to spend on more replicates in a stratum."""
+    return from_proposals(proposals, sizes).final_density(), Diagnostics.of_sound_density(tuning.PER_STRATUM)
 
 
 @stage
 def _first_fit(sizes: Sizes, warm_start: Proposals | None) -> Fit:
     if warm_start is None:
-        return fitting.unfitted(sizes)
-    earlier = warm_start.in_standard_space(sizes.components)
-    return fitting.posterior_only(fitting.from_proposals(earlier, sizes), sizes)
+        return unfitted(sizes)
+    return from_proposals(warm_start.in_standard_space(sizes.components), sizes).posterior_only(sizes)
 
 
 @stage

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax import tuning
-from ruq_jax.methods.auto.fitting import Components
+from ruq_jax.densities.fitting import Components
 from ruq_kernels.linalg import matmul
 from ruq_kernels.weights import safe_divide
 

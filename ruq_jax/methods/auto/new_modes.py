@@ -1,105 +1,106 @@
 """Adding components at the failure modes that only the mode search has found."""
 
-from typing import Any, NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
-from ruq_jax.densities import layered
-from ruq_jax.densities.layered import Layered
-from ruq_jax.methods.auto import fitting
+from ruq_jax.densities.fitting import Components
+from ruq_jax.densities.whitening import NO_WHITENING, Whitening
+from ruq_jax.driver.loops import split_key
 from ruq_jax.methods.auto.adaptation import Adaptation
-from ruq_jax.methods.auto.fitting import Components
+from ruq_jax.methods.auto.sizes import Sizes
+from ruq_jax.methods.auto.solution import Task, remaining
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
-from ruq_jax.search.hlrf import Effort, Frame
-from ruq_jax.search.mode_search import Known, Modes, search_modes
+from ruq_jax.results.proposals import Proposals
+from ruq_jax.search.mode_search import FoundModes, KnownModes, SearchBudget, find_modes
 from ruq_kernels import mixture as mixtures
 from ruq_kernels.linalg import matmul, orthonormal, squared_norm
-from ruq_kernels.mixture import Mixture
 from ruq_kernels.weights import safe_divide
 
 _MOST_ADDED = 12  # They must fit into the directions of the subspace that the fit leaves idle.
 
 
-def add_new_modes(
-    key: Array, integrand: Integrand, effort: Effort, adaptation: Adaptation, calls: Any, counts: CallCounts
+def search_budget(task: Task) -> SearchBudget | None:
+    return SearchBudget.within(
+        task.max_calls // tuning.BUDGET_PARTS, task.sizes.dim, bool(task.sizes.gradients)
+    )
+
+
+def with_new_modes(
+    key: Array, task: Task, integrand: Integrand, adaptation: Adaptation, counts: CallCounts
 ) -> tuple[Adaptation, CallCounts]:
-    """Search for modes that the fit misses, and give each a component."""
+    """Search for modes that the fit misses, if the budget allows a search, and give each a component."""
+    if (budget := search_budget(task)) is None:
+        return adaptation, counts
     known = known_from(adaptation)
-    modes, unfinished, counts = search_modes(key, integrand, effort, known, calls, counts)
-    return _with_modes(adaptation, known.frame, modes, unfinished), counts
-
-
-class _LogExcess(NamedTuple):
-    density: Layered
-
-    def __call__(self, points: Array) -> Array:
-        return layered.weigh(self.density, layered.coordinates(self.density, points), squared_norm(points))[1]
+    calls = _search_calls(task.max_calls, task.call_limit, counts.calls)
+    found, counts = find_modes(split_key(key, 3)[1], integrand, budget, known, calls, counts)
+    return _with_components(adaptation, known, found), counts
 
 
 @stage
-def known_from(adaptation: Adaptation) -> Known:
+def _search_calls(max_calls: int, call_limit: Array, calls: Array) -> Array:
+    return jnp.minimum(max_calls // tuning.BUDGET_PARTS, remaining(call_limit, calls, 3))
+
+
+@stage
+def known_from(adaptation: Adaptation) -> KnownModes:
+    """The means of the components that matter, unless the fit is in doubt."""
     fit = adaptation.fit
     has_data = len(fit.components.masses) > 1
-    frame = Frame(_posterior_normal(fit.components) if has_data else None, fit.basis)
+    frame = _posterior_frame(fit.parts()[1], fit.basis) if has_data else NO_WHITENING
     is_reliable = adaptation.converged & adaptation.covers_all_failures
     means = fit.components.means[0].T
     means = frame.whiten(means if fit.basis is None else matmul(fit.basis, means))
     is_sampled = (fit.components.masses[:1] > 10 * tuning.NEGLIGIBLE_SHARE) & is_reliable
-    log_integral = adaptation.log_integrals[0]
-    log_pf = log_integral - (adaptation.log_integrals[1] if has_data else 0)
-    return Known(frame, means * is_sampled, log_integral, log_pf, _LogExcess(adaptation.density), is_reliable)
+    log_evidence = adaptation.log_integrals[1] if has_data else 0.0
+    return KnownModes(
+        adaptation.log_integrals[0], log_evidence, frame, means * is_sampled, fit.final_density(), is_reliable
+    )
 
 
-def _posterior_normal(components: Components) -> Mixture:
-    """One normal with the posterior's mean and covariance."""
-    masses, means, axes, variances = jax.tree.map(lambda leaf: leaf[1], components)
-    mean = jnp.sum(masses[:, None] * means, axis=0, keepdims=True)
-    roots = jnp.concatenate([jnp.sqrt(variances)[..., None] * axes, (means - mean)[:, None]], axis=1)
+def _posterior_frame(components: Components, basis: Array | None) -> Whitening:
+    """That of one normal with the mixture's mean and covariance."""
+    masses, means, axes, variances = components
+    mean = jnp.sum(masses[:, None] * means, axis=0)
+    roots = jnp.concatenate([jnp.sqrt(variances)[..., None] * axes, (means - mean[None])[:, None]], axis=1)
     roots = (jnp.sqrt(masses)[:, None, None] * roots).reshape(-1, means.shape[1])
-    return mixtures.from_moments(jnp.zeros(1), mean, matmul(roots.T, roots)[None])
+    return Whitening.of_normal(mean, matmul(roots.T, roots), basis)
 
 
-@stage
-def _with_modes(adaptation: Adaptation, frame: Frame, modes: Modes, unfinished: Array) -> Adaptation:
-    fit = adaptation.fit
-    columns, masses, left_over = _most_needed(modes, added_components(len(modes.points)))
-    means = points = frame.place(columns)
-    if fit.basis is not None:
-        basis = _spanning(fit.basis, adaptation.active_directions, points)
-        fit = fit._replace(basis=basis)
-        means = matmul(basis.T, points)
-        left_over |= jnp.any(squared_norm(points) - squared_norm(means) > tuning.SAME_MODE**2)
-    fit = fit._replace(added=_components_at(means, masses, frame.normal))
-    return adaptation._replace(fit=fit, too_many_modes=adaptation.too_many_modes | unfinished | left_over)
-
-
-def added_components(dim: int) -> int:
+def _added_count(dim: int) -> int:
     return min(2 * dim, _MOST_ADDED)
 
 
-def first_distinct(columns: Array, scores: Array, count: int) -> tuple[Array, Array]:
-    """A matrix that picks the ``count`` distinct columns with the highest scores, and which further ones remain."""
-    products = matmul(columns.T, columns)
-    squares = jnp.diagonal(products)
-    order = jnp.arange(len(scores))
-    is_near = squares[None] + squares[:, None] - 2 * products < tuning.SAME_MODE**2
-    is_earlier = order[None] < order[:, None]
-    is_ahead = (scores[None] > scores[:, None]) | (scores[None] == scores[:, None]) & is_earlier
-    leads = (scores > -jnp.inf) & ~jnp.any(is_near & is_ahead, axis=1)
-    ranks = jnp.where(leads, jnp.sum(is_ahead & leads[None], axis=1), -1)
-    return (ranks[:, None] == jnp.arange(count)[None]).astype(float), ranks >= count
+def with_room_for_modes(sizes: Sizes, proposals: Proposals) -> Proposals:
+    """In the shapes of a fit with added components."""
+    return proposals._replace(
+        failure=mixtures.with_slots(proposals.failure, sizes.components + _added_count(sizes.dim))
+    )
 
 
-def _most_needed(modes: Modes, count: int) -> tuple[Array, Array, Array]:
-    """The columns and masses of the ``count`` modes that would add most variance, and if uncovered ones remain."""
-    picks, left_over = first_distinct(modes.points, modes.log_shares + modes.log_weights, count)
-    masses = jnp.clip(jnp.exp(modes.log_shares), tuning.LEAST_NEW_MASS, 1)
-    return matmul(modes.points, picks), matmul(masses[None], picks)[0], jnp.any(left_over & modes.uncovered)
+@stage
+def _with_components(adaptation: Adaptation, known: KnownModes, found: FoundModes) -> Adaptation:
+    """For the modes that would add most to the variance: their share of Pf times their weight."""
+    modes = found.modes
+    scores = jnp.where(modes.present, modes.log_masses + jnp.minimum(modes.log_weights, 1e30), -jnp.inf)
+    chosen = jax.lax.top_k(scores.astype(jnp.float32), _added_count(len(modes.points)))[1]
+    shares = jnp.exp(jnp.minimum(modes.log_masses[chosen] - known.log_integral, 0))
+    masses = jnp.where(modes.present[chosen], jnp.maximum(shares, tuning.LEAST_NEW_MASS), 0)
+    are_left_over = jnp.sum(modes.uncovered) > jnp.sum(modes.uncovered[chosen])
+    fit = adaptation.fit
+    means = points = known.frame.place(modes.points[:, chosen])
+    if fit.basis is not None:
+        fit = fit._replace(basis=_spanning(fit.basis, adaptation.active_directions, points))
+        means = matmul(fit.basis.T, points)  # type: ignore[union-attr]
+        are_left_over |= jnp.any(squared_norm(points) - squared_norm(means) > tuning.SAME_MODE**2)
+    fit = fit._replace(added=_components_at(means, masses, known.frame._replace(basis=None)))
+    return adaptation._replace(
+        fit=fit, too_many_modes=adaptation.too_many_modes | found.has_more | are_left_over
+    )
 
 
 def _spanning(basis: Array, active: Array, directions: Array) -> Array:
@@ -112,16 +113,15 @@ def _spanning(basis: Array, active: Array, directions: Array) -> Array:
     return jnp.where((order < active)[None], basis, orthonormal(wanted))
 
 
-def _components_at(means: Array, masses: Array, normal: Mixture | None) -> Components:
-    """The posterior's normal, or the prior, moved to each column and narrowed along the way there."""
+def _components_at(means: Array, masses: Array, frame: Whitening) -> Components:
+    """The frame's normal, moved to each column and narrowed along the way there."""
     # Equal variances would leave the axes, and with them the points, to rounding.
-    covariance = jnp.diag(jnp.linspace(1, 1.01, len(means)))[None]
-    offsets = whitened = means
-    if normal is not None:
-        covariance = normal.covariances
-        offsets = means - normal.means.T
-        whitened = matmul(normal.inverse_factors[0], offsets)
-    across = safe_divide(offsets, jnp.sqrt(squared_norm(whitened))[None]).T
-    return fitting.principal(
-        masses, means.T, covariance - tuning.NEW_NARROWING * across[:, None] * across[..., None]
+    covariance = jnp.diag(jnp.linspace(1, 1.01, len(means)))
+    offsets = means
+    if frame.mean is not None:
+        covariance = matmul(frame.factor, frame.factor.T)
+        offsets = means - frame.mean[:, None]
+    across = safe_divide(offsets, jnp.sqrt(squared_norm(frame.whiten(means)))[None]).T
+    return Components.of(
+        masses, means.T, covariance[None] - tuning.NEW_NARROWING * across[:, None] * across[..., None]
     )

@@ -5,15 +5,15 @@ import math
 from typing import Self
 
 from ruq_jax import tuning
+from ruq_jax.densities.subspace import FULL_RANK
 from ruq_jax.problem.integrand import Integrand
 from ruq_kernels import sobol
-
-FULL_RANK = sobol.MAX_DIMENSION
 
 
 @dataclasses.dataclass(frozen=True)
 class Sizes:
-    """
+    """Those of one limit state.
+
     Attributes:
         dim: The number of variables.
         rank: The dimension of the subspace in which mixtures are fitted.
@@ -40,17 +40,20 @@ class Sizes:
         data_rank = has_data * (FULL_RANK // 2 if integrand.data_size <= FULL_RANK // 2 else FULL_RANK)
         rank = dim if dim <= FULL_RANK else min(FULL_RANK + data_rank, dim - 1)
         largest = 2 ** math.floor(math.log2(max_calls / tuning.BUDGET_PARTS))
-        batch = min(tuning.BATCH_A_VARIABLE * max(dim, 2), tuning.LARGEST_BATCH)
+        batch = min(tuning.POINTS_PER_VARIABLE * max(dim, 2), tuning.LARGEST_BATCH)
+        # In few variables a posterior can have several sharp modes, and points are cheap to fit.
         batch = min(batch * (2 if has_data and dim <= 4 else 1), largest)
         targets = 1 + has_data
-        gradients = min(tuning.GRADIENTS_A_LEVEL * targets, batch // 4) if use_gradients and rank < dim else 0
-        sizes = cls(dim, rank, targets, batch, max(min(tuning.BLOCK, largest), tuning.NETS), gradients)
+        gradients = (
+            min(tuning.GRADIENTS_PER_LEVEL * targets, batch // 4) if use_gradients and rank < dim else 0
+        )
+        sizes = cls(dim, rank, targets, batch, max(min(tuning.BLOCK, largest), tuning.REPLICATES), gradients)
         return sizes if gradients else sizes.without_gradients(max_calls)
 
     def without_gradients(self, max_calls: int) -> Self:
         """Sizes with batches large enough to find the important directions from points alone."""
         wanted = min(
-            tuning.POINTS_A_VARIABLE * self.dim, tuning.KEPT_POINTS, max_calls // tuning.BUDGET_PARTS
+            tuning.POINTS_PER_DIRECTION * self.dim, tuning.KEPT_POINTS, max_calls // tuning.BUDGET_PARTS
         )
         return dataclasses.replace(self, batch=max(self.batch, wanted), gradients=0)
 
@@ -60,7 +63,12 @@ class Sizes:
         return tuning.POOLED_BATCHES - 2 * bool(self.gradients and not self.directions_from_points)
 
     @property
+    def has_data(self) -> bool:
+        return self.targets > 1
+
+    @property
     def reduced(self) -> bool:
+        """Whether the mixtures live in a subspace."""
         return self.rank < self.dim
 
     @property
@@ -73,10 +81,10 @@ class Sizes:
         return min(self.rank, sobol.MAX_DIMENSION)
 
     @property
-    def replicates(self) -> int:
+    def per_stratum(self) -> int:
         """Where a single direction matters, the error comes from the few points next to a jump, and is far from
         normal. It is also small there, so twice the replicates are affordable."""
-        return tuning.REPLICATES * (2 if self.reduced or self.dim == 1 else 1)
+        return tuning.PER_STRATUM * (2 if self.reduced or self.dim == 1 else 1)
 
     @property
     def directions_from_points(self) -> bool:

@@ -4,60 +4,48 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
 from ruq_jax.driver.method import Outcome, Weighted
-from ruq_jax.methods.auto.fitting import Fit
+from ruq_jax.importance.accumulator import Estimate
+from ruq_jax.importance.sampling import Sampled
+from ruq_jax.methods.auto.fit import Fit
 from ruq_jax.methods.auto.sizes import Sizes
 from ruq_jax.results.proposals import Proposals
 from ruq_jax.results.result import Level
-from ruq_jax.results.status import Status
-
-# A survival probability below this leaves ln Pf at zero in float32, so its own error cannot matter.
-_LOG_NEGLIGIBLE_SURVIVAL = -87.0
+from ruq_kernels import mixture as mixtures
 
 
 class Task(NamedTuple):
     """The settings for one limit state.
 
-    Its budget ends when the run's calls reach ``call_limit``, and ``earlier_gradients`` were spent before it began.
-    With ``may_give_up``, a strategy that does badly leaves the budget to another.
+    Attributes:
+        sizes: The static sizes.
+        asked_cov: The target COV as a number, and ``target_cov`` as an array, which compiles nothing when it changes.
+        max_calls: As in the settings.
+        call_limit: The run's calls at which the budget ends.
+        earlier_gradients: Those spent before this limit state began.
+        may_give_up: Whether a strategy that does badly should leave the budget to sequential Monte Carlo.
+        has_gradients: Whether the model's gradients exist, and may be used.
+        keep_samples: As in the request, as is ``keep_history``.
     """
 
     sizes: Sizes
-    target_cov: Any
+    asked_cov: float
     max_calls: int
     call_limit: Any
     earlier_gradients: Any
-    may_give_up: Any
-    has_gradients: bool
-    keep_samples: bool
-    keep_history: bool
+    may_give_up: Any = np.False_
+    has_gradients: bool = False
+    keep_samples: bool = False
+    keep_history: bool = False
 
-
-class Estimate(NamedTuple):
-    """A probability with its error and diagnostics."""
-
-    log_pf: Array
-    cov: Array
-    degrees_of_freedom: Array
-    log_evidence: Array
-    effective_size: Array
-    tail_index: Array
-    status: Array
-
-    def of_complement(self) -> "Estimate":
-        """From the survival probability Ps to Pf = 1 - Ps, which has the same standard error."""
-        log_survival = jnp.minimum(self.log_pf, -jnp.finfo(jnp.result_type(float)).eps)
-        log_pf = jnp.log1p(-jnp.exp(log_survival))
-        is_certain = log_survival < _LOG_NEGLIGIBLE_SURVIVAL
-        return self._replace(
-            log_pf=log_pf,
-            cov=jnp.where(is_certain, 0, self.cov * jnp.exp(log_survival - log_pf)),
-            degrees_of_freedom=jnp.where(is_certain, jnp.inf, self.degrees_of_freedom),
-            status=jnp.where(is_certain, Status.OK.value, self.status),
-        )
+    @property
+    def target_cov(self) -> Any:
+        return np.asarray(self.asked_cov, jnp.result_type(float))
 
 
 class FailureModes(NamedTuple):
@@ -77,7 +65,7 @@ class Solution(NamedTuple):
         modes: The largest failure modes.
         proposals: For derivatives and warm starts.
         next_start: Where the next limit state of a vector starts.
-        kept: Points with their weights for failure and for the posterior.
+        samples: Of failure and of the posterior.
         history: The levels of the adaptation.
     """
 
@@ -87,29 +75,40 @@ class Solution(NamedTuple):
     modes: FailureModes
     proposals: Proposals
     next_start: Fit
-    kept: Weighted | None
+    samples: tuple[Weighted, Weighted] | None
     history: Level | None
 
 
 @stage
-def remaining(call_limit: Array, calls: Array, calls_a_point: Any = 1) -> Array:
-    """The points that the budget still allows."""
-    return (jnp.maximum(call_limit - calls, 0) // calls_a_point).astype(jnp.int32)
+def remaining(call_limit: Array, calls: Array, calls_per_point: Any = 1, reserved: int = 0) -> Array:
+    """The points that the budget still allows, beside ``reserved`` ones."""
+    return (jnp.maximum(call_limit - calls, 0) // calls_per_point - reserved).astype(jnp.int32)
+
+
+def samples_of(sampled: Sampled) -> tuple[Weighted, Weighted] | None:
+    (record,) = sampled.sample.records
+    kept = record and record.first(tuning.KEPT_POINTS)
+    return kept and (kept.failure, kept.posterior)
+
+
+def empty_history(sizes: Sizes) -> Level:
+    """No level in use, in the shapes of the adaptation's."""
+    zero = jnp.zeros(())
+    mixture = None if sizes.reduced else mixtures.centred(sizes.dim, sizes.components)
+    level = Level(
+        jnp.zeros((sizes.dim, sizes.batch)), jnp.zeros(sizes.batch), zero, zero, mixture, jnp.asarray(False)
+    )
+    return jax.tree.map(lambda row: jnp.zeros((tuning.MOST_LEVELS, *row.shape), row.dtype), level)
 
 
 @stage
 def as_outcome(solution: Solution) -> Outcome:
     estimate = solution.estimate
-    kept = solution.kept
+    failure, posterior = solution.samples or (None, None)
     has_data = solution.proposals.posterior is not None
-    return Outcome(
-        log_pf=estimate.log_pf,
-        cov=estimate.cov,
-        status=estimate.status,
-        log_evidence=estimate.log_evidence,
-        count=estimate.degrees_of_freedom,
-        failure_samples=kept and Weighted(kept.points, kept.log_weights[0]),
-        posterior_samples=Weighted(kept.points, kept.log_weights[1]) if kept and has_data else None,
+    return estimate.as_outcome(has_data)._replace(
+        failure_samples=failure,
+        posterior_samples=posterior if has_data else None,
         proposals=solution.proposals,
         details={
             "strategy": solution.strategy,

@@ -1,40 +1,43 @@
-"""The choice among Auto's strategies. Each is tried only where the one before it cannot do the job.
+"""``Auto``'s decision list. docs/theory/auto.md has the same list as a diagram.
 
-    tangent planes  →  mixture  →  whitened, or along a ridge  →  sequential Monte Carlo
+1. With many readings, whiten the posterior first. If it is nearly normal then, go to 3 in those coordinates. Else to 5.
+2. Without data, search for design points. If their tangent planes explain failure, sample beyond them, and stop.
+3. Adapt Gaussian mixtures to failure and to the posterior. If they fit poorly, and the posterior is nearly normal when
+   whitened or followed along a ridge, adapt them again in those coordinates.
+4. Search for modes that the mixtures miss. Sample from them, or with too many modes from normals at all design points.
+5. If the data leave the weights hopeless, run sequential Monte Carlo.
 
-Tangent planes are tried only without data. The next two are the same importance sampling in different coordinates.
-Both go over to design points when they meet more failure modes than a mixture holds.
+Steps 2 to 4 only choose a ``Plan``, and one importance sampler does the rest. A branch through ``rarely`` or
+``usually`` is left out of a study's program; see ``driver.loops``.
 """
 
 from functools import partial
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ruq_jax import tuning
-from ruq_jax.compilation.stages import stage
 from ruq_jax.coordinates.transformed import Transformed
-from ruq_jax.driver.loops import either, fold_key, rarely
-from ruq_jax.methods.auto import fitting, tangent_planes
-from ruq_jax.methods.auto.beyond_planes import sample_beyond
-from ruq_jax.methods.auto.fitting import Fit
-from ruq_jax.methods.auto.mixture import adapt_mixtures, sample_mixtures
-from ruq_jax.methods.auto.sequential import sequential_monte_carlo
-from ruq_jax.methods.auto.sizes import FULL_RANK, Sizes
-from ruq_jax.methods.auto.solution import Solution, Task, remaining
-from ruq_jax.methods.auto.whitening import Coordinates, can_whiten, choose_coordinates, no_coordinates
+from ruq_jax.densities.subspace import FULL_RANK
+from ruq_jax.driver.loops import either, fold_key, negated, rarely, usually
+from ruq_jax.methods.auto import beyond_planes, last_resort, many_modes, mixture, tangent_planes, whitening
+from ruq_jax.methods.auto.adaptation import Adaptation, adapt_mixtures
+from ruq_jax.methods.auto.fit import Fit, unfitted
+from ruq_jax.methods.auto.new_modes import with_new_modes
+from ruq_jax.methods.auto.solution import Solution, Task
+from ruq_jax.methods.auto.whitening import Coordinates
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
-from ruq_jax.results.proposals import Proposals, Whitening
 
+Solved = tuple[Solution, CallCounts]
 # Streams of random numbers.
-_COORDINATES, _WHITENED, _SEQUENTIAL, _PLANES, _BEYOND = np.arange(4, 9, dtype=np.int32)
+_DESIGN_POINTS, _COORDINATES, _WHITENED, _SEQUENTIAL, _PLANES, _BEYOND = np.arange(3, 9, dtype=np.int32)
 
 
 def whitens_first(task: Task, integrand: Integrand) -> bool:
     """Whether the data may narrow so many directions that a mixture's subspace has no room left for failure."""
-    return can_whiten(task, integrand) and integrand.dim > FULL_RANK and integrand.data_size > FULL_RANK // 2
+    has_many_readings = integrand.dim > FULL_RANK and integrand.data_size > FULL_RANK // 2
+    return has_many_readings and whitening.can_whiten(task, integrand)
 
 
 def solve(
@@ -44,93 +47,64 @@ def solve(
     coordinates: Coordinates | None,
     start: Fit,
     counts: CallCounts,
-) -> tuple[Solution, CallCounts]:
+) -> Solved:
     """One limit state. ``coordinates`` are given if the problem ``whitens_first``."""
-    if effort := tangent_planes.effort_for(task, integrand):
-        trial, counts = tangent_planes.try_planes(fold_key(key, _PLANES), task, integrand, effort, counts)
-        beyond = partial(sample_beyond, fold_key(key, _BEYOND), task, integrand, trial)
-        adapted = partial(_plain_then_whitened, key, task, integrand, start)
-        return either(trial.explains_failure, beyond, adapted, counts)
-    has_last_resort = integrand.shapes.has_likelihood and task.max_calls >= tuning.FALLBACK_CALLS
-    task = task._replace(may_give_up=np.bool_(has_last_resort))
-    if coordinates is None:
-        solution, counts = _plain_then_whitened(key, task, integrand, start, counts)
+    may_give_up = integrand.shapes.has_likelihood and task.max_calls >= tuning.FALLBACK_CALLS
+    task = task._replace(may_give_up=np.bool_(may_give_up))
+    mixtures = partial(_plain_or_whitened, key, task, integrand, start)
+    if coordinates is not None:
+        whitened = partial(_in_coordinates, key, task, coordinates.of(integrand), start)
+        give_up = partial(last_resort.unsolved, task, start)
+        solution, counts = either(last_resort.can_wait(task, coordinates, counts), whitened, give_up, counts)
+    elif budget := tangent_planes.budget_for(task, integrand):
+        trial, counts = tangent_planes.try_planes(fold_key(key, _PLANES), task, integrand, budget, counts)
+        planes = partial(beyond_planes.solve, fold_key(key, _BEYOND), task, integrand, trial)
+        solution, counts = either(trial.explains_failure, planes, mixtures, counts)
     else:
-        solution, counts = _whitened(key, task, integrand, coordinates, start, counts)
-    if not has_last_resort:
+        solution, counts = mixtures(counts)
+    if not may_give_up:
         return solution, counts
+    sequential = partial(last_resort.solve, fold_key(key, _SEQUENTIAL), task, integrand, solution)
+    return rarely(last_resort.is_needed(task, solution, counts), sequential, solution, counts)
 
-    def sequential(counts: CallCounts) -> tuple[Solution, CallCounts]:
-        return sequential_monte_carlo(fold_key(key, _SEQUENTIAL), task, integrand, solution, counts)
 
-    return rarely(
-        _and_affordable(solution.gave_up, task.call_limit, counts.calls), sequential, solution, counts
+def _plain_or_whitened(
+    key: Array, task: Task, integrand: Integrand, start: Fit, counts: CallCounts
+) -> Solved:
+    """Step 3."""
+    if not whitening.can_whiten(task, integrand):
+        return _in_coordinates(key, task, Transformed(integrand), start, counts)
+    adaptation, counts, history = adapt_mixtures(key, task, Transformed(integrand), start, counts)
+    choose = partial(whitening.choose_coordinates, fold_key(key, _COORDINATES), task, integrand, None)
+    coordinates, counts = rarely(
+        adaptation.fits_poorly, choose, whitening.no_coordinates(task, integrand), counts
     )
 
-
-def _plain_then_whitened(
-    key: Array, task: Task, integrand: Integrand, start: Fit, counts: CallCounts
-) -> tuple[Solution, CallCounts]:
-    plain = Transformed(integrand)
-    adaptation, counts, history = adapt_mixtures(key, task, plain, start, counts)
-    if not can_whiten(task, integrand):
-        solution, counts = sample_mixtures(key, task, plain, adaptation, counts)
-        return solution._replace(history=history), counts
-
-    def choose(counts: CallCounts) -> tuple[Coordinates, CallCounts]:
-        return choose_coordinates(fold_key(key, _COORDINATES), task, integrand, None, counts)
-
-    coordinates, counts = rarely(adaptation.fits_poorly, choose, no_coordinates(task, integrand), counts)
-    call_limit = _nothing_if(coordinates.is_nearly_normal, task.call_limit)
-    solution, counts = sample_mixtures(key, task._replace(call_limit=call_limit), plain, adaptation, counts)
-
-    def whitened(counts: CallCounts) -> tuple[Solution, CallCounts]:
+    def whitened(counts: CallCounts) -> Solved:
         own = task._replace(keep_history=False)
-        found, counts = _whitened(
-            fold_key(key, _WHITENED), own, integrand, coordinates, _unfitted(task.sizes), counts
-        )
-        proposals = _in_place_of(solution.proposals, found.proposals, coordinates.whitening)
-        return found._replace(proposals=proposals, next_start=solution.next_start), counts
+        seen = coordinates.of(integrand)
+        solution, counts = _in_coordinates(fold_key(key, _WHITENED), own, seen, unfitted(task.sizes), counts)
+        return mixture.in_standard_space(task.sizes, solution, adaptation, coordinates.whitening), counts
 
-    solution, counts = rarely(coordinates.is_nearly_normal, whitened, solution, counts)
+    plain = partial(_from_mixtures, key, task, Transformed(integrand), adaptation)
+    solution, counts = usually(negated(coordinates.is_nearly_normal), plain, whitened, counts)
     return solution._replace(history=history), counts
 
 
-def _whitened(
-    key: Array, task: Task, integrand: Integrand, coordinates: Coordinates, start: Fit, counts: CallCounts
-) -> tuple[Solution, CallCounts]:
-    """Around a normal that fits badly, a mixture could miss a part of the posterior and never show it."""
-    is_hopeless = _is_hopeless(coordinates.is_nearly_normal, task.may_give_up, task.call_limit, counts.calls)
-    task = task._replace(call_limit=_nothing_if(is_hopeless, task.call_limit))
-    whitened = Transformed(integrand, whitening=coordinates.whitening, ridge=coordinates.ridge)
-    adaptation, counts, history = adapt_mixtures(key, task, whitened, start, counts)
-    solution, counts = sample_mixtures(key, task, whitened, adaptation, counts)
+def _in_coordinates(key: Array, task: Task, integrand: Transformed, start: Fit, counts: CallCounts) -> Solved:
+    adaptation, counts, history = adapt_mixtures(key, task, integrand, start, counts)
+    solution, counts = _from_mixtures(key, task, integrand, adaptation, counts)
     return solution._replace(history=history), counts
 
 
-@stage
-def _and_affordable(condition: Array, call_limit: Array, calls: Array) -> Array:
-    return condition & (remaining(call_limit, calls) >= tuning.FALLBACK_CALLS // 4)
-
-
-@stage
-def _is_hopeless(is_nearly_normal: Array, may_give_up: Array, call_limit: Array, calls: Array) -> Array:
-    return _and_affordable(~is_nearly_normal & may_give_up, call_limit, calls)
-
-
-@stage
-def _nothing_if(condition: Array, call_limit: Array) -> Array:
-    return jnp.where(condition, 0, call_limit)
-
-
-@stage
-def _unfitted(sizes: Sizes) -> Fit:
-    return fitting.unfitted(sizes)
-
-
-@stage
-def _in_place_of(plain: Proposals, whitened: Proposals, whitening: Whitening) -> Proposals:
-    """Proposals with the shapes of the plain ones. In a subspace those are all that there is room for."""
-    if plain.basis is not None:
-        return plain._replace(is_partial=jnp.asarray(True))
-    return whitened._replace(whitening=whitening).in_standard_space()
+def _from_mixtures(
+    key: Array, task: Task, integrand: Transformed, adaptation: Adaptation, counts: CallCounts
+) -> Solved:
+    """Step 4."""
+    integrand = Transformed(integrand, for_survival=adaptation.survival.is_estimated)
+    adaptation, counts = with_new_modes(key, task, integrand, adaptation, counts)
+    fitted = partial(mixture.solve, key, task, integrand, adaptation)
+    if not many_modes.is_possible(task):
+        return fitted(counts)
+    design_points = partial(many_modes.solve, fold_key(key, _DESIGN_POINTS), task, integrand, adaptation)
+    return usually(many_modes.fit_holds_all(adaptation), fitted, design_points, counts)

@@ -15,11 +15,12 @@ from ruq_jax.coordinates import laplace
 from ruq_jax.coordinates.misfit import Misfit, residual_count
 from ruq_jax.coordinates.ridge import Ridge, holds_all_iterates, ridge_at
 from ruq_jax.coordinates.transformed import Transformed
+from ruq_jax.densities.whitening import Whitening
 from ruq_jax.driver.loops import split_key, when
 from ruq_jax.methods.auto.solution import Task, remaining
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
-from ruq_jax.results.proposals import Proposals, Whitening
+from ruq_jax.results.proposals import Proposals
 from ruq_jax.tree import select
 from ruq_kernels import draws
 
@@ -34,10 +35,9 @@ class Coordinates(NamedTuple):
     ridge: Ridge | None
     is_nearly_normal: Array
 
-    @classmethod
-    def none(cls, misfit: Misfit, has_ridge: bool) -> "Coordinates":
-        ridge = Ridge.none(misfit.rows, misfit.dim) if has_ridge else None
-        return cls(Whitening.identity(misfit.dim), ridge, jnp.asarray(False))
+    def of(self, integrand: Integrand) -> Transformed:
+        """The integrand in these coordinates."""
+        return Transformed(integrand, whitening=self.whitening, ridge=self.ridge)
 
 
 def _misfit(task: Task, integrand: Integrand) -> Misfit:
@@ -46,7 +46,7 @@ def _misfit(task: Task, integrand: Integrand) -> Misfit:
 
 def can_whiten(task: Task, integrand: Integrand) -> bool:
     """Whether there is a likelihood, and a quarter of the budget pays for a few steps towards its mode."""
-    needed = _FEWEST_STEPS * laplace.most_calls_a_step(_misfit(task, integrand)) + _TEST_POINTS
+    needed = _FEWEST_STEPS * laplace.most_calls_per_step(_misfit(task, integrand)) + _TEST_POINTS
     return integrand.shapes.has_likelihood and needed <= task.max_calls // 4
 
 
@@ -55,22 +55,26 @@ def _may_follow_ridge(task: Task, integrand: Integrand) -> bool:
 
 
 def no_coordinates(task: Task, integrand: Integrand) -> Coordinates:
-    return _none(_misfit(task, integrand), _may_follow_ridge(task, integrand))
+    """u = z, in the shapes that ``choose_coordinates`` gives."""
+    return _identity(_misfit(task, integrand), _may_follow_ridge(task, integrand))
 
 
 @stage
-def _none(misfit: Misfit, has_ridge: bool) -> Coordinates:
-    return Coordinates.none(misfit, has_ridge)
+def _identity(misfit: Misfit, has_ridge: bool) -> Coordinates:
+    ridge = Ridge.none(misfit.rows, misfit.dim) if has_ridge else None
+    return Coordinates(Whitening.identity(misfit.dim), ridge, jnp.asarray(False))
 
 
 def choose_coordinates(
     key: Array, task: Task, integrand: Integrand, warm_start: Proposals | None, counts: CallCounts
 ) -> tuple[Coordinates, CallCounts]:
-    """Whiten; and if that is not enough, try following a ridge."""
+    """Whiten at the posterior's modes, with a quarter of the calls. If that is not enough, try following a ridge."""
     search_key, test_key = split_key(key, 2)
     guess = None if warm_start is None else _posterior_centre(warm_start)
     calls = remaining(task.call_limit, counts.calls, 4)
-    modes, counts = laplace.find_modes(search_key, integrand, _misfit(task, integrand), guess, calls, counts)
+    modes, counts = laplace.find_posterior_modes(
+        search_key, integrand, _misfit(task, integrand), guess, calls, counts
+    )
     at_best = laplace.at_best_mode(modes)
     columns = _test_columns(test_key, integrand.dim)
 

@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
-from ruq_jax.densities.fixed import Laplace
 from ruq_jax.driver.loops import fold_key
 from ruq_jax.driver.method import Outcome
 from ruq_jax.inputs.joint import Inputs
@@ -22,6 +21,7 @@ from ruq_jax.problem.integrand import Integrand
 from ruq_jax.search import design_points
 from ruq_jax.search.design_points import Layout, Modes
 from ruq_jax.search.disproof import is_disproved
+from ruq_jax.search.posterior_mode import Laplace
 from ruq_kernels import sqp
 
 Correction = Callable[[Layout, Modes, Tangents, CallCounts], tuple[Tangents, dict[str, Array], CallCounts]]

@@ -18,13 +18,12 @@ import numpy as np
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
-from ruq_jax.densities.fixed import Laplace
 from ruq_jax.driver.loops import for_each, when
 from ruq_jax.methods.form.planes import Tangents
 from ruq_jax.methods.form.updating import distance_from_mode
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
-from ruq_jax.search.posterior_mode import precision_at
+from ruq_jax.search.posterior_mode import Laplace, precision_at
 from ruq_kernels.sqp import Search
 
 _LONGEST_MOVE = 0.75

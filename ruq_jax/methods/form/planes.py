@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
-from ruq_jax.densities.fixed import Laplace
 from ruq_jax.driver.method import Outcome, first_status
 from ruq_jax.inputs.joint import Inputs
 from ruq_jax.problem.problem import Problem
 from ruq_jax.results.status import Status
 from ruq_jax.search.design_points import ON_SURFACE, Modes, by_element
+from ruq_jax.search.posterior_mode import Laplace
 from ruq_kernels import sqp
 from ruq_kernels.polyhedra import log_union_parts
 from ruq_kernels.weights import log_sum, normalised

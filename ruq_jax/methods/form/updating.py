@@ -22,7 +22,6 @@ import numpy as np
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
-from ruq_jax.densities.fixed import Laplace
 from ruq_jax.driver.loops import when
 from ruq_jax.driver.method import Outcome, first_status
 from ruq_jax.inputs.variable import Point
@@ -34,7 +33,7 @@ from ruq_jax.problem.values import Shapes, Values
 from ruq_jax.results.status import Status
 from ruq_jax.search import design_points
 from ruq_jax.search.design_points import MATTERS_WITHIN, Layout
-from ruq_jax.search.posterior_mode import laplace_at
+from ruq_jax.search.posterior_mode import Laplace, laplace_at
 from ruq_kernels import sqp
 from ruq_kernels.sqp import Reading, Search
 
@@ -129,7 +128,7 @@ def _objectives(searches: Search) -> Array:
 
 def _offsets(laplace: Laplace, points: Array) -> Array:
     """The rows' offsets from the mode, in standard deviations along the principal axes."""
-    return (points - laplace.mode[None]) @ laplace.axes / laplace.deviations[None]
+    return laplace.whitening().whiten(points.T).T
 
 
 @stage
@@ -209,7 +208,7 @@ def given_the_data(outcome: Outcome, posterior: Posterior | None, of_inequalitie
     log_pf = outcome.log_pf - log_evidence
     if posterior is not None:
         laplace = posterior.laplace
-        log_evidence += jnp.sum(jnp.log(laplace.deviations)) - laplace.objective
+        log_evidence += laplace.whitening().log_volume - laplace.objective
         is_alone = distance_from_mode(posterior.rival_objective, laplace) > _NEGLIGIBLE_MODE_BEYOND
         log_evidence = jnp.where(posterior.found & is_alone, log_evidence, jnp.nan)
     has_failed = ~jnp.isfinite(log_evidence)

@@ -1,4 +1,4 @@
-"""What line sampling and directional sampling share: the settings, the pilots, and the estimate with its error.
+"""What line sampling and directional sampling share: the settings, the pilots, and lines as the draws of a sampler.
 
 Pilot lines set the length of the grid and adapt the directions. They enter no estimate. The other lines come from
 independent scramblings of a Sobol' sequence, whose scatter gives a Student-t interval.
@@ -13,19 +13,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ruq_jax import tuning
 from ruq_jax.checks.checked_method import CheckedMethod
 from ruq_jax.compilation.stages import stage
 from ruq_jax.driver.loops import repeat, split_key
-from ruq_jax.driver.method import Outcome, Request, Weighted, first_status
+from ruq_jax.driver.method import Outcome, Request
+from ruq_jax.importance.accumulator import Scaled, Terms
+from ruq_jax.importance.records import WeightedPoints, no_points_yet
+from ruq_jax.importance.sampling import Sampled, Sampler, importance_sample
+from ruq_jax.importance.scheme import Block, Scheme, pilot_bits
+from ruq_jax.importance.stopping import StoppingRule
 from ruq_jax.methods.lines import crossings
 from ruq_jax.methods.lines.crossings import Integrals, Lines
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
-from ruq_jax.results.status import Status
 from ruq_jax.tree import require_count, require_fraction
 from ruq_kernels import sobol
-from ruq_kernels.weights import log_sum, safe_divide
+from ruq_kernels.weights import log_sum
 
 BLOCK = 128
 _REPLICATES = 32
@@ -61,25 +64,32 @@ class Family(crossings.Measure, Protocol):
 
 
 class _Pilot(NamedTuple):
+    """The family as adapted so far, and -ln of the probability that the grids may leave out."""
+
     family: Any
     depth: Any
     done: Any
 
 
-class _Totals(NamedTuple):
-    """The sums of each replicate and of the squares are relative to ``exp(top)``, unlike those of the controls."""
+class _LineBatch(NamedTuple):
+    """A block of lines with their integrals."""
 
-    top: Array
-    sums: Array
-    controls: Array
-    squares: Array
-    lines: Array
-    kept: Weighted | None
-    done: Array
+    drawn: DrawnLines
+    found: Integrals
+
+    def terms(self) -> Terms:
+        failure = Scaled.from_logs(self.found.log_probabilities + self.drawn.log_weights)
+        return Terms(failure, Scaled.from_logs(self.drawn.log_controls))
+
+    def weighted(self) -> WeightedPoints:
+        log_weights = self.found.log_weights + self.drawn.log_weights
+        return WeightedPoints(self.drawn.lines.at(self.found.samples), log_weights, log_weights)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class AlongLines(CheckedMethod):
+    """The base of both methods, which differ only in their family of lines."""
+
     target_cov: float = 0.02
     max_lines: int = 2**15
     points: int = 8
@@ -96,51 +106,50 @@ class AlongLines(CheckedMethod):
         raise NotImplementedError
 
     def run_unchecked(self, key: Array, integrand: Integrand, request: Request) -> tuple[Outcome, CallCounts]:
-        family_key, pilot_key, seed_key, sample_key = split_key(key, 4)
+        family_key, pilot_key, sample_key = split_key(key, 3)
         family, counts = self._family(family_key, integrand, integrand.new_counts())
         integrand = integrand.in_batches_of(BLOCK)
         dim = integrand.dim
+        sobol_dim = min(dim + dim % 2, sobol.MAX_DIMENSION)  # Rays take their coordinates in pairs.
 
-        def pilot(key: Array, state: _Pilot, counts: CallCounts) -> tuple[_Pilot, CallCounts, None]:
-            key, drawn = _draw(key, state.family, state.depth, _seeds(key, dim, 1), np.int32(0))
-            found, counts = crossings.integrate(
-                key, integrand, state.family, drawn.lines, self.points, counts
-            )
-            return _after_pilot(state, drawn, found), counts, None
+        def along(
+            plan: _Pilot, key: Array, drawn: DrawnLines, counts: CallCounts
+        ) -> tuple[_LineBatch, CallCounts]:
+            found, counts = crossings.integrate(key, integrand, plan.family, drawn.lines, self.points, counts)
+            return _LineBatch(drawn, found), counts
+
+        def pilot(key: Array, plan: _Pilot, counts: CallCounts) -> tuple[_Pilot, CallCounts, None]:
+            batch, counts = along(plan, *_draw_pilot(key, plan, sobol_dim), counts)
+            return _after_pilot(plan, *batch), counts, None
 
         first = _Pilot(family, np.asarray(_FIRST_DEPTH, jnp.result_type(float)), np.False_)
         plan, counts, _ = repeat(
             pilot, pilot_key, first, counts, limit=_MOST_PILOTS, name="adapting", are_levels=True
         )
-        seeds = _seeds(seed_key, dim, _REPLICATES)
-        target = np.asarray(self.target_cov, jnp.result_type(float))
-
-        def block(key: Array, totals: _Totals, counts: CallCounts) -> tuple[_Totals, CallCounts, None]:
-            key, drawn = _draw(key, plan.family, plan.depth, seeds, totals.lines)
-            found, counts = crossings.integrate(key, integrand, plan.family, drawn.lines, self.points, counts)
-            return _added(totals, drawn, found, target), counts, None
-
-        start = _no_totals(dim, request.keep_samples)
-        totals, counts, _ = repeat(
-            block, sample_key, start, counts, limit=self.max_lines // BLOCK, name="sampling"
+        # A line's integral varies smoothly, so there is no jump whose error the replicates could all miss.
+        scheme = Scheme(
+            BLOCK, as_ratio=True, sobol_dim=sobol_dim, replicates=_REPLICATES, allows_for_unseen=False
         )
-        return _outcome(totals, target), counts
+        sampler = Sampler(scheme, lambda block, counts: along(plan, *_draw_lines(block, plan), counts))
+        root_error = min(_ROOT_ERROR, self.target_cov / 2)
+        errors = np.array([math.sqrt(self.target_cov**2 - root_error**2), root_error], jnp.result_type(float))
+        rule = StoppingRule(target_cov=errors[0], max_draws=int(self.max_lines) // BLOCK * BLOCK)
+        kept = no_points_yet(dim, _MOST_KEPT, BLOCK) if request.keep_samples else None
+        sampled, counts = importance_sample(sample_key, sampler, rule, counts, (kept,))
+        return _outcome(sampled, errors[1]), counts
 
 
 @stage
-def _seeds(key: Array, dim: int, replicates: int) -> Array:
-    return sobol.scrambles(key, min(max(dim + dim % 2, 2), sobol.MAX_DIMENSION), replicates)
+def _draw_pilot(key: Array, plan: _Pilot, sobol_dim: int) -> tuple[Array, DrawnLines]:
+    """A key for the grid, and the lines."""
+    sobol_key, rest_key, grid_key = jax.random.split(key, 3)
+    return grid_key, plan.family.draw(rest_key, pilot_bits(sobol_key, sobol_dim, BLOCK), plan.depth)
 
 
 @stage
-def _draw(key: Array, family: Family, depth: Array, seeds: Array, drawn: Any) -> tuple[Array, DrawnLines]:
-    """A key for the grid, and the next few lines of every replicate."""
-    replicates = seeds.shape[-1]
-    rest_key, grid_key = jax.random.split(jax.random.fold_in(key, 1))
-    bits = sobol.scrambled(
-        jnp.tile(seeds, BLOCK // replicates), np.arange(BLOCK) // replicates, drawn // replicates
-    )
-    return grid_key, family.draw(rest_key, bits, depth)
+def _draw_lines(block: Block, plan: _Pilot) -> tuple[Array, DrawnLines]:
+    rest_key, grid_key = jax.random.split(block.key)
+    return grid_key, plan.family.draw(rest_key, block.bits(), plan.depth)
 
 
 @stage
@@ -155,59 +164,13 @@ def _after_pilot(state: _Pilot, drawn: DrawnLines, found: Integrals) -> _Pilot:
 
 
 @stage
-def _no_totals(dim: int, keep_samples: bool) -> _Totals:
-    room = _MOST_KEPT + BLOCK  # Later blocks all land on a spare place at the end.
-    kept = Weighted(jnp.zeros((dim, room)), jnp.full(room, -jnp.inf, float)) if keep_samples else None
-    lowest = jnp.full((), jnp.finfo(jnp.result_type(float)).min, float)
-    zeros = jnp.zeros(_REPLICATES)
-    return _Totals(lowest, zeros, zeros, jnp.zeros(()), jnp.int32(0), kept, jnp.asarray(False))
-
-
-@stage
-def _added(totals: _Totals, drawn: DrawnLines, found: Integrals, target_cov: Any) -> _Totals:
-    log_terms = found.log_probabilities + drawn.log_weights
-    top = jnp.maximum(totals.top, jnp.max(log_terms))
-    decay = jnp.exp(totals.top - top)
-    terms = jnp.exp(log_terms - top)
-    kept = totals.kept and jax.tree.map(
-        lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, totals.lines, axis=-1),
-        totals.kept,
-        Weighted(drawn.lines.at(found.samples), found.log_weights + drawn.log_weights),
-    )
-    totals = _Totals(
-        top=top,
-        sums=decay * totals.sums + jnp.sum(terms.reshape(-1, _REPLICATES), axis=0),
-        controls=totals.controls + jnp.sum(jnp.exp(drawn.log_controls).reshape(-1, _REPLICATES), axis=0),
-        squares=decay**2 * totals.squares + jnp.sum(terms**2),
-        lines=totals.lines + BLOCK,
-        kept=kept,
-        done=totals.done,
-    )
-    # Sobol' points are balanced at powers of two, and few looks at the COV select few lucky samples.
-    is_checked = jax.lax.population_count(totals.lines) == 1
-    is_hopeless = (jnp.sum(totals.sums) == 0) & (totals.lines >= 16 * BLOCK)
-    return totals._replace(
-        done=is_checked & (_outcome(totals, target_cov).status == Status.OK.value) | is_hopeless
-    )
-
-
-@stage
-def _outcome(totals: _Totals, target_cov: Any) -> Outcome:
-    total = jnp.sum(totals.sums)
-    control = jnp.sum(totals.controls)
-    deviations = safe_divide(totals.sums, total) - totals.controls / control
-    variance = jnp.sum(deviations**2) * _REPLICATES / (_REPLICATES - 1)
-    cov = jnp.where(total > 0, jnp.sqrt(variance + jnp.minimum(_ROOT_ERROR, target_cov / 2) ** 2), jnp.inf)
-    size = safe_divide(total**2, totals.squares)
-    return Outcome(
-        log_pf=totals.top + jnp.log(total / control),
-        cov=cov,
-        numerator_cov=cov,
-        status=first_status(
-            (size < tuning.FEWEST_EFFECTIVE, Status.DEGENERATE_WEIGHTS),
-            (~(cov <= target_cov), Status.TARGET_NOT_REACHED),
-        ),
-        count=jnp.full((), _REPLICATES - 1, float),
-        failure_samples=totals.kept and jax.tree.map(lambda leaf: leaf[..., :_MOST_KEPT], totals.kept),
-        details={"lines": totals.lines, "effective_size": size},
+def _outcome(sampled: Sampled, root_error: Array) -> Outcome:
+    estimate = sampled.estimate._replace(cov=jnp.hypot(sampled.estimate.cov, root_error))
+    (kept,) = sampled.sample.records
+    return estimate.as_outcome(has_data=False)._replace(
+        failure_samples=kept and kept.first(_MOST_KEPT).failure,
+        details={
+            "lines": sampled.sample.sums.draws.astype(jnp.int32),
+            "effective_size": estimate.effective_size,
+        },
     )

@@ -84,7 +84,7 @@ class DirectionalSampling(AlongLines):
     ``effective_size``.
 
     Args:
-        target_cov: The coefficient of variation to reach. It is checked whenever the rays have doubled.
+        target_cov: The coefficient of variation to reach.
         max_lines: The most rays. Each costs ``points`` calls, and a few more for each crossing.
         points: The grid on each ray, which ends where a thousandth of Pf is left.
         check_modes: As for ``CrossEntropy``.

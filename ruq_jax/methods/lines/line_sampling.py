@@ -134,7 +134,7 @@ class LineSampling(AlongLines):
     ``details`` has the number of ``lines`` and their ``effective_size``.
 
     Args:
-        target_cov: The coefficient of variation to reach. It is checked whenever the lines have doubled.
+        target_cov: The coefficient of variation to reach.
         max_lines: The most lines. Each costs ``points`` calls, and a few more for each crossing.
         points: The grid on each line, which ends where a thousandth of Pf is left.
         starts: The starting points of the search, for each cut set. It uses gradients or finite differences.

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ruq_jax.densities.defensive import borrowed, defensive_components, dispersed
+from ruq_jax.densities.defensive import Shares, dispersed, with_defensive
 from ruq_jax.markov.tempering import Temperature, at_end
 from ruq_jax.problem.values import Values
+from ruq_jax.results.proposals import in_whole_space
 from ruq_kernels import draws, em, kmeans, resampling
 from ruq_kernels import mixture as mixtures
 from ruq_kernels.mixture import Mixture
@@ -57,7 +58,7 @@ class Published:
         if earlier is None:
             density = self._first_density()
         else:
-            density = self._sampling_density(borrowed(earlier, basis), refined=False)
+            density = self._sampling_density(in_whole_space(earlier, basis), refined=False)
         points = self._sample(key, density, self.samples)
         return mixtures.centred(self.dim, self.components), _with_log_ratio(density, points)
 
@@ -115,9 +116,7 @@ class Safeguarded(Published):
 
     def _sampling_density(self, mixture: Mixture, refined: bool) -> Mixture:
         if refined:
-            return mixtures.blend(
-                (0.85, mixture), (0.1, defensive_components(mixture)), (0.05, dispersed(self.dim))
-            )
+            return with_defensive(mixture, Shares(defensive=0.1, exploring=0.05))
         return mixtures.blend((0.8, mixture), (0.2, dispersed(self.dim)))
 
     def _centres(self, key: Array, points: Array, log_weights: Array) -> Array:

@@ -32,7 +32,7 @@ from ruq_kernels.mixture import Mixture
 from ruq_kernels.weights import safe_divide
 
 # Both lengths are in standard normal space.
-_DIFFERENCE_STEP = 0.5
+_SECANT = 0.5  # About the shift that it is to predict, so a tangent would serve less well.
 _LONGEST_SHIFT = 1.5
 # A short run takes at most this many calls over target_cov², in eight or more blocks.
 _BUDGET = 16
@@ -107,20 +107,20 @@ def linearise(
     key: Array, problem: Problem, anchors: AnchorMixtures, index: Array
 ) -> tuple[Linearisation, Array]:
     """The task of linearising an anchor's own limit state at its components, and the calls that it takes."""
-    outwards, points = _difference_points(anchors, index)
+    outwards, points = _secant_points(anchors, index)
     g, calls = _limit_state(problem, points)
     at_means, inside = g.reshape(2, -1)
-    return Linearisation(outwards, at_means, (at_means - inside) / _DIFFERENCE_STEP), calls
+    return Linearisation(outwards, at_means, (at_means - inside) / _SECANT), calls
 
 
 @stage
-def _difference_points(anchors: AnchorMixtures, index: Array) -> tuple[Array, Array]:
+def _secant_points(anchors: AnchorMixtures, index: Array) -> tuple[Array, Array]:
     """Outwards is away from the mean of the prior, or of the posterior if there are data."""
     means = outwards = anchors.failure.means[index]
     if (posterior := anchors.posterior) is not None:
         outwards = means - matmul(jnp.exp(posterior.log_weights[index])[None], posterior.means[index])
     outwards = safe_divide(outwards, jnp.linalg.norm(outwards, axis=1, keepdims=True))
-    return outwards, _columns(anchors.basis, jnp.stack([means, means - _DIFFERENCE_STEP * outwards]))
+    return outwards, _columns(anchors.basis, jnp.stack([means, means - _SECANT * outwards]))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -14,19 +14,16 @@ import numpy as np
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
-from ruq_jax.densities.defensive import defensive_components, dispersed
-from ruq_kernels import draws, em, kmeans, resampling
-from ruq_kernels import mixture as mixtures
-from ruq_kernels.linalg import matmul, squared_norm
-from ruq_kernels.mixture import Mixture
+from ruq_jax.densities.defensive import Shares
+from ruq_jax.densities.fitting import Fitted, fit_mixture, resampled
+from ruq_jax.densities.proposal import Proposal
+from ruq_jax.densities.unit_normals import UnitNormals
+from ruq_kernels import kmeans
 
 _MOST_SHIFTS = 48
-_FITTED_POINTS = 2048
 _RANK_STEP = 8  # Subspaces have a multiple of this dimension, so that few shapes are compiled.
-_EM_STEPS = 12
 _LLOYD_STEPS = 4
-_DEFENSIVE_SHARE = 0.12
-_DISPERSED_SHARE = 0.03
+_SHARES = Shares(defensive=0.125, exploring=0.03)
 _NOISE_MARGIN = 1.5
 
 
@@ -40,15 +37,8 @@ class Cloud(NamedTuple):
         return Cloud(self.points, self.weights * (total / (np.sum(self.weights) or 1)))
 
 
-class Proposal(NamedTuple):
-    """A mixture in the span of the orthonormal columns of ``basis``, and the prior outside it."""
-
-    mixture: Mixture
-    basis: Any
-
-
 class Shifts(NamedTuple):
-    """The density Σⱼ πⱼ N(μⱼ, I), with ``log_weights (..., J)`` and ``means (..., J, r)``."""
+    """For each period the density Σⱼ πⱼ N(μⱼ, I), with ``log_weights (T, J)`` and ``means (T, J, r)``."""
 
     log_weights: Any
     means: Any
@@ -58,54 +48,38 @@ class Shifts(NamedTuple):
         count = _shift_count(dim)
         return cls(np.full((periods, count), -math.log(count)), np.zeros((periods, count, dim)))
 
-    def at(self, periods: Array) -> "Shifts":
-        return Shifts(self.log_weights[periods], self.means[periods])
-
-    def sample(self, key: Array, count: int) -> Array:
-        component_key, normal_key = jax.random.split(key)
-        component = resampling.multinomial(component_key, self.log_weights, count)
-        return self.means.T[:, component] + draws.normal(normal_key, (self.means.shape[1], count))
-
-    def balance_weight(self, points: Array) -> Array:
-        """φ / (φ + q): the weight of each of two draws, of which one is from the prior and one from here."""
-        offsets = self.log_weights - squared_norm(self.means.T) / 2
-        return 1 / (1 + jnp.sum(jnp.exp(offsets[:, None] + matmul(self.means, points)), axis=0))
+    def at(self, period: Array) -> UnitNormals:
+        return UnitNormals(self.means[period].T, self.log_weights[period])
 
 
 @stage
-def prior(dim: int) -> Proposal:
-    return Proposal(mixtures.centred(1), jnp.eye(dim, 1))
-
-
-@stage
-def log_ratio(proposal: Proposal, points: Any) -> Array:
+def log_ratio(proposal: Any, points: Any) -> Array:
     """ln(φ / q) at each column."""
-    inside = points if proposal.basis is None else matmul(proposal.basis.T, points)
-    return mixtures.log_standard_normal(inside) - mixtures.log_density(proposal.mixture, inside)
+    return proposal.weigh(points).log_ratio
 
 
 @stage
-def sample(key: Array, proposal: Proposal, count: int) -> Array:
-    """Points ``(dim, count)``. Each component gets its share of them exactly, which can only lower the variance."""
-    component_key, inside_key, outside_key = jax.random.split(key, 3)
-    mixture, basis = proposal
-    component = resampling.systematic(component_key, mixture.log_weights, count)
-    inside = mixtures.place(mixture, component, draws.normal(inside_key, (mixture.means.shape[1], count)))
-    if basis is None:
-        return inside
-    outside = draws.normal(outside_key, (len(basis), count))
-    return outside + matmul(basis, inside - matmul(basis.T, outside))
+def sample(key: Array, proposal: Any, count: int) -> Array:
+    """Independent points ``(dim, count)``."""
+    return proposal.draw(key, jnp.zeros((0, count), jnp.uint32)).points
 
 
 def fit_proposal(key: Array, clouds: Sequence[Cloud]) -> Proposal:
     """The density for the lasting coordinates that fits the union of the clouds."""
-    points, weights = _condensed(clouds)
+    points, log_weights = _joined(clouds)
     basis = None
     if len(points) > _RANK_STEP:
-        directions, count = _directions(points, weights)
+        directions, count = _directions(points, np.exp(log_weights))
         basis = directions[:, : _RANK_STEP * math.ceil(count / _RANK_STEP)]
         points = basis.T @ points
-    return Proposal(_fit_mixture(key, points, weights, _component_count(len(points))), basis)
+    return _defensive(
+        fit_mixture(key, points, log_weights, _component_count(len(points)), len(points)), basis
+    )
+
+
+@stage
+def _defensive(found: Fitted, basis: Any) -> Proposal:
+    return found._replace(basis=basis).defensive(_SHARES)
 
 
 def _component_count(rank: int) -> int:
@@ -120,22 +94,14 @@ def _shift_count(dim: int) -> int:
 
 def fit_shifts(key: Array, cloud: Cloud) -> Shifts:
     """The density for the renewed coordinates: one shift to the centre of each k-means cluster."""
-    points, weights = _condensed([cloud])
-    directions, count = _directions(points, weights)
+    points, log_weights = _joined([cloud])
+    directions, count = _directions(points, np.exp(log_weights))
     basis = directions[:, :count]
-    return jax.device_get(_cluster(key, basis @ (basis.T @ points), weights))
+    return jax.device_get(_cluster(key, basis @ (basis.T @ points), log_weights))
 
 
-def _condensed(clouds: Sequence[Cloud]) -> Cloud:
-    """A fixed number of points by systematic resampling. Copies are merged, and the rest is weightless padding."""
-    points = np.concatenate([cloud.points for cloud in clouds], axis=1)
-    cumulative = np.cumsum(np.concatenate([cloud.weights for cloud in clouds]))
-    positions = (np.arange(_FITTED_POINTS) + 0.5) / _FITTED_POINTS * cumulative[-1]
-    chosen, copies = np.unique(np.searchsorted(cumulative, positions), return_counts=True)
-    padding = (0, _FITTED_POINTS - len(chosen))
-    return Cloud(
-        points[:, np.pad(chosen, padding, "edge")].astype(float), np.pad(copies, padding) / _FITTED_POINTS
-    )
+def _joined(clouds: Sequence[Cloud]) -> tuple[np.ndarray, np.ndarray]:
+    return resampled(*(np.concatenate(parts, axis=-1) for parts in zip(*clouds, strict=True)))
 
 
 def _directions(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, int]:
@@ -153,32 +119,8 @@ def _directions(points: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, in
 
 
 @stage
-def _fit_mixture(key: Array, points: Any, weights: Any, components: int) -> Mixture:
-    rank = len(points)
-    log_weights = jnp.log(weights)
-    memberships = kmeans.seeded_memberships(key, points, log_weights, components)
-    fitted = em.fit(
-        points,
-        log_weights,
-        memberships,
-        _EM_STEPS,
-        to_mixture=lambda one: em.maximum_likelihood(em.shrunk(one)),
-    )
-    # A density that is too narrow costs far more than one that is too wide. This width costs a few per cent.
-    widened = mixtures.from_moments(
-        fitted.log_weights, fitted.means, (1 + 0.4 / math.sqrt(rank)) * fitted.covariances
-    )
-    return mixtures.blend(
-        (1 - _DEFENSIVE_SHARE - _DISPERSED_SHARE, widened),
-        (_DEFENSIVE_SHARE, defensive_components(fitted)),
-        (_DISPERSED_SHARE, dispersed(rank)),
-    )
-
-
-@stage
-def _cluster(key: Array, points: Any, weights: Any) -> Shifts:
-    log_weights = jnp.log(weights)
+def _cluster(key: Array, points: Any, log_weights: Any) -> Shifts:
     seeds = kmeans.seed(key, points, log_weights, _shift_count(len(points)))
     centres = kmeans.lloyd(points, log_weights, seeds, _LLOYD_STEPS)
-    masses = jnp.sum(kmeans.memberships(points, centres) * weights[None], axis=1)
+    masses = jnp.sum(kmeans.memberships(points, centres) * jnp.exp(log_weights)[None], axis=1)
     return Shifts(jnp.log(masses / jnp.sum(masses)), centres)

@@ -12,7 +12,7 @@ from jax import Array
 
 from ruq_jax.compilation.stages import stage
 from ruq_jax.studies.service_life.densities import Shifts
-from ruq_jax.studies.service_life.histories import Block, step_draws
+from ruq_jax.studies.service_life.histories import Histories, step_draws
 from ruq_jax.studies.service_life.result import times_text
 from ruq_jax.studies.service_life.timeline import Timeline
 from ruq_jax.surrogates.extrapolation import LARGEST_SHARE, checked_indices, is_outside_training
@@ -30,7 +30,7 @@ def require_trained_times(model: Surrogate, time: str, times: np.ndarray) -> Non
         )
 
 
-def untrained_periods(key: Array, timeline: Timeline, block: Block, shifts: Shifts) -> np.ndarray:
+def untrained_periods(key: Array, timeline: Timeline, block: Histories, shifts: Shifts) -> np.ndarray:
     """For each period, whether too much of its failure probability lies outside the training."""
     failed_in_past = ~np.any(block.masses > 0, axis=0)
     log_weights = np.where(failed_in_past, -np.inf, block.log_ratio + block.log_data)
@@ -40,8 +40,8 @@ def untrained_periods(key: Array, timeline: Timeline, block: Block, shifts: Shif
 
 @stage
 def _shares_outside(key: Array, timeline: Timeline, points: Array, log_weights: Any, shifts: Shifts) -> Array:
-    def share(step: tuple[Array, Array, Array, Shifts]) -> Array:
-        key, time, slot, own_shifts = step
+    def share(step: tuple[Array, ...]) -> Array:
+        key, time, slot, period = step
 
         def inputs(u: Array, v: Array) -> Any:
             return timeline.point(timeline.lasting_values(u), u, timeline.draw_of_step(u, v, slot), time)
@@ -52,7 +52,7 @@ def _shares_outside(key: Array, timeline: Timeline, points: Array, log_weights: 
         def is_outside(u: Array, v: Array) -> Array:
             return is_outside_training(timeline.problem, inputs(u, v))
 
-        draws, weights = step_draws(key, own_shifts, slot, points.shape[1])
+        draws, weights = step_draws(key, shifts.at(period), slot, points.shape[1])
         # Each history comes once for each of its draws.
         u = jnp.tile(points, len(draws))
         v = jnp.concatenate(draws, axis=1)
@@ -64,4 +64,4 @@ def _shares_outside(key: Array, timeline: Timeline, points: Array, log_weights: 
 
     steps = timeline.steps
     keys = jax.random.split(key, len(steps.times))
-    return jax.lax.map(share, (keys, steps.times, timeline.slots, shifts.at(steps.periods)))
+    return jax.lax.map(share, (keys, steps.times, timeline.slots, steps.periods))

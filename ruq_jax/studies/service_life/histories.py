@@ -22,9 +22,11 @@ import numpy as np
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
+from ruq_jax.densities.proposal import Proposal
+from ruq_jax.densities.unit_normals import UnitNormals
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.studies.service_life import densities
-from ruq_jax.studies.service_life.densities import Proposal, Shifts
+from ruq_jax.studies.service_life.densities import Shifts
 from ruq_jax.studies.service_life.timeline import NOT_OBSERVED, Timeline
 from ruq_kernels import draws
 
@@ -47,7 +49,7 @@ class Invalid(NamedTuple):
     calls: Any
 
 
-class Block(NamedTuple):
+class Histories(NamedTuple):
     """n histories, as NumPy arrays.
 
     Attributes:
@@ -76,10 +78,10 @@ class Simulator(NamedTuple):
     past: int
     block_size: int
 
-    def simulate(self, key: Array, proposal: Proposal, shifts: Shifts) -> Block:
+    def simulate(self, key: Array, proposal: Proposal, shifts: Shifts) -> Histories:
         points = densities.sample(key, proposal, self.block_size)
         outcome = _follow(key, self.integrand, points, shifts, np.int32(self.past))
-        return Block(*jax.device_get((points, densities.log_ratio(proposal, points), *outcome)))
+        return Histories(*jax.device_get((points, densities.log_ratio(proposal, points), *outcome)))
 
 
 class _HistoryState(NamedTuple):
@@ -194,19 +196,22 @@ def _chance_within(
     return jnp.where(always_fails, 1, 1 - product), calls
 
 
-def step_draws(key: Array, shifts: Shifts, slot: Array, count: int) -> tuple[Array, Array]:
+def step_draws(key: Array, shifts: UnitNormals, slot: Array, count: int) -> tuple[Array, Array]:
     """A step's draws ``(2, r, n)`` from the prior and from the shifted density, and their weights ``(2, n)``.
 
     If nothing is renewed there is one empty draw.
     """
-    dim = shifts.means.shape[1]
+    dim = len(shifts.centres)
     if not dim:
         return jnp.zeros((1, 0, count)), jnp.ones((1, count))
     prior_key, shifted_key = jax.random.split(key)
-    pair = [draws.normal(prior_key, (dim, count)), shifts.sample(shifted_key, count)]
-    weights = jnp.stack([shifts.balance_weight(draw) for draw in pair])
+    pair = [
+        shifts.weigh(draws.normal(prior_key, (dim, count))),
+        shifts.draw(shifted_key, jnp.zeros((0, count), jnp.uint32)),
+    ]
+    weights = jax.nn.sigmoid(jnp.stack([drawn.log_ratio for drawn in pair]))  # φ / (φ + q).
     # An observed draw replaces both.
-    return jnp.stack(pair), jnp.where(slot == NOT_OBSERVED, weights, 0.5)
+    return jnp.stack([drawn.points for drawn in pair]), jnp.where(slot == NOT_OBSERVED, weights, 0.5)
 
 
 def _noted(

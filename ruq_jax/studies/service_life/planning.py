@@ -20,6 +20,8 @@ import numpy as np
 from jax import Array
 
 from ruq_jax.checks.data_check import find_conflicts
+from ruq_jax.densities.fixed import Prior
+from ruq_jax.densities.proposal import Proposal
 from ruq_jax.driver.loops import fold_key
 from ruq_jax.estimate import run
 from ruq_jax.methods.auto import Auto
@@ -27,14 +29,14 @@ from ruq_jax.results.conflicts import Conflict
 from ruq_jax.results.result import Result, Samples
 from ruq_jax.results.status import Status
 from ruq_jax.studies.service_life import densities
-from ruq_jax.studies.service_life.densities import Cloud, Proposal, Shifts
+from ruq_jax.studies.service_life.densities import Cloud, Shifts
 from ruq_jax.studies.service_life.histories import Simulator
 from ruq_jax.studies.service_life.window import WindowProblem
 
-_PILOT_POINTS_A_BIN = (
+_PILOT_POINTS_PER_BIN = (
     32  # Pilots judge consecutive periods together, so that they need not grow with the times.
 )
-_PILOTS_A_SEARCH = 2
+_PILOTS_PER_SEARCH = 2
 _SEARCH_BUDGET = 1 / 6  # Of all histories, for one search.
 _PLANNING_BUDGET = 1 / 2  # No search starts once this share of all histories is spent.
 _SEARCH_COV = 0.04
@@ -78,7 +80,7 @@ def plain_plan(problem: WindowProblem, past: int) -> Plan:
     periods = timeline.steps.period_count
     bounds = np.where(np.arange(periods) < past, 0, np.inf)
     return Plan(
-        proposal=densities.prior(timeline.lasting_dim),
+        proposal=Prior(timeline.lasting_dim),
         shifts=Shifts.none(periods, timeline.renewed_dim),
         bounds=bounds,
         increments=bounds.copy(),
@@ -170,7 +172,7 @@ class Planner:
         self.advance = advance
         self.plan = plain_plan(problem, simulator.past)
         periods = problem.timeline.steps.period_count
-        width = math.ceil((periods - simulator.past) * _PILOT_POINTS_A_BIN / simulator.block_size)
+        width = math.ceil((periods - simulator.past) * _PILOT_POINTS_PER_BIN / simulator.block_size)
         self.edges = np.append(np.arange(simulator.past, periods, width), periods)
         self.pilots = _Pilots(self.edges)
         self.summary: _Summary | None = None
@@ -295,7 +297,7 @@ class Planner:
             drawn = densities.sample(next(self.keys), self.plan.proposal, self.simulator.block_size)
             starts.append(Cloud(np.asarray(drawn), np.ones(drawn.shape[1])).with_total(_SURVIVOR_SHARE))
         self.found.append(new)
-        for number in range(_PILOTS_A_SEARCH):
+        for number in range(_PILOTS_PER_SEARCH):
             self._pilot([] if number else starts)
 
     def _pilot(self, starts: list[Cloud]) -> None:

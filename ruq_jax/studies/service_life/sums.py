@@ -1,33 +1,104 @@
-"""Running sums over the histories, and the three curves that follow from them.
+"""The three curves as ratios of sums over the histories, with their bounds and statuses.
 
 With weights w = L φ / q, let Mₖ = Σ w mₖ be the mass of a first failure in period k, and Sₖ that of all later
 failures and of survival to the end. Then
 
     period = Mₖ / S₀,    cumulative = (M₁ + … + Mₖ) / S₀,    hazard = Mₖ / (Mₖ + Sₖ)
 
-Each is a share p = Σ a / Σ (a + b) of two parts of the same histories. By the delta method its variance is
-Σ ((1 - p) a - p b)² / (Σ (a + b))², so no curve is a difference of estimates.
+Each is a ratio of two sums over the same histories, so no curve is a difference of estimates.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from ruq_jax.compilation.stages import stage
+from ruq_jax.importance.accumulator import UNSEEN_DRAWS, Accumulator, Estimate, Scaled, Terms
+from ruq_jax.importance.sampling import Sampled
 from ruq_jax.results.status import Status
-from ruq_jax.studies.service_life.histories import Block
+from ruq_jax.studies.service_life.histories import Histories
 from ruq_jax.studies.service_life.planning import Plan
 from ruq_jax.studies.service_life.result import Curve
+from ruq_jax.tuning import FEWEST_EFFECTIVE, TOLERANCE
 
-FEWEST_EFFECTIVE = 30  # The usual size from which a mean is close to normal.
-_TOLERANCE = 1.2  # On the target COV, as in ``Auto``.
-_UNSEEN_POINTS = 3  # An event that no point of n shows has a probability below 3 / n, at 95 % confidence.
 _CONTRADICTING_POINTS = 5
 _LEAST_AT_RISK = 0.01
 
 
+class HistoryBatch(NamedTuple):
+    """Histories with their ``log_weights (n,)`` and ``masses (T + 1, n)``, as terms of the curves ``(3, T)``."""
+
+    log_weights: Any
+    masses: Any
+
+    @classmethod
+    def of(cls, histories: Histories) -> "HistoryBatch":
+        counts = np.any(histories.masses > 0, axis=0)  # A history that failed in the past has no mass.
+        return cls(np.where(counts, histories.log_ratio + histories.log_data, -np.inf), histories.masses)
+
+    def terms(self) -> Terms:
+        weights = Scaled.from_logs(self.log_weights)
+        masses = self.masses * weights.values[None]
+        first = masses[:-1]
+        # Summed from the end, so that a small remainder keeps its digits.
+        at_risk = _running_sums(masses, reverse=True)[:-1]
+        total = jnp.broadcast_to(at_risk[0], first.shape)
+        parts = jnp.stack([_running_sums(first), first, first])
+        return Terms(
+            Scaled.of(parts, weights.log_scale),
+            Scaled.of(jnp.stack([total, total, at_risk]), weights.log_scale),
+        )
+
+
+def _running_sums(rows: Array, reverse: bool = False) -> Array:
+    """``jnp.cumsum`` along the first axis, which on a CPU is several times slower."""
+    return jax.lax.scan(
+        lambda total, row: (total + row,) * 2, jnp.zeros_like(rows[0]), rows, reverse=reverse
+    )[1]
+
+
+class InvalidMasses:
+    """What the histories with invalid output weigh, as logarithms of sums."""
+
+    def __init__(self, periods: int, likelihood_is_bounded: bool) -> None:
+        self.likelihood_is_bounded = likelihood_is_bounded
+        self.log_masses = np.full(periods + 1, -np.inf)
+        self.log_unweighed = -math.inf  # The prior mass of the histories whose likelihood is unknown.
+        self.count = 0
+
+    def add(self, histories: Histories, log_weights: np.ndarray) -> None:
+        unweighed = histories.log_ratio[np.any(histories.masses > 0, axis=0) & histories.has_invalid_data]
+        self.log_unweighed = np.logaddexp.reduce(unweighed.astype(float), initial=self.log_unweighed)
+        invalid = histories.invalid
+        met = invalid.mass > 0
+        np.logaddexp.at(self.log_masses, invalid.period[met], log_weights[met] + np.log(invalid.mass[met]))
+        self.count += len(unweighed) + int(np.count_nonzero(met))
+
+    def shares(self, log_total: float) -> np.ndarray:
+        """The most that they weigh up to each period, with a margin of three standard errors, over the total."""
+        log_masses = np.logaddexp.accumulate(self.log_masses[:-1])
+        if self.log_unweighed > -math.inf:
+            log_masses = np.logaddexp(
+                log_masses, self.log_unweighed if self.likelihood_is_bounded else math.inf
+            )
+        shares = np.exp(np.minimum(log_masses - max(log_total, np.finfo(float).min), 100))
+        return shares * (1 + 3 / math.sqrt(max(self.count, 1)))
+
+
 class Share(NamedTuple):
-    """One curve's estimates, with the effective sample sizes of the part and of the whole, and the whole's mass."""
+    """One curve.
+
+    Attributes:
+        probability: The ratio in each period.
+        cov: Its COV.
+        size: The effective sample size of its numerator.
+        whole_size: That of its denominator.
+        whole: The denominator over S₀.
+    """
 
     probability: np.ndarray
     cov: np.ndarray
@@ -40,112 +111,50 @@ def _divide(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
     return numerator / np.where(denominator > 0, denominator, np.inf)
 
 
-def _products(part: np.ndarray, rest: np.ndarray) -> list[np.ndarray]:
-    return [np.einsum("tn,tn->t", a, b) for a, b in ((part, part), (part, rest), (rest, rest))]
+def _shares(sampled: Sampled) -> list[Share]:
+    """The cumulative, period and hazard curves, in float64."""
+    estimate = sampled.estimate
+    parts = (estimate.log_pf, estimate.cov, estimate.effective_size, *_of_wholes(sampled.sample.sums))
+    log_pf, cov, size, whole_size, log_whole = (np.asarray(part, np.float64) for part in parts)
+    probability = np.where(size > 0, np.exp(np.minimum(log_pf, 0)), 0)
+    whole = np.exp(log_whole - max(log_whole[0, 0], np.finfo(float).min))
+    return [Share(*curve) for curve in zip(probability, cov, size, whole_size, whole, strict=True)]
 
 
-def _running_sums(rows: np.ndarray) -> np.ndarray:
-    """``np.cumsum`` along the first axis, which is several times slower."""
-    sums = rows.copy()
-    for previous, row in zip(sums, sums[1:], strict=False):
-        row += previous
-    return sums
+@stage
+def _of_wholes(sums: Accumulator) -> tuple[Array, Array]:
+    return sums.effective_sizes[1], sums.log_means[1]
 
 
-class Sums:
-    """Sums in float64, relative to the largest weight so far, whose logarithm is ``top``."""
-
-    def __init__(self, periods: int, likelihood_is_bounded: bool) -> None:
-        self.likelihood_is_bounded = likelihood_is_bounded
-        self.top = -math.inf
-        self.histories = 0
-        self.masses = np.zeros(periods + 1)
-        self.products = np.zeros((3, 3, periods))
-        self.invalid_masses = np.zeros(periods + 1)
-        self.log_unweighed = -math.inf  # The prior mass of the histories whose likelihood is unknown.
-        self.invalid_histories = 0
-
-    def add(self, block: Block) -> None:
-        log_ratio = block.log_ratio.astype(float)
-        counts = np.any(block.masses > 0, axis=0)  # A history that failed in the past has no mass.
-        log_weights = np.where(counts, log_ratio + block.log_data, -np.inf)
-        unweighed = log_ratio[counts & block.has_invalid_data]
-        self.log_unweighed = np.logaddexp.reduce(unweighed, initial=self.log_unweighed)
-        self.invalid_histories += len(unweighed) + int(np.count_nonzero(block.invalid.mass))
-        self.histories += len(log_weights)
-        self._rescale(max(self.top, np.max(log_weights)))
-        if self.top == -math.inf:
-            return
-        weights = np.exp(log_weights - self.top)
-        masses = block.masses * weights
-        first = masses[:-1]
-        by_then = _running_sums(first)
-        later = _running_sums(masses[:0:-1])[::-1]
-        others = (by_then - first) + later
-        self.masses += np.sum(masses, axis=1)
-        self.products += [_products(by_then, later), _products(first, others), _products(first, later)]
-        self.invalid_masses += np.bincount(block.invalid.period, weights * block.invalid.mass, len(masses))
-
-    def _rescale(self, top: float) -> None:
-        if top > self.top:
-            factor = math.exp(self.top - top)
-            self.masses *= factor
-            self.invalid_masses *= factor
-            self.products *= factor**2
-            self.top = top
-
-    @property
-    def log_evidence(self) -> float:
-        total = np.sum(self.masses)
-        return self.top + math.log(total / self.histories) if total else -math.inf
-
-    def shares(self) -> list[Share]:
-        """The cumulative, period and hazard curves."""
-        first = self.masses[:-1]
-        by_then = np.cumsum(self.masses)
-        total = np.full(len(first), by_then[-1])
-        at_risk = np.cumsum(self.masses[::-1])[:0:-1]
-        pairs = ((by_then[:-1], total), (first, total), (first, at_risk))
-        return [_share(*pair, *products) for pair, products in zip(pairs, self.products, strict=True)]
-
-    def invalid_mass(self) -> np.ndarray:
-        """The most that invalid histories weigh up to each period, with a margin of three standard errors."""
-        mass = np.cumsum(self.invalid_masses[:-1])
-        if self.log_unweighed > -math.inf:
-            log_mass = self.log_unweighed - self.top if self.likelihood_is_bounded else math.inf
-            mass = mass + math.exp(min(log_mass, 100))
-        return mass * (1 + 3 / math.sqrt(max(self.invalid_histories, 1)))
+def _standing_bounds(bounds: Any, probability: Any, size: Any) -> Any:
+    """Whether each of the plan's bounds is finite, and not contradicted by the histories."""
+    return (bounds < np.inf) & ~((size >= _CONTRADICTING_POINTS) & (probability > 2 * bounds))
 
 
-def _share(part: np.ndarray, whole: np.ndarray, aa: np.ndarray, ab: np.ndarray, bb: np.ndarray) -> Share:
-    p = np.minimum(_divide(part, whole), 1)
-    whole_size = _divide(whole**2, aa + 2 * ab + bb)
-    squares = np.maximum((1 - p) ** 2 * aa - 2 * p * (1 - p) * ab + p**2 * bb, 0)
-    # Where all histories fail, survival of about one history's weight may still have been missed.
-    variance = _divide(squares, part**2) + _divide(np.array(_UNSEEN_POINTS / 2), whole_size) ** 2
-    return Share(p, np.where(part > 0, np.sqrt(variance), np.inf), _divide(part**2, aa), whole_size, whole)
+class NeedNoTarget(NamedTuple):
+    """For the stopping rule: the periods that are negligible by the plan's ``bounds``, or have no failure."""
+
+    bounds: Any
+
+    def __call__(self, estimate: Estimate) -> Array:
+        size = estimate.effective_size[1]
+        is_exempt = _standing_bounds(self.bounds, jnp.exp(estimate.log_pf[1]), size) | (size == 0)
+        return jnp.broadcast_to(is_exempt, estimate.cov.shape)
 
 
-def _standing_bounds(period: Share, plan: Plan) -> np.ndarray:
-    """The plan's bounds, less any that the histories contradict."""
-    is_contradicted = (period.size >= _CONTRADICTING_POINTS) & (period.probability > 2 * plan.bounds)
-    return np.where(is_contradicted, np.inf, plan.bounds)
+def log_evidence(sampled: Sampled) -> float:
+    """ln of S₀ over the number of histories."""
+    return float(np.asarray(sampled.estimate.log_evidence)[0, 0])
 
 
-def worst_cov(sums: Sums, plan: Plan) -> float:
-    """The largest COV of any curve, over the periods that have failures and are not negligible."""
-    shares = sums.shares()
-    period = shares[1]
-    counts = np.isinf(_standing_bounds(period, plan)) & (period.probability > 0)
-    covs = [np.where(share.size >= FEWEST_EFFECTIVE, share.cov, np.inf) for share in shares]
-    return float(np.max(covs, where=counts, initial=0))
-
-
-def curves(sums: Sums, plan: Plan, times: np.ndarray, target_cov: float) -> list[Curve]:
+def curves(
+    sampled: Sampled, invalid: InvalidMasses, plan: Plan, times: np.ndarray, target_cov: float
+) -> list[Curve]:
     """The cumulative, period and hazard curves, with their bounds and statuses."""
-    cumulative, period, hazard = sums.shares()
-    invalid_mass = sums.invalid_mass()
-    bounds = _standing_bounds(period, plan)
+    cumulative, period, hazard = _shares(sampled)
+    log_total = log_evidence(sampled) + math.log(max(int(sampled.sample.sums.draws), 1))
+    invalid_mass = invalid.shares(log_total)
+    bounds = np.where(_standing_bounds(plan.bounds, period.probability, period.size), plan.bounds, np.inf)
     # Nothing is likelier than failure by any later time.
     highest = cumulative.probability * np.exp(3.3 * np.minimum(cumulative.cov, 1))
     highest = np.where(cumulative.size >= FEWEST_EFFECTIVE, highest + _divide(invalid_mass, period.whole), 1)
@@ -163,7 +172,7 @@ def curves(sums: Sums, plan: Plan, times: np.ndarray, target_cov: float) -> list
         (period, bounds, ceiling, own),
         (hazard, hazard_bounds, np.where(has_survivors, ceiling / at_risk, 1), own),
     )
-    return [_curve(times, *part, invalid_mass, target_cov, sums.top > -math.inf) for part in parts]
+    return [_curve(times, *part, invalid_mass, target_cov, log_total > -math.inf) for part in parts]
 
 
 def _curve(
@@ -181,7 +190,7 @@ def _curve(
     is_negligible = np.isfinite(bounds) & (invalid_share <= bounds) & is_possible
     invalid_share = np.where(is_negligible, 0, invalid_share)
     probability = np.where(is_negligible, 0, share.probability if is_possible else np.nan)
-    unseen = _UNSEEN_POINTS / np.maximum(share.whole_size, _UNSEEN_POINTS) + invalid_share
+    unseen = 1 / np.maximum(share.whole_size / (2 * UNSEEN_DRAWS), 1) + invalid_share
     causes = [
         (is_negligible, Status.OK),
         (invalid_mass > 0, Status.INVALID_MODEL_OUTPUT),
@@ -189,7 +198,7 @@ def _curve(
         (probability == 0, Status.NO_FAILURE_FOUND),
         (np.minimum(share.size, share.whole_size) < FEWEST_EFFECTIVE, Status.DEGENERATE_WEIGHTS),
         (searched != Status.OK.value, searched),
-        (share.cov > _TOLERANCE * target_cov, Status.TARGET_NOT_REACHED),
+        (share.cov > TOLERANCE * target_cov, Status.TARGET_NOT_REACHED),
     ]
     conditions, statuses = zip(*causes, strict=True)
     with np.errstate(divide="ignore"):

@@ -19,16 +19,17 @@ from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
 from ruq_jax.coordinates.misfit import GRADIENT_COST, cost
 from ruq_jax.coordinates.transformed import Transformed
+from ruq_jax.densities.whitening import Whitening
 from ruq_jax.driver.loops import repeat, split_key
 from ruq_jax.markov import hamiltonian, tempering
-from ruq_jax.markov.hamiltonian import Metric, Move, Particles
+from ruq_jax.markov.hamiltonian import Move, Particles
 from ruq_jax.markov.tempering import Temperature
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.values import Values
 from ruq_jax.tree import select
 from ruq_kernels import draws, resampling
 from ruq_kernels.linalg import matmul, squared_norm
-from ruq_kernels.weights import log_sum
+from ruq_kernels.weights import effective_size, log_sum
 
 _MOST_LEVELS = 200
 _MOST_STEPS = 16
@@ -53,8 +54,17 @@ class Populations:
         return self.pilot + self.count * self.size
 
     @property
-    def cost_a_step(self) -> int:
+    def cost_per_step(self) -> int:
         return self.total * (1 + GRADIENT_COST * self.has_gradients)
+
+    @property
+    def most_steps(self) -> int:
+        return _MOST_STEPS if self.has_gradients else 1
+
+    @property
+    def longest_move(self) -> int:
+        """Its cost."""
+        return self.most_steps * self.cost_per_step
 
 
 class Population(NamedTuple):
@@ -63,7 +73,8 @@ class Population(NamedTuple):
     Attributes:
         particles: Equally weighted within each population.
         plan: The last move, with the present temperature.
-        log_integrals: Each population's estimate of the integral at that temperature.
+        log_integrals: The pilot's estimate of the integral at that temperature, and then each population's.
+        weight_variance: The sum over this path's levels of the relative variance of the pilot's weights.
         has_mixed: Whether the moves made the particles forget their origin at every level.
         done: Whether the path has ended.
     """
@@ -71,11 +82,19 @@ class Population(NamedTuple):
     particles: Particles
     plan: Move
     log_integrals: Array
+    weight_variance: Any
     has_mixed: Array
     done: Any
 
+    @property
+    def has_arrived(self) -> Array:
+        """Whether the path has come to failure."""
+        return jnp.isinf(self.plan.temperature.sharpness)
+
 
 class _Moving(NamedTuple):
+    """The particles between two moves at one temperature, and whether they have forgotten their origins."""
+
     particles: Particles
     plan: Move
     has_mixed: Array
@@ -103,7 +122,7 @@ def to_failure(
     cost_limit: Any,
     counts: CallCounts,
 ) -> tuple[Population, CallCounts]:
-    start = posterior._replace(done=np.False_)
+    start = posterior._replace(weight_variance=np.zeros((), jnp.result_type(float)), done=np.False_)
     return _temper(key, integrand, sizes, start, True, tuning.SEQUENTIAL_COV, cost_limit, counts)
 
 
@@ -154,12 +173,11 @@ def _normals(key: Array, sizes: Populations) -> Array:
 @stage
 def _first_population(sizes: Populations, particles: Particles) -> Population:
     no = jnp.asarray(False)
-    zeros = jnp.zeros(sizes.count)
+    zeros = jnp.zeros(1 + sizes.count)
+    metric = Whitening.identity(sizes.dim)._replace(inverse=jnp.eye(sizes.dim))
     everyone = jnp.ones(sizes.total, bool)
-    plan = Move(
-        Temperature.start(), Metric.identity(sizes.dim), jnp.full((), 0.5, float), jnp.int32(1), everyone
-    )
-    return Population(particles, plan, zeros, ~no, no)
+    plan = Move(Temperature.start(), metric, jnp.full((), 0.5, float), jnp.int32(1), everyone)
+    return Population(particles, plan, zeros, jnp.zeros(()), ~no, no)
 
 
 def _pilot(sizes: Populations, tree: Any) -> Any:
@@ -203,19 +221,22 @@ def _resample(sizes: Populations, key: Array, state: Population, for_failure: bo
     keys = jax.random.split(jax.random.fold_in(key, _MOST_MOVES), 1 + sizes.count)
     own = log_weights[sizes.pilot :].reshape(sizes.count, sizes.size)
     index = resampling.systematic(keys[0], log_weights[: sizes.pilot], sizes.pilot)
-    log_integrals = state.log_integrals
+    log_means = log_sum(log_weights[None, : sizes.pilot]) - math.log(sizes.pilot)
     if sizes.count:
         within = jax.vmap(lambda key, weights: resampling.systematic(key, weights, sizes.size))(keys[1:], own)
         offsets = sizes.pilot + sizes.size * jnp.arange(sizes.count, dtype=within.dtype)
         index = jnp.concatenate([index, (offsets[:, None] + within).ravel()])
-        log_integrals += log_sum(own) - math.log(sizes.size)
+        log_means = jnp.concatenate([log_means, log_sum(own) - math.log(sizes.size)])
     particles = jax.tree.map(lambda leaf: leaf[..., index], state.particles)
     metric = hamiltonian.fitted_metric(_pilot(sizes, particles), new, state.plan.metric)
     is_extinct = jnp.all(log_weights[: sizes.pilot] == -jnp.inf)
     return state._replace(
         particles=particles,
         plan=state.plan._replace(temperature=new, metric=metric),
-        log_integrals=log_integrals,
+        log_integrals=state.log_integrals + log_means,
+        weight_variance=state.weight_variance
+        + sizes.pilot / jnp.maximum(effective_size(log_weights[: sizes.pilot]), 1)
+        - 1,
         done=has_arrived | is_extinct,
     )
 
@@ -223,9 +244,9 @@ def _resample(sizes: Populations, key: Array, state: Population, for_failure: bo
 @stage
 def _within_budget(sizes: Populations, plan: Move, counts: CallCounts, cost_limit: Array) -> Move:
     """With the steps that make a quarter turn, after which a normal target would be sampled afresh."""
-    steps = jnp.clip(jnp.round(math.pi / 2 / plan.angle), 1, _MOST_STEPS if sizes.has_gradients else 1)
+    steps = jnp.clip(jnp.round(math.pi / 2 / plan.angle), 1, sizes.most_steps)
     steps = steps.astype(jnp.int32)
-    is_affordable = cost(counts) + steps * sizes.cost_a_step <= cost_limit
+    is_affordable = cost(counts) + steps * sizes.cost_per_step <= cost_limit
     return plan._replace(steps=steps, active=jnp.broadcast_to(is_affordable, sizes.total))
 
 
@@ -250,8 +271,7 @@ def _after_move(
 @stage
 def _before_moves(state: Population) -> _Moving:
     """Particles that have reached failure need no further move."""
-    is_last = jnp.isinf(state.plan.temperature.sharpness)
-    return _Moving(state.particles, state.plan, is_last, is_last)
+    return _Moving(state.particles, state.plan, state.has_arrived, state.has_arrived)
 
 
 @stage

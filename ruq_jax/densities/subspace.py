@@ -12,21 +12,26 @@ from jax import Array
 
 from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
-from ruq_jax.methods.auto.pool import Pool
-from ruq_jax.methods.auto.sizes import Sizes
 from ruq_jax.problem.values import Values
-from ruq_kernels import draws, resampling
+from ruq_kernels import draws, resampling, sobol
 from ruq_kernels.linalg import matmul, orthonormal, outer_eigenpairs, squared_norm
 from ruq_kernels.weights import normalised, safe_divide
 
+FULL_RANK = sobol.MAX_DIMENSION  # Up to so many variables, mixtures are fitted in the whole space.
+LARGEST_RANK = 2 * FULL_RANK
 _LANCZOS_STEPS = 128  # Several for each direction that a subspace can hold.
 
 
 class Subspace(NamedTuple):
-    """An orthonormal ``basis (d, r)``, which columns are ``active``, and how many of them the points confirm.
+    """r directions among d variables.
 
-    ``coordinates`` are the pool's points in that basis, and ``blur`` is the variance to add along each
-    column for the error in its direction.
+    Attributes:
+        basis: Orthonormal columns ``(d, r)``, or None for the whole space.
+        coordinates: The points in that basis, ``(r, n)``.
+        active: Which columns matter. The others only fill the basis.
+        blur: The variance to add along each column, for the error in its direction.
+        confirmed: How many of the columns the points themselves confirm.
+        rest_variance: The points' variance in all other directions.
     """
 
     basis: Array | None
@@ -75,6 +80,7 @@ def _from_sketch(sketch: Array, points: Array, weights: Array) -> tuple[_Candida
     along = matmul(directions.T, points)
     means = jnp.sum(along * weights[None], axis=1)
     variances = jnp.sum((along - means[:, None]) ** 2 * weights[None], axis=1)
+    # Twice the Kullback-Leibler divergence from the prior. By chance it is a χ² over the effective sample size.
     divergence = means**2 + variances - 1 - jnp.log(jnp.maximum(variances, 1e-30))
     evidence = jnp.where(
         strengths > 1e-5, safe_divide(divergence, tuning.SIGNIFICANT * jnp.sum(weights**2)), 0
@@ -83,11 +89,15 @@ def _from_sketch(sketch: Array, points: Array, weights: Array) -> tuple[_Candida
     return _Candidates(directions * (proven | (evidence > 1))[None], evidence), proven
 
 
-def _from_second_moments(key: Array, points: Array, weights: Array, used: Array, sizes: Sizes) -> _Candidates:
-    """Eigenvectors at both ends of the spectrum, with how far they stand out of the Marchenko-Pastur band."""
-    index, log_weights = resampling.thin(key, jnp.log(weights), 2 * sizes.batch)
+def _from_second_moments(key: Array, points: Array, weights: Array, used: Array, count: int) -> _Candidates:
+    """Eigenvectors outside the ``used`` directions, from ``count`` points that stand for all.
+
+    For n standard normal points in d variables, the eigenvalues lie within (1 ± √(d / n))², by the law of Marchenko
+    and Pastur. The evidence is how far one stands out of that band, with a margin for unequal weights.
+    """
+    index, log_weights = resampling.thin(key, jnp.log(weights), count)
     weights = normalised(log_weights)
-    dim = sizes.dim
+    dim, rank = used.shape
     weighted = points[:, index] * jnp.sqrt(weights)[None]
     moments = matmul(weighted, weighted.T)
     moments = moments - matmul(used, matmul(used.T, moments))
@@ -100,7 +110,7 @@ def _from_second_moments(key: Array, points: Array, weights: Array, used: Array,
     upper = 1.1 * jnp.maximum((1 + jnp.sqrt(ratio)) ** 2, 1 + 1.5 * dim * jnp.max(weights))
     lower = 0.6 * jnp.maximum(1 - jnp.sqrt(ratio), 0) ** 2
     evidence = jnp.maximum(values / upper, jnp.where(ratio < 0.5, lower / jnp.maximum(values, 1e-12), 0))
-    evidence, index = jax.lax.top_k(evidence, sizes.rank)
+    evidence, index = jax.lax.top_k(evidence, rank)
     return _Candidates(vectors[:, index] * (evidence > 1)[None], evidence)
 
 
@@ -112,26 +122,37 @@ def _from_mean(points: Array, weights: Array, used: Array) -> _Candidates:
     return _Candidates(_unit(mean), safe_divide(squared_norm(mean), chance))
 
 
-def find(key: Array, sketch: Array, pool: Pool, weights: Array, sizes: Sizes) -> Subspace:
-    """The best of the candidates from gradients, second moments and the mean, each orthogonal to those before."""
-    points = pool.points
-    proven = jnp.zeros(sizes.rank, bool)
-    found = _Candidates(jnp.zeros((sizes.dim, sizes.rank)), jnp.zeros(sizes.rank))
-    if sizes.gradients:
+def find(
+    key: Array, points: Array, weights: Array, rank: int, sketch: Array | None, moment_points: int
+) -> Subspace:
+    """The best of the candidates from gradients, second moments and the mean, each orthogonal to those before.
+
+    Args:
+        key: For thinning the points.
+        points: Columns ``(d, n)``.
+        weights: Theirs, which add up to one.
+        rank: The number of directions.
+        sketch: From ``add_gradients``, or None without gradients.
+        moment_points: How many points the second moments are taken from, or 0 to leave those out.
+    """
+    dim = len(points)
+    proven = jnp.zeros(rank, bool)
+    found = _Candidates(jnp.zeros((dim, rank)), jnp.zeros(rank))
+    if sketch is not None:
         found, proven = _from_sketch(sketch, points, weights)
-    if sizes.directions_from_points:
-        found = found.joined(_from_second_moments(key, points, weights, found.directions, sizes))
+    if moment_points:
+        found = found.joined(_from_second_moments(key, points, weights, found.directions, moment_points))
     found = found.joined(_from_mean(points, weights, found.directions))
-    admitted = (found.evidence > 1) | jnp.pad(proven, (0, len(found.evidence) - sizes.rank))
-    scores, index = jax.lax.top_k(admitted * (1 + found.evidence), sizes.rank)
+    admitted = (found.evidence > 1) | jnp.pad(proven, (0, len(found.evidence) - rank))
+    scores, index = jax.lax.top_k(admitted * (1 + found.evidence), rank)
     active = scores > 0
     basis = orthonormal(found.directions[:, index] * active[None])
     coordinates = matmul(basis.T, points)
     squares = jnp.sum(coordinates**2 * weights[None], axis=1) * active
-    rest = (jnp.sum(weights * pool.squared_radii) - jnp.sum(squares)) / (sizes.dim - jnp.sum(active)).astype(
+    rest = (jnp.sum(weights * squared_norm(points)) - jnp.sum(squares)) / (dim - jnp.sum(active)).astype(
         float
     )
     # A direction taken from the points is off by about this squared angle, which tilts the failure surface in it.
-    tilt = jnp.minimum(safe_divide(sizes.dim * jnp.sum(weights**2), squares), 0.25)
-    blur = jnp.where((index >= sizes.rank) & (squares > 1), tuning.TILT_VARIANCE * tilt, 0)
+    tilt = jnp.minimum(safe_divide(dim * jnp.sum(weights**2), squares), 0.25)
+    blur = jnp.where((index >= rank) & (squares > 1), tuning.TILT_VARIANCE * tilt, 0)
     return Subspace(basis, coordinates, active, blur, jnp.sum(scores > 2), jnp.where(rest > 0, rest, 1))

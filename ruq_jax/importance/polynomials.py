@@ -1,11 +1,7 @@
-"""Screening: a polynomial predicts the weights of many points, and the model runs at few of them.
+"""The polynomials by which screening predicts importance weights, and chooses the points for the model.
 
-    Σᵢ wᵢ  ≈  Σᵢ ŵᵢ + Σ_chosen (wᵢ - ŵᵢ) / πᵢ
-
-This is the difference estimator of survey sampling (Särndal, Swensson and Wretman 1992). Point i is
-chosen with the probability πᵢ > 0 by priority sampling (Duffield et al. 2007), so the sum is unbiased whatever the
-predictions ŵ are, and their errors show in the scatter. Half of the calls go where the prediction is doubtful, and
-half are spread over all points. The polynomials, for g and for the data, are fitted to the last stage's first points.
+There is one each for g, for ln L and for the inequality data. Half of the calls go where the prediction is doubtful,
+and half are spread over all points.
 """
 
 import functools
@@ -20,12 +16,10 @@ from jax import Array
 
 from ruq_jax import tuning
 from ruq_jax.problem.values import Values
-from ruq_kernels import draws
 from ruq_kernels.linalg import matmul
-from ruq_kernels.quantiles import kth_smallest
 
 _HIGHEST_DEGREE = 4
-_POINTS_A_TERM = 16
+_POINTS_PER_TERM = 16
 _REWEIGHTINGS = 4
 _CAUCHY = 2.4  # The usual scale of Cauchy's weights, with which normal errors lose 5 % of efficiency.
 _LOGISTIC = 1.7  # 1 / (1 + exp(-1.7 z)) is within 0.01 of Φ(z), and has heavier tails.
@@ -66,11 +60,6 @@ class Screen(NamedTuple):
     log_means: Array
     log_tops: Array
 
-    @classmethod
-    def empty(cls, dim: int, modes: int) -> "Screen":
-        coefficients = jnp.zeros((3, _factors(dim).shape[1] + modes * (dim + 2)))
-        return cls(jnp.zeros(dim), jnp.ones(dim), coefficients, jnp.ones(3), jnp.zeros(2), jnp.zeros(2))
-
     def terms(self, points: Array, modes: Array) -> Array:
         """Each failure mode adds a slope and a curvature of its own, since it may be another branch of g."""
         standard = (points - self.centre[:, None]) / self.scale[:, None]
@@ -100,7 +89,7 @@ class Screen(NamedTuple):
         others = if_all_holds * factors * doubt_of_data[None] + error * weights + (wanted - weights)
         doubts = if_all_holds[0] * fits * doubt_of_g + others[0] + others[1]
         # Without a limit, a few very doubtful points would set the scale, and the rest would get no calls.
-        doubts = jnp.where(doubts < tuning.SCREENED_A_CALL, doubts, tuning.SCREENED_A_CALL)
+        doubts = jnp.where(doubts < tuning.SCREENED_PER_CALL, doubts, tuning.SCREENED_PER_CALL)
         stakes = jnp.clip(jnp.nan_to_num(if_all_holds[0]), 1, tops[0])
         floor = (jnp.mean(doubts) + 1e-3) * stakes / jnp.mean(stakes)
         return jnp.nan_to_num(weights).astype(float), doubts + floor
@@ -114,7 +103,7 @@ def _sign(scores: Array) -> tuple[Array, Array]:
 
 def training_size(dim: int) -> int:
     """The points to which the polynomials are fitted, in whole blocks."""
-    blocks = math.ceil(_POINTS_A_TERM * _factors(dim).shape[1] / tuning.BLOCK)
+    blocks = math.ceil(_POINTS_PER_TERM * _factors(dim).shape[1] / tuning.BLOCK)
     return min(blocks * tuning.BLOCK, tuning.TRAINING_POINTS)
 
 
@@ -125,7 +114,7 @@ def _factors(dim: int) -> np.ndarray:
     The terms are all monomials up to a degree that the training points can bear, at least two, and each variable's
     own powers up to four, which serve marginals that are not normal.
     """
-    room = tuning.TRAINING_POINTS // _POINTS_A_TERM
+    room = tuning.TRAINING_POINTS // _POINTS_PER_TERM
     degree = max([2, *(n for n in range(_HIGHEST_DEGREE + 1) if math.comb(dim + n, n) <= room)])
     terms = list(itertools.combinations_with_replacement(range(dim + 1), degree))
     for variable in range(1, dim + 1):
@@ -198,35 +187,13 @@ def fit(training: Training) -> tuple[Screen, Array]:
     log_weights = jnp.stack([values.log_failure, values.log_data]) + log_ratio[None]
     log_means = jax.nn.logsumexp(log_weights, axis=1) - math.log(len(log_ratio))
     exact = jnp.exp(log_weights - log_means[:, None])
-    screen = Screen.empty(len(points), len(modes))._replace(
-        centre=jnp.mean(points, axis=1),
-        scale=jnp.std(points, axis=1),
-        log_means=log_means,
-        log_tops=jnp.max(log_weights, axis=1),
-    )
+    centre, scale = jnp.mean(points, axis=1), jnp.std(points, axis=1)
+    screen = Screen(centre, scale, jnp.zeros(0), jnp.zeros(0), log_means, jnp.max(log_weights, axis=1))
     fitted = _polynomials(screen.terms(points, modes), training, exact, log_means[0])
     screen = screen._replace(coefficients=fitted.coefficients, errors=fitted.error)
     predicted, sizes = screen.predict(points, log_ratio, modes)
     missed_share = jnp.mean(jnp.any(fitted.is_outlier, axis=0) * jnp.maximum(exact[0], predicted[0]))
     residuals = exact - predicted
-    chances = jnp.minimum(sizes / jnp.mean(sizes) / tuning.SCREENED_A_CALL, 1)
+    chances = jnp.minimum(sizes / jnp.mean(sizes) / tuning.SCREENED_PER_CALL, 1)
     variance = jnp.mean((residuals[0] - residuals[1]) ** 2 * (1 / chances - 1))
     return screen, jnp.where(missed_share < tuning.MOST_MISSED_SHARE, variance, jnp.inf)
-
-
-def choose(key: Array, sizes: Array, count: int) -> tuple[Array, Array]:
-    """The indices of the ``count`` highest priorities s / U, and their probabilities min(1, s / τ).
-
-    U is uniform, and the threshold τ is the next priority.
-    """
-    sizes = sizes.astype(jnp.float32)
-    places = jnp.arange(len(sizes), dtype=jnp.int32)
-    priorities = sizes / draws.uniform(key, sizes.shape).astype(jnp.float32)
-    # Positive numbers have the order of their bits. The place, in the last ones, breaks ties.
-    bits = jax.lax.bitcast_convert_type(priorities, jnp.int32) // len(sizes) * len(sizes) + places
-    priorities = jax.lax.bitcast_convert_type(bits, jnp.float32)
-    threshold = kth_smallest(priorities, len(sizes) - count)
-    is_chosen = priorities > threshold
-    slots = jnp.where(is_chosen, jnp.cumsum(is_chosen, dtype=jnp.int32) - 1, count)
-    index = jnp.zeros(count, jnp.int32).at[slots].set(places, mode="drop")
-    return index, jnp.minimum(sizes[index] / threshold, 1).astype(float)

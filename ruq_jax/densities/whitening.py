@@ -1,0 +1,69 @@
+"""The posterior's frame: coordinates z in which a normal approximation to it is standard normal."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ruq_kernels import mixture as mixtures
+from ruq_kernels.linalg import matmul, squared_norm
+
+
+class Whitening(NamedTuple):
+    """The change of variables u = ``mean`` + ``factor`` z, for columns.
+
+    Attributes:
+        mean: ``(r,)``, or None if u = z.
+        factor: ``(r, r)``, any square root of the covariance.
+        log_volume: ln |det ``factor``|.
+        inverse: The inverse of ``factor``. Only ``whiten`` needs it, so results leave it out.
+        basis: Orthonormal columns ``(d, r)`` within whose span the change acts, or None if r = d.
+    """
+
+    mean: Any
+    factor: Any
+    log_volume: Any
+    inverse: Any = None
+    basis: Array | None = None
+
+    @classmethod
+    def identity(cls, dim: int) -> "Whitening":
+        """u = z, in the shapes of any other whitening."""
+        return cls(jnp.zeros(dim), jnp.eye(dim), jnp.zeros(()))
+
+    @classmethod
+    def of_normal(cls, mean: Array, covariance: Array, basis: Array | None = None) -> "Whitening":
+        normal = mixtures.from_moments(jnp.zeros(1), mean[None], covariance[None])
+        factor = normal.factors[0]
+        return cls(mean, factor, jnp.sum(jnp.log(jnp.diagonal(factor))), normal.inverse_factors[0], basis)
+
+    def place(self, columns: Array) -> Array:
+        """From z to u."""
+        return self._within_basis(lambda z: self.mean[:, None] + matmul(self.factor, z), columns)
+
+    def whiten(self, points: Array) -> Array:
+        """From u to z."""
+        return self._within_basis(lambda u: matmul(self.inverse, u - self.mean[:, None]), points)
+
+    def pull_back(self, gradients: Array) -> Array:
+        """From gradients by u to gradients by z."""
+        return self._within_basis(lambda slopes: matmul(self.factor.T, slopes), gradients)
+
+    def log_prior_ratio(self, columns: Array, points: Array) -> Array:
+        """ln of the prior of z over φ(z), for the ``columns`` z and their ``points`` u."""
+        if self.mean is None:
+            return jnp.zeros(columns.shape[1])
+        return self.log_volume + (squared_norm(columns) - squared_norm(points)) / 2
+
+    def _within_basis(self, change: Callable[[Array], Array], columns: Array) -> Array:
+        if self.mean is None:
+            return columns
+        if self.basis is None:
+            return change(columns)
+        inside = matmul(self.basis.T, columns)
+        return columns + matmul(self.basis, change(inside) - inside)
+
+
+NO_WHITENING = Whitening(None, None, None)
+"""The prior's own frame, which needs no matrix."""

@@ -1,0 +1,1 @@
+"""Importance samplers that users assemble from the public parts in ``ruq.parts``."""
