@@ -1,10 +1,18 @@
-"""What each of Auto's mechanisms is worth: switch it off, and compare the cost and the coverage.
+"""What each of Auto's strategies, heuristics and tuned numbers is worth: change it, and compare cost and coverage.
 
-The tuning numbers are arguments of one compiled program for each problem, so a variant costs no compiling.
-Every variant runs with the same keys.
+    heuristics   each switched off
+    numbers      each halved and doubled
+    sizes        the same, for the numbers that fix the shapes of arrays
+    strategies   each switched off, on problems that take it
+
+Heuristics and numbers are arguments of one compiled program for each problem. The rest compile anew, so each runs in a
+process of its own, on the problems that it bears on. Every variant has the same keys.
 """
 
+import concurrent.futures
+import contextlib
 import json
+import multiprocessing
 import warnings
 from unittest import mock
 
@@ -15,103 +23,176 @@ import ruq_jax as ruq
 from experiments import common, score
 from ruq_jax import tuning
 
+WARM = "truss_stage2, warm"
 PROBLEMS = [
-    "four_branch",
-    "bimodal_update",
-    "parallel_planes",
-    "small_far_mode",
-    "misleading_slope",
-    "sharp_twin_peaks",
-    "thin_arch",
-    "hidden_ball",
-    "pass_or_fail",
-    "two_scales_10",
-    "overtaking_mode",
-    "rippled_40",
+    *("hexagon", "far_corner", "misleading_slope", "thin_arch", "hidden_ball", "pass_or_fail", "very_rare"),
+    *("sharp_twin_peaks", "overtaking_mode", "three_members_6", WARM),
+    *("cliff_8", "exponential_sum_12", "side_bend_24", "curved_branch_30", "rippled_40", "measured_60"),
 ]
-SWITCHED_OFF = {
+HEURISTICS = {
     "weight for points that fail already": {"MOST_FAILED_WEIGHT": 0},
     "known posterior": {"KNOWN_POSTERIOR": np.inf},
     "growing reach": {"REACH_GROWTH": 0},
     "covering every known failure": {"WORST_POINT": np.inf},
     "stalling": {"STALLED_BELOW": 0},
     "soft responsibilities": {"SOFTENING": 0},
+    "softest": {"SOFTEST": 0},
     "inflation": {"INFLATION": 0},
     "defensive components": {"DEFENSIVE_WIDTH": 1},
     "limit on defensive width": {"DEFENSIVE_WIDTH": 1e12},
-    "unequal shares": {"FAILURE_SHARE": 0.5, "DISPERSED_SHARE": 0.5},
+    "more points for failure than for the posterior": {"FAILURE_SHARE": 0.5},
+    "dispersed half": {"DISPERSED_SHARE": 0.5},
+    "no reach": {"DISPERSED_SHARE": 1},
     "flattened masses while adapting": {"ADAPTING_POWER": 1},
     "flattened final masses": {"FINAL_POWER": 1},
     "more replicates after a poor fit": {"PER_UNEVEN_STRATUM": 4},
     "one-point error": {"ONE_POINT_ERROR": 0},
-    "subspace extras": {"GRADIENT_MEMORY": 0, "CONVINCING_GRADIENTS": np.inf, "TILT_VARIANCE": 0},
-    "new components from the mode search": {"NEGLIGIBLE_SHARE": np.inf},
-    "shaping new components": {"NEW_NARROWING": 0, "LEAST_NEW_MASS": 1e-9},
+    "memory of gradients": {"GRADIENT_MEMORY": 0},
+    "convincing gradients": {"CONVINCING_GRADIENTS": np.inf},
+    "tilt": {"TILT_VARIANCE": 0},
+    "mode search": {"NEGLIGIBLE_SHARE": np.inf},
+    "narrowing new components": {"NEW_NARROWING": 0},
+    "least mass of new components": {"LEAST_NEW_MASS": 1e-9},
     "tangent planes, after trying them": {"PLANES_VARIANCE": -1},
     "wider lines": {"LINE_WIDENING": 0},
-    "probes": {"TOLERATED_WEIGHT": 1e9},
     "screening": {"MOST_MISSED_SHARE": -1},
     "refusing a polynomial that misses a part": {"MOST_MISSED_SHARE": np.inf},
 }
-MAX_CALLS = 60_000
+NUMBERS = []
+SIZES = {}
+STRATEGIES = {}
+MAX_CALLS = 60_000  # Too few for the rare strategies, whose branches would double the time to compile.
 
 
-def measure(name, runs, variants, target_cov):
-    """For each variant: each run's cost, relative error, whether its interval holds, and whether it is ok."""
-    problem, reference = score.problem_and_reference(name)
-    defaults = {number: float(getattr(tuning, number)) for changes in variants.values() for number in changes}
+def halved_and_doubled(name):
+    """A share stays below one: its odds are halved and doubled."""
+    value = getattr(tuning, name)
+    is_share = np.all(np.asarray(value) < 1)
+    for label, factor in (("halved", 0.5), ("doubled", 2)):
+        changed = np.multiply(value, factor) / (1 + is_share * (factor - 1) * np.asarray(value))
+        yield f"`{name}` {label}", {name: type(value)(changed.tolist())}
+
+
+def scores_of(result, reference):
+    """A run's cost, its relative error, whether its interval holds, and whether it is ok."""
+    low, high = result.interval()
+    holds = (low <= reference) & (reference <= high)
+    return result.calls + 3 * result.gradient_calls, result.pf / reference - 1, holds, result.ok
+
+
+def in_one_program(name, runs, variants):
+    """The scores ``(4, runs)`` of each variant, and under "none" those of the library as it is."""
+    problem, reference = score.problem_and_reference(name.partition(",")[0])
+    method = ruq.Auto(max_calls=MAX_CALLS)
+    earlier = ruq.catalog.get("truss_stage1").problem
+    warm_start = ruq.estimate(jax.random.key(1), earlier, method) if name == WARM else None
+    defaults = {number: getattr(tuning, number) for changes in variants.values() for number in changes}
 
     @jax.jit
     def one_run(key, numbers):
         with mock.patch.multiple(tuning, **numbers):
-            result = ruq.estimate(key, problem, ruq.Auto(target_cov=target_cov, max_calls=MAX_CALLS))
-        low, high = result.interval()
-        holds = (low <= reference) & (reference <= high)
-        return result.calls + 3 * result.gradient_calls, result.pf / reference - 1, holds, result.ok
+            return scores_of(ruq.estimate(key, problem, method, warm_start=warm_start), reference)
 
     jax.clear_caches()  # The stages' traces hold the patched numbers.
     keys = list(jax.random.split(jax.random.key(0), runs))
     found = {}
     for variant, changes in ({"none": {}} | variants).items():
-        numbers = {number: np.float64(value) for number, value in (defaults | changes).items()}
+        numbers = jax.tree.map(np.float64, defaults | changes)
         found[variant] = np.array([jax.device_get(one_run(key, numbers)) for key in keys], float).T
     jax.clear_caches()
     return found
 
 
-def summarise(variant, by_problem):
+def _with_patches(name, runs, changes):
+    _configure()
+    problem, reference = score.problem_and_reference(name)
+    method = score.method_for(name)
+    with contextlib.ExitStack() as patches:
+        for target, value in changes.items():
+            if "." in target:  # A function that says whether a strategy is open.
+                patches.enter_context(mock.patch(f"ruq_jax.methods.auto.{target}", return_value=value))
+            else:
+                patches.enter_context(mock.patch.object(tuning, target, value))
+        keys = jax.random.split(jax.random.key(0), runs)
+        return np.array([scores_of(ruq.estimate(key, problem, method), reference) for key in keys], float).T
+
+
+def in_new_process(name, runs, changes):
+    with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        return process.submit(_with_patches, name, runs, changes).result()
+
+
+def summarise(own, base):
     """The mean change of ln cost over the problems, with the standard error of its paired differences."""
-    own = np.array([found[variant] for found in by_problem.values()])
-    base = np.array([found["none"] for found in by_problem.values()])
+    names = list(own)
+    own, base = (np.array([found[name] for name in names]) for found in (own, base))
     changes = np.log(own[:, 0] / base[:, 0])
     error = np.sqrt(np.sum(changes.var(axis=1) / changes.shape[1])) / len(changes)
     worst = np.argmax(changes.mean(axis=1))
     return (
-        f"{100 * changes.mean():+.1f} ± {100 * error:.1f} %",
-        f"{100 * np.expm1(changes[worst].mean()):+.0f} % on {list(by_problem)[worst]}"
-        if changes.any()
-        else "",
+        f"{100 * np.expm1(changes.mean()):+.1f} ± {100 * error * np.exp(changes.mean()):.1f} %",
+        f"{100 * np.expm1(changes[worst].mean()):+.0f} % on {names[worst]}" if changes.any() else "",
         common.percent(own[:, 2].mean()),
-        common.percent(own[:, 2].mean(axis=1).min()),
         int(np.sum((own[:, 3] > 0) & (np.abs(own[:, 1]) > 0.1))),
         int(np.sum(own[:, 3] == 0)),
     )
 
 
+def print_header():
+    common.header("Change", "Calls", "Most", "Coverage", "ok, 10 % off", "Not ok")
+
+
+def compare_in_one_program(variants, names, runs):
+    found = {name: in_one_program(name, runs, variants) for name in names}
+    print_header()
+    for variant in ["none", *variants]:
+        own, base = ({name: found[name][which] for name in names} for which in (variant, "none"))
+        common.row(variant, *summarise(own, base))
+
+
+def compare_in_new_processes(variants, runs):
+    """``variants`` has each one's changes and problems."""
+    print_header()
+    base = {}
+    for variant, (changes, names) in variants.items():
+        base |= {name: in_new_process(name, runs, {}) for name in names if name not in base}
+        common.row(variant, *summarise({name: in_new_process(name, runs, changes) for name in names}, base))
+
+
 def main(argv=None):
+    tables = ["heuristics", "numbers", "sizes", "strategies"]
     parser = common.parser(__doc__, runs=40)
-    parser.add_argument("names", nargs="*", default=PROBLEMS)
-    parser.add_argument("--variants", type=json.loads, default=SWITCHED_OFF, help="other variants, as JSON")
-    parser.add_argument("--target-cov", type=float, default=0.02)
+    parser.add_argument("tables", nargs="*", default=tables, help=", ".join(tables))
+    parser.add_argument("--problems", nargs="+", default=PROBLEMS, help="for heuristics and numbers")
+    parser.add_argument("--variants", type=json.loads, default=HEURISTICS, help="other heuristics, as JSON")
     options = parser.parse_args(argv)
-    names, runs = (options.names[:1], 2) if options.quick else (options.names, options.runs)
-    by_problem = {name: measure(name, runs, options.variants, options.target_cov) for name in names}
-    common.header("Switched off", "Calls", "Most", "Coverage", "Least", "ok, 10 % off", "Not ok")
-    for variant in ["none", *options.variants]:
-        common.row(variant, *summarise(variant, by_problem))
+    if unknown := set(options.tables) - set(tables):
+        parser.error(f"There is no table {unknown.pop()}.")
+    traced = options.variants if "heuristics" in options.tables else {}
+    if "numbers" in options.tables:
+        traced = traced | {label: changes for name in NUMBERS for label, changes in halved_and_doubled(name)}
+    if options.quick:
+        compare_in_one_program(traced, options.problems[:1], 2)
+        return
+    if traced:
+        compare_in_one_program(traced, options.problems, options.runs)
+    if "sizes" in options.tables:
+        each = {
+            label: (changes, names)
+            for name, names in SIZES.items()
+            for label, changes in halved_and_doubled(name)
+        }
+        compare_in_new_processes(each, options.runs)
+    if "strategies" in options.tables:
+        compare_in_new_processes(STRATEGIES, max(options.runs // 4, 2))
+
+
+def _configure():
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_cpu_enable_async_dispatch", False)
+    warnings.simplefilter("ignore", ruq.EstimateWarning)
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", ruq.EstimateWarning)
+    _configure()
     main()

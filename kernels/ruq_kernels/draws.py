@@ -57,6 +57,13 @@ def normal(key: Array, shape: tuple[int, ...]) -> Array:
     return normal_from_bits(jax.random.bits(key, shape, jnp.uint32))
 
 
+def latin_normal(key: Array, dim: int, count: int) -> Array:
+    """A few standard normal columns, of which one lies in each of ``count`` equally likely parts of every row."""
+    order, within = jax.random.bits(key, (2, dim, count), jnp.uint32)
+    ranks = jnp.sum(order[:, :, None] > order[:, None], axis=-1, dtype=jnp.uint32)
+    return normal_from_bits(ranks * np.uint32((2**32 - 1) // count) + within // np.uint32(count))
+
+
 def uniform(key: Array, shape: tuple[int, ...] = ()) -> Array:
     """Uniform draws strictly between zero and one."""
     return uniform_from_bits(jax.random.bits(key, shape, jnp.uint32))

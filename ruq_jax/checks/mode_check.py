@@ -33,7 +33,7 @@ from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.result import Proposals
 from ruq_jax.results.status import Status
-from ruq_jax.search.mode_search import FoundModes, KnownModes, SearchBudget, find_modes
+from ruq_jax.search.mode_search import FoundModes, KnownModes, Modes, SearchBudget, find_modes
 from ruq_jax.tree import select
 from ruq_kernels import em, resampling
 from ruq_kernels import mixture as mixtures
@@ -118,6 +118,7 @@ def corrected(
     target_cov: float | None,
     counts: CallCounts,
     call_limit: Any = None,
+    further: Modes | None = None,
 ) -> tuple[Outcome, CallCounts]:
     """The outcome, corrected for any modes that it has missed.
 
@@ -129,13 +130,14 @@ def corrected(
         target_cov: The method's, if it has one.
         counts: The calls so far.
         call_limit: The run's calls at which a correction must end. It should leave ``calls_to_reserve``.
+        further: Places in the evidence's frame to treat as modes too, each with a bound of its failure integral.
     """
     search_key, test_key, sample_key, thin_key = split_key(key, 4)
     integrand = integrand.in_batches_of(MODEL_BATCH)
     run, has_estimate = _run_of(outcome._replace(posterior_samples=None, history=None, details=None))
 
     def search(counts: CallCounts) -> tuple[_Run, CallCounts]:
-        modes, counts = find_regions(search_key, integrand, run.log_pf, evidence, counts)
+        modes, counts = find_regions(search_key, integrand, run.log_pf, evidence, counts, further)
         regions = modes.regions
         suspects, log_shares, has_suspects = _suspects(run, modes)
 
@@ -161,20 +163,30 @@ def corrected(
 
 
 def find_regions(
-    key: Array, integrand: Integrand, log_pf: Array, evidence: Evidence, counts: CallCounts
+    key: Array,
+    integrand: Integrand,
+    log_pf: Array,
+    evidence: Evidence,
+    counts: CallCounts,
+    further: Modes | None = None,
 ) -> tuple[FoundRegions, CallCounts]:
     """Search for all modes that matter beside the estimate ``log_pf``."""
     budget = search_budget(integrand)
     assert budget is not None
     known = _known(log_pf, evidence)
     found, counts = find_modes(key, integrand, budget, known, np.int32(_search_calls(integrand.dim)), counts)
-    return _as_regions(known, found), counts
+    return _as_regions(known, found, further), counts
 
 
 @stage
-def _as_regions(known: KnownModes, found: FoundModes) -> FoundRegions:
-    regions = Regions(known.frame, found.modes.points, found.modes.present)
-    return FoundRegions(regions, found.modes.log_masses - known.log_integral, found.has_more)
+def _as_regions(known: KnownModes, found: FoundModes, further: Modes | None) -> FoundRegions:
+    modes = found.modes
+    if further is not None:
+        matters = further.log_masses > known.log_integral + math.log(tuning.NEGLIGIBLE_SHARE)
+        further = further._replace(log_masses=jnp.where(matters, further.log_masses, -jnp.inf))
+        modes = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), modes, further)
+    regions = Regions(known.frame, modes.points, modes.present)
+    return FoundRegions(regions, modes.log_masses - known.log_integral, found.has_more)
 
 
 def evidence_of(outcome: Outcome) -> Evidence:

@@ -46,6 +46,8 @@ class PosteriorModes(NamedTuple):
 
 
 class _Descent(NamedTuple):
+    """One Gauss-Newton iteration, with its points so far and their objectives."""
+
     here: Linearisation
     next_point: Array
     iterates: Array
@@ -55,7 +57,10 @@ class _Descent(NamedTuple):
 
 
 class _Search(NamedTuple):
+    """The modes so far, all ``starts`` as columns, and the index of the next."""
+
     modes: PosteriorModes
+    starts: Array
     start: Array
     done: Array
 
@@ -71,10 +76,10 @@ def find_posterior_modes(
 
     The search ends after the first start if the objective proves to be quadratic.
     """
-    first, call_limit, cost_limit = _begin_mode_searches(misfit, counts, calls)
+    first, call_limit, cost_limit = _before_first_descent(key, misfit, guess, counts, calls)
 
     def from_one_start(key: Array, search: _Search, counts: CallCounts) -> tuple[_Search, CallCounts, None]:
-        descent, test_points = _first_descent(key, search, guess)
+        descent, test_points = _next_descent(key, search)
 
         def step(_: Array, descent: _Descent, counts: CallCounts) -> tuple[_Descent, CallCounts, None]:
             here, counts = linearise(integrand, misfit, descent.next_point, counts)
@@ -92,7 +97,9 @@ def find_posterior_modes(
 
 
 @stage
-def _begin_mode_searches(misfit: Misfit, counts: CallCounts, calls: Array) -> tuple[_Search, Array, Array]:
+def _before_first_descent(
+    key: Array, misfit: Misfit, guess: Array | None, counts: CallCounts, calls: Array
+) -> tuple[_Search, Array, Array]:
     dim = misfit.dim
     origin = jnp.zeros(dim)
     nothing = Linearisation(
@@ -110,23 +117,26 @@ def _begin_mode_searches(misfit: Misfit, counts: CallCounts, calls: Array) -> tu
         iterates=jnp.zeros((dim, _STARTS, _STEPS)),
         objectives=jnp.full((_STARTS, _STEPS), jnp.inf, float),
     )
-    search = _Search(modes, jnp.int32(0), calls < most_calls_per_step(misfit))
+    # Each variable's range is covered evenly, so that a mode to one side is not left without a start by chance.
+    spread = draws.latin_normal(jax.random.fold_in(key, _STARTS), dim, _STARTS - 1)
+    # The origin itself is often a point of symmetry, where the slopes vanish.
+    first = 0.1 * spread[:, -1] if guess is None else guess
+    starts = jnp.concatenate([first[:, None], tuning.START_SPREAD * spread], axis=1)
+    search = _Search(modes, starts, jnp.int32(0), calls < most_calls_per_step(misfit))
     return search, counts.calls + calls - most_calls_per_step(misfit), cost(counts) + calls
 
 
 @stage
-def _first_descent(key: Array, search: _Search, guess: Array | None) -> tuple[_Descent, Array]:
+def _next_descent(key: Array, search: _Search) -> tuple[_Descent, Array]:
     """The start, and points of the prior at which to test whether the objective is quadratic."""
     dim = len(search.modes.ends)
-    points = draws.normal(jax.random.fold_in(key, _STEPS), (dim, 1 + _TEST_POINTS))
-    # The origin itself is often a point of symmetry, where the slopes vanish.
-    first = 0.1 * points[:, 0] if guess is None else guess
-    start = jnp.where(search.start == 0, first, tuning.START_SPREAD * points[:, 0])
+    points = draws.normal(jax.random.fold_in(key, _STEPS), (dim, _TEST_POINTS))
+    start = search.starts[:, search.start]
     unknown = jnp.full(_STEPS, jnp.inf, float)
     descent = _Descent(
         search.modes.best, start, jnp.zeros((dim, _STEPS)), unknown, jnp.int32(0), jnp.asarray(False)
     )
-    return descent, tuning.START_SPREAD * points[:, 1:]
+    return descent, tuning.START_SPREAD * points
 
 
 def _line_search(
@@ -216,7 +226,7 @@ def _with_end(
         objectives=old.objectives.at[search.start].set(descent.objectives),
     )
     is_spent = (counts.calls > call_limit) | (cost(counts) > cost_limit)
-    return _Search(modes, search.start + 1, is_spent | _is_quadratic(end, test_points, terms))
+    return _Search(modes, search.starts, search.start + 1, is_spent | _is_quadratic(end, test_points, terms))
 
 
 @stage

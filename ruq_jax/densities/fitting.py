@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -137,7 +137,7 @@ class Fitted(NamedTuple):
 
 
 @stage
-def fit_mixture(key: Array, points: Array, log_weights: Array, count: int, rank: int) -> Fitted:
+def fit_mixture(key: Array, points: Any, log_weights: Any, count: int, rank: int) -> Fitted:
     """``count`` components for weighted columns, in the ``rank`` directions that differ most from the prior."""
     space_key, fit_key = jax.random.split(key)
     space = subspace.whole(points)

@@ -71,7 +71,8 @@ class CustomProposal:
     def current(self, key: Array, dim: int) -> Proposal:
         """The density, marked with a hash of what its functions compute now, so that stages see any change."""
         with library_settings():
-            draw = functools.partial(_CustomDensity(self, dim, "").draw, bits=np.zeros((0, 1), np.uint32))
+            no_bits: Any = np.zeros((0, 1), np.uint32)
+            draw = functools.partial(_CustomDensity(self, dim, "").draw, bits=no_bits)
             (traced,) = retracing.present(lambda: [trace(draw, key)[0]]).programs
         revision = secrets.token_hex(8) if is_traced(traced.consts) else program_digest(traced)
         return _CustomDensity(self, dim, revision)

@@ -10,7 +10,7 @@ Structures 9, 489-494.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -245,7 +245,7 @@ def _take_step(
     return _IterationState(accepted, planes, accepted.points + steps, fractions, running, done)
 
 
-def _moved_in(columns: Array, distances: Array) -> Array:
+def _moved_in(columns: Array, distances: Any) -> Array:
     lengths = jnp.sqrt(squared_norm(columns))
     return columns * jnp.maximum(1 - safe_divide(distances, lengths), 0.1)[None]
 

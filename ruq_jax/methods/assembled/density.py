@@ -107,6 +107,7 @@ def checked_rows(points: Any, label: str, dim: int | None = None) -> Array:
         raise ValueError(
             f"{label} must have one point a row, in the shape (n, {dim or 'dim'}), not {rows.shape}."
         )
+    require(np.isfinite, rows, message=f"{label} must be finite.")
     return rows
 
 

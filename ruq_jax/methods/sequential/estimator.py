@@ -5,7 +5,7 @@
 2. The populations go from that normal to the posterior. Population r gives an unbiased estimate Bᵣ of the evidence.
 3. In each pass they move on within the posterior, and copies of them go to failure. The mean over the passes is an
    unbiased estimate Aᵣ of the failure integral. Pf = Σ Aᵣ / Σ Bᵣ, and the populations are its replicates.
-4. The mode check looks for failure modes that the tempering has passed by.
+4. The mode check looks for failure modes that the tempering has passed by, also at the posterior's far modes.
 """
 
 import math
@@ -21,10 +21,11 @@ from ruq_jax.compilation.stages import stage
 from ruq_jax.coordinates.misfit import GRADIENT_COST, cost
 from ruq_jax.coordinates.transformed import Transformed
 from ruq_jax.densities.whitening import NO_WHITENING, Whitening
-from ruq_jax.driver.loops import either, repeat, split_key
+from ruq_jax.driver.loops import either, negated, repeat, split_key
 from ruq_jax.driver.method import Outcome, first_status
 from ruq_jax.importance.accumulator import Accumulator, Estimate, Scaled, Terms
 from ruq_jax.importance.records import FirstPoints, WeightedPoints, no_points_yet
+from ruq_jax.methods.sequential.far_modes import find_far_modes, status_given
 from ruq_jax.methods.sequential.populations import Population, Populations, mix, to_failure, to_posterior
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
@@ -48,6 +49,7 @@ _PILOT_SHARE = 1 / 4
 _VARIANCE_INFLATION = 2.0
 # The pilot's forecast is rough, so a run goes on unless it needs more than this many times its budget.
 _SHORTFALL = 3.0
+_BUDGET_PARTS = 32  # The search for the posterior's modes gets one, which lengthens a run by a few per cent.
 
 
 class Budget(NamedTuple):
@@ -97,12 +99,12 @@ def sequential_monte_carlo(
     key: Array, integrand: Integrand, budget: Budget, counts: CallCounts
 ) -> tuple[Outcome, Array, CallCounts]:
     """The outcome, with its samples, and the mean point of failure."""
-    pilot_key, failure_key, populations_key, check_key = split_key(key, 4)
+    pilot_key, failure_key, search_key, populations_key, check_key = split_key(key, 5)
     affordable = 2 ** int(math.log2(budget.max_calls / _CALLS_PER_PARTICLE / _POPULATIONS))
     size = min(max(affordable, _SIZES[0]), _SIZES[1])
     sizes = Populations(integrand.dim, _PILOT, _POPULATIONS, size, budget.has_gradients)
     alone = Populations(integrand.dim, _PILOT, 0, size, budget.has_gradients)
-    target_cov = np.asarray(budget.target_cov, jnp.result_type(float))
+    target_cov: Any = np.asarray(budget.target_cov, jnp.result_type(float))
     pilot_limit, cost_limit = _cost_limits(sizes, budget.call_limit, budget.earlier_gradients, counts)
 
     plain = Transformed(integrand)
@@ -113,21 +115,32 @@ def sequential_monte_carlo(
     )
     kept = no_points_yet(integrand.dim, tuning.KEPT_POINTS, 2 * sizes.count * sizes.size)
 
-    def from_populations(counts: CallCounts) -> tuple[_Found, CallCounts]:
+    has_data, has_inequality = integrand.shapes.has_data, integrand.shapes.has_inequality
+
+    def from_populations(counts: CallCounts) -> tuple[tuple[Outcome, Array], CallCounts]:
+        calls = budget.max_calls // _BUDGET_PARTS
+        far, counts = find_far_modes(search_key, integrand, whitening, budget.has_gradients, calls, counts)
         whitened = Transformed(integrand, whitening=whitening, for_survival=for_survival)
-        return _from_populations(populations_key, whitened, sizes, target_cov, kept, cost_limit, counts)
-
-    def from_pilot(counts: CallCounts) -> tuple[_Found, CallCounts]:
-        return _from_pilot(pilot, failed, kept), counts
-
-    found, counts = either(is_affordable, from_populations, from_pilot, counts)
-    shapes = integrand.shapes
-    outcome, evidence, centre = _as_outcome(found, whitening, shapes.has_data, shapes.has_inequality)
-    if mode_check.search_budget(integrand) is not None:
-        call_limit = _limit_of_check(budget.call_limit, budget.earlier_gradients, counts)
-        outcome, counts = mode_check.corrected(
-            check_key, integrand, outcome, evidence, budget.target_cov, counts, call_limit
+        found, counts = _from_populations(
+            populations_key, whitened, sizes, target_cov, kept, cost_limit, counts
         )
+        outcome, evidence, centre = _as_outcome(found, whitening, has_data, has_inequality)
+        if mode_check.search_budget(integrand) is not None:
+            call_limit = _limit_of_check(budget.call_limit, budget.earlier_gradients, counts)
+            outcome, counts = mode_check.corrected(
+                check_key, integrand, outcome, evidence, budget.target_cov, counts, call_limit, far
+            )
+        if far is not None:
+            outcome = outcome._replace(status=status_given(far, whitening, outcome))
+        return (outcome, centre), counts
+
+    def from_pilot(counts: CallCounts) -> tuple[tuple[Outcome, Array], CallCounts]:
+        outcome, _, centre = _as_outcome(
+            _from_pilot(pilot, failed, kept), whitening, has_data, has_inequality
+        )
+        return (outcome, centre), counts
+
+    (outcome, centre), counts = either(negated(is_affordable), from_pilot, from_populations, counts)
     return outcome, centre, counts
 
 
@@ -251,9 +264,10 @@ def _with_pass(
     for_survival: Any,
 ) -> _Passes:
     log_integrals = jnp.where(failure.has_arrived, failure.log_integrals[1:], -jnp.inf)
-    log_weights = (jnp.repeat(logs, sizes.size) for logs in (posterior.log_integrals[1:], log_integrals))
+    of_posterior = jnp.repeat(posterior.log_integrals[1:], sizes.size)
+    of_failure = jnp.repeat(log_integrals, sizes.size)
     particles = _as_samples(
-        posterior, failure, slice(sizes.pilot, None), *log_weights, whitening, for_survival
+        posterior, failure, slice(sizes.pilot, None), of_posterior, of_failure, whitening, for_survival
     )
     return state._replace(
         posterior=posterior,
