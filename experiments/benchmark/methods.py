@@ -14,6 +14,7 @@ CASES = (
     ("CrossEntropy", "linear_2"),
     ("ImprovedCrossEntropy", "linear_2"),
     ("SIS", "linear_2"),
+    ("SequentialMonteCarlo", "parabola"),
     ("FORM", "linear_100"),
     ("SORM", "paraboloid_flat"),
 )

@@ -92,7 +92,7 @@ def integrate(
         log_shares: Each mode's share of the points.
         target_cov: The COV to reach, or None for one batch.
         counts: The calls so far.
-        call_limit: The run's calls at which sampling must end.
+        call_limit: The run's calls at which sampling must end. A method that has such a limit allows more points.
     """
 
     def evaluate(block: Block, counts: CallCounts) -> tuple[_RegionBatch, CallCounts]:
@@ -100,7 +100,8 @@ def integrate(
         values, counts = integrand.evaluate(drawn.points, counts, log_ratio=drawn.log_ratio)
         return _RegionBatch(PointBatch(drawn, values)), counts
 
-    batches = max(math.ceil(_LARGEST_RELATIVE_VARIANCE / target_cov**2 / BATCH), 4) if target_cov else 1
+    largest_variance = _LARGEST_RELATIVE_VARIANCE if call_limit is None else tuning.SEQUENTIAL_VARIANCE
+    batches = max(math.ceil(largest_variance / target_cov**2 / BATCH), 4) if target_cov else 1
     # Both are arrays, so that a single batch and a whole sample share their stages.
     rule = StoppingRule(
         target_cov=np.asarray(target_cov or np.inf, jnp.result_type(float)),

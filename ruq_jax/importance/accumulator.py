@@ -56,13 +56,13 @@ class Terms(NamedTuple):
         failure: a, with a first axis for a vector of limit states.
         whole: w, which all limit states may share.
         shares: As in ``Drawn``, if the accumulator has components.
-        exploring: As in ``Drawn``.
+        exploring_hits: The exploring components' share in each draw that has failed, however light it is.
     """
 
     failure: Scaled
     whole: Scaled
     shares: Array | None = None
-    exploring: Array | None = None
+    exploring_hits: Array | None = None
 
 
 class Estimate(NamedTuple):
@@ -168,8 +168,8 @@ class Accumulator(NamedTuple):
             by_component = old * by_component + new * matmul(terms.shares, a[:, None])[:, 0]
         if len(largest):
             largest = jnp.maximum(old * largest, new * jnp.max(jnp.abs(a).reshape(-1, len(largest)), axis=0))
-        if len(largest) and terms.exploring is not None:
-            hits += jnp.sum(jnp.where(a > 0, terms.exploring, 0))
+        if len(largest) and terms.exploring_hits is not None:
+            hits += jnp.sum(terms.exploring_hits)
         return self._replace(by_component=by_component, exploring_hits=hits, largest=largest)
 
     @property

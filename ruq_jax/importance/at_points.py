@@ -48,8 +48,10 @@ class PointBatch(NamedTuple):
             counts = jnp.broadcast_to(log_weights == 0, failed.shape)
             unit = jnp.zeros(failed.shape[:-1])
             return Terms(Scaled((failed & counts).astype(float), unit), Scaled(counts.astype(float), unit))
-        failure = Scaled.from_logs(_only(failed, log_weights))
-        return Terms(failure, Scaled.from_logs(log_weights), self.drawn.shares, self.drawn.exploring)
+        log_failure = _only(failed, log_weights)
+        exploring = self.drawn.exploring
+        hits = None if exploring is None else jnp.where(log_failure > -jnp.inf, exploring, 0)
+        return Terms(Scaled.from_logs(log_failure), Scaled.from_logs(log_weights), self.drawn.shares, hits)
 
     def weighted(self) -> WeightedPoints:
         """As samples of failure, even in a run for survival."""

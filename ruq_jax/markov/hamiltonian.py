@@ -4,7 +4,12 @@ In coordinates y in which that normal is standard, the target is π(y) ∝ exp(r
 -r(y) + |y|²/2 + |p|²/2 is integrated by kicks p ← p + ε ∇r / 2 around an exact rotation of (y, p) by the angle ε, so
 a normal target is sampled without error in any dimension. One rotation without kicks is the pCN proposal.
 
-Source: Shahbaba, Lan, Johnson and Neal (2014), "Split Hamiltonian Monte Carlo", Statistics and Computing 24, 339-349.
+A failure region has a heavier tail than the normal. Without kicks a particle there would never leave, and its
+descendants would make the estimate so skewed that most runs were too low. So pCN scales p by √((ν + |y|²) / χ²), with
+d + ν degrees of freedom, and then keeps Student's t in place of the normal.
+
+Sources: Shahbaba, Lan, Johnson and Neal (2014), "Split Hamiltonian Monte Carlo", Statistics and Computing 24, 339-349;
+Grumitt, Karamanis and Seljak (2024), "Sequential Kalman tuning of the t-preconditioned Crank-Nicolson algorithm".
 """
 
 from typing import Any, NamedTuple
@@ -24,6 +29,8 @@ from ruq_jax.problem.values import Values
 from ruq_jax.tree import select
 from ruq_kernels import draws
 from ruq_kernels.linalg import matmul, squared_norm
+
+_FREEDOM = 4  # ν.
 
 
 class Particles(NamedTuple):
@@ -53,6 +60,8 @@ class Move(NamedTuple):
 
 
 class _Trajectory(NamedTuple):
+    """The particles within a move, with their y and p."""
+
     particles: Particles
     positions: Array
     momenta: Array
@@ -104,9 +113,12 @@ def move(
 
 @stage
 def _begin_trajectories(key: Array, particles: Particles, plan: Move) -> tuple[_Trajectory, Array, Array]:
-    momentum_key, uniform_key = jax.random.split(key)
+    momentum_key, scale_key, uniform_key = jax.random.split(key, 3)
     positions = plan.metric.whiten(particles.points)
     momenta = draws.normal(momentum_key, positions.shape)
+    if particles.slopes is None:
+        chi_squares = squared_norm(draws.normal(scale_key, (len(positions) + _FREEDOM, positions.shape[1])))
+        momenta *= jnp.sqrt((_FREEDOM + squared_norm(positions)) / chi_squares)[None]
     jitter, uniforms = draws.uniform(uniform_key, (2, positions.shape[1]))
     # Angles that vary let a particle leave a place where the usual one is always rejected.
     angles = plan.angle * (0.6 + 0.8 * jitter)
@@ -140,8 +152,11 @@ def _arrive(state: _Trajectory, reached: Particles, plan: Move, angles: Array) -
 def _accept(first: _Trajectory, last: _Trajectory, plan: Move, uniforms: Array) -> tuple[Particles, Array]:
     def energy(state: _Trajectory) -> Array:
         particles = state.particles
-        squares = squared_norm(particles.points) + squared_norm(state.momenta)
-        return squares / 2 - tempering.log_target(particles.values, plan.temperature)
+        potential = squared_norm(particles.points) / 2 - tempering.log_target(particles.values, plan.temperature)
+        if particles.slopes is not None:
+            return potential + squared_norm(state.momenta) / 2
+        positions = state.positions
+        return potential - (len(positions) + _FREEDOM) / 2 * jnp.log1p(squared_norm(positions) / _FREEDOM)
 
     log_ratio = energy(first) - energy(last)
     is_possible = plan.active & ~last.particles.values.invalid & ~jnp.isnan(log_ratio)

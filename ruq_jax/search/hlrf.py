@@ -20,7 +20,7 @@ from jax import Array
 from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
 from ruq_jax.densities.whitening import Whitening
-from ruq_jax.driver.loops import repeat, unused_key
+from ruq_jax.driver.loops import repeat, unused_key, when
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.values import Values
@@ -174,9 +174,13 @@ def iterate(
     state, counts, _ = repeat(
         step, unused_key(), first, counts, limit=tuning.SEARCH_STEPS, name="searching for modes"
     )
-    ends, points, active = _nearer_points(frame, planes, state.accepted)
-    values, counts = integrand.evaluate(points, counts, active=active)
-    return _retreated(ends, values), counts
+    ends, points, active, is_any = _nearer_points(frame, planes, state.accepted)
+
+    def retreat(counts: CallCounts) -> tuple[Linearised, CallCounts]:
+        values, counts = integrand.evaluate(points, counts, active=active)
+        return _retreated(ends, values), counts
+
+    return when(is_any, retreat, ends, counts)
 
 
 def _is_spent(iterations: Iterations, calls: Array, call_limit: Array) -> Array:
@@ -251,12 +255,12 @@ def _moved_in(columns: Array, distances: Any) -> Array:
 
 
 @stage
-def _nearer_points(frame: Whitening, known: Array, ends: Linearised) -> tuple[Linearised, Array, Array]:
-    """The ends at new modes, points between each and the centre, and which of those to evaluate."""
+def _nearer_points(frame: Whitening, known: Array, ends: Linearised) -> tuple[Linearised, Array, Array, Array]:
+    """The ends at new modes, points between each and the centre, which of those to evaluate, and whether any."""
     is_close = ends.g <= 2 * tuning.OVERSHOOT * jnp.sqrt(squared_norm(ends.slopes))
     ends = ends._replace(g=jnp.where(is_close & outside_known_modes(known, ends.points), ends.g, jnp.inf))
     nearer = _moved_in(jnp.tile(ends.points, len(_RETREATS)), np.repeat(_RETREATS, len(ends.g)))
-    return ends, frame.place(nearer), jnp.tile(ends.g <= 0, len(_RETREATS))
+    return ends, frame.place(nearer), jnp.tile(ends.g <= 0, len(_RETREATS)), jnp.any(ends.g <= 0)
 
 
 @stage

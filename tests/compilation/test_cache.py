@@ -53,11 +53,11 @@ def test_results_of_programs_from_disk_can_be_differentiated(new_process, tmp_pa
 
 def test_another_model_compiles_only_itself():
     method = ruq.Auto(target_cov=0.05, max_calls=50_000)
-    # A plane would leave out the stages of the mode search that a curved surface needs.
-    ruq.estimate(KEY, ruq.Problem(problem().inputs, lambda x: 2 - jnp.sin(x["u"][1]) - x["u"][0]), method)
+    # Both are too curved for tangent planes, so they take the same stages.
+    ruq.estimate(KEY, ruq.Problem(problem().inputs, lambda x: 3 - jnp.sin(4 * x["u"][1]) - x["u"][0]), method)
     with compilations() as compiled:
         result = ruq.estimate(
-            KEY, ruq.Problem(problem().inputs, lambda x: 2 + jnp.sin(x["u"][1]) - x["u"][0]), method
+            KEY, ruq.Problem(problem().inputs, lambda x: 3 + jnp.sin(4 * x["u"][1]) - x["u"][0]), method
         )
     assert result.ok and len(compiled) == 1
 

@@ -1,6 +1,7 @@
 """Every proposal draws from the density that it reports."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -10,7 +11,7 @@ from ruq_jax.densities.unit_normals import UnitNormals
 from ruq_jax.densities.whitening import Whitening
 
 KEY = jax.random.key(0)
-CENTRES = np.array([[2.0, -1.0, 9.0], [0.0, 1.0, 9.0]])
+CENTRES = jnp.array([[2.0, -1.0, 9.0], [0.0, 1.0, 9.0]])
 LOG_WEIGHTS = np.array([0.0, np.log(3), -np.inf])
 MEAN, COVARIANCE = np.array([0.3, -0.2]), np.array([[1.5, 0.4], [0.4, 0.9]])
 

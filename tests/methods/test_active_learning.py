@@ -2,6 +2,8 @@
 
 import functools
 
+from unittest import mock
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -81,13 +83,12 @@ def test_the_reported_error_is_the_scatter_of_the_runs():
     assert np.sum(normal_scores**2) < stats.chi2.isf(1e-4, len(scores))
 
 
-def test_the_interval_claims_no_more_degrees_of_freedom_than_the_blocks_give(monkeypatch):
-    """With an exact surrogate all error comes from sampling it, and the scatter of a few blocks measures that."""
-    blocks = []
-    draw = audit.sample
-    monkeypatch.setattr(audit, "sample", lambda *arguments: blocks.append(1) or draw(*arguments))
+def test_the_interval_claims_no_more_degrees_of_freedom_than_the_replicates_give(monkeypatch):
+    """With an exact surrogate all error comes from sampling it, and the scatter of a few replicates measures that."""
+    sample = mock.Mock(wraps=audit.importance_sample)
+    monkeypatch.setattr(audit, "importance_sample", sample)
     result = ruq.estimate(KEY, ruq.catalog.get("four_branch").problem, METHOD)
-    assert 20 <= result.error_terms.count < len(blocks)
+    assert 20 <= result.error_terms.count < sample.call_args.args[1].scheme.replicates
 
 
 def test_a_small_budget_means_the_same_in_a_study_and_says_so_where_it_cannot():

@@ -86,6 +86,8 @@ def test_a_hierarchy_is_tempered_and_a_short_budget_gets_a_remedy():
     assert is_right(result, reference) and result.strategy == "sequential Monte Carlo"
     assert result.calls + 3 * result.gradient_calls <= 2_000_000
     short = result.replace(status=np.int32(Status.TARGET_NOT_REACHED), cov=np.float64(0.2))
+    # Half the COV takes four times the calls, and the remedy doubles that.
+    short = short.replace(calls=np.int64(1_000_000), gradient_calls=np.int64(250_000))
     assert "Raise max_calls to about 20,000,000" in short.message
     in_float32 = result.replace(status=np.int32(Status.DEGENERATE_WEIGHTS), log_pf=np.float32(-5))
     assert "float64" in in_float32.message and "BUS" not in in_float32.message

@@ -26,9 +26,8 @@ ONE_LEVEL = (
 KEY = jax.random.key(0)
 # The studies on a posterior compile these whole too, and compare their drivers.
 IN_OTHER_STUDIES = ("ImportanceSampling", "CrossEntropy", "SIS-conditional")
-BATCHED = [
-    pytest.param(name, marks=[pytest.mark.slow] * (name in IN_OTHER_STUDIES)) for name in methods.BATCHED
-]
+SLOW_TO_BATCH = (*IN_OTHER_STUDIES, "SequentialMonteCarlo")  # Auto's program for data holds the last.
+BATCHED = [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW_TO_BATCH)) for name in methods.BATCHED]
 
 
 def test_every_public_method_is_on_the_list():
@@ -57,13 +56,16 @@ def test_a_run_depends_on_its_key_alone(method):
     jax.tree.map(np.testing.assert_array_equal, first, again)
     if isinstance(METHODS[method], ruq.FORM):
         np.testing.assert_allclose(first.log_pf, other.log_pf, rtol=1e-6)
+    elif isinstance(METHODS[method], ruq.MonteCarlo):  # Two counts of failures are equal once in 80 times.
+        assert not np.intersect1d(*(run.failure_samples.standard[:100, 0] for run in (first, other))).size
     else:
         assert first.log_pf != other.log_pf
 
 
 @pytest.mark.parametrize("method", PRIOR)
 def test_new_numbers_do_not_recompile(method):
-    methods.run(method, case("plane"))
+    for name in ("plane", "wedge"):  # The wedge is far from a half-space, so the mode check tests it.
+        methods.run(method, case(name))
     with compilations() as compiled:
         methods.run(method, case("bar", 7.0), seed=5)
         assert not compiled

@@ -74,7 +74,7 @@ def test_it_has_derivatives_and_is_saved(tmp_path):
     assert found.standard_errors["limit"] < 0.1 * abs(exact)
     result = ruq.estimate(KEY, problem, METHOD)
     ruq.save(tmp_path / "result.npz", result)
-    assert ruq.load(tmp_path / "result.npz").interval() == pytest.approx(result.interval())
+    np.testing.assert_allclose(ruq.load(tmp_path / "result.npz").interval(), result.interval())
 
 
 @pytest.mark.filterwarnings("ignore::ruq_jax.EstimateWarning")

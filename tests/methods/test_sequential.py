@@ -47,9 +47,9 @@ def test_a_light_mode_of_the_posterior_that_holds_much_of_the_failures_is_found(
 
 
 def test_a_failure_mode_on_a_steeper_margin_is_found():
-    problem = ruq.Problem(INPUTS, lambda x: jnp.minimum(1000 * (4 - x["u"][0]), 5 - x["u"][1]))
+    problem = ruq.Problem(INPUTS, lambda x: jnp.minimum(1000 * (5.5 - x["u"][0]), 6 - x["u"][1]))
     problem = problem.observe(ruq.Measurement("u[1]", value=0.0, std=3.0))
-    exact = 1 - special.ndtr(4) * special.ndtr(5 / 0.9**0.5)
+    exact = special.ndtr(-5.5) + special.ndtr(-6 / 0.9**0.5)
     assert is_right(ruq.estimate(KEY, problem, METHOD), exact)
 
 

@@ -213,7 +213,7 @@ def _forecast(
 def _from_pilot(pilot: Population, failed: Population, kept: FirstPoints) -> _Found:
     """The pilot has chosen its own path and moves, so its estimate is rough and not quite unbiased."""
     has_mixed = pilot.has_mixed & failed.has_mixed
-    log_pf = jnp.where(failed.has_arrived, failed.log_integrals[0] - pilot.log_integrals[0], -jnp.inf)
+    log_pf = jnp.nan_to_num(failed.log_integrals[0] - pilot.log_integrals[0], nan=-jnp.inf, neginf=-jnp.inf)
     cov = jnp.where(has_mixed, jnp.sqrt(_pilot_variance(failed)), jnp.inf)
     status = first_status((~has_mixed, Status.CHAINS_COLLAPSED), otherwise=Status.TARGET_NOT_REACHED.value)
     one, nan = jnp.ones(()), jnp.full((), jnp.nan, float)
@@ -263,7 +263,7 @@ def _with_pass(
     whitening: Any,
     for_survival: Any,
 ) -> _Passes:
-    log_integrals = jnp.where(failure.has_arrived, failure.log_integrals[1:], -jnp.inf)
+    log_integrals = failure.log_integrals[1:]
     of_posterior = jnp.repeat(posterior.log_integrals[1:], sizes.size)
     of_failure = jnp.repeat(log_integrals, sizes.size)
     particles = _as_samples(

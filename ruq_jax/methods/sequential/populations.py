@@ -140,7 +140,14 @@ def _temper(
         state = _resample(sizes, key, state, for_failure, np.float64(cov))
         return *mix(key, integrand, sizes, state, cost_limit, counts), None
 
-    return repeat(level, key, start, counts, limit=_MOST_LEVELS, name="tempering", are_levels=True)[:2]
+    end, counts, _ = repeat(level, key, start, counts, limit=_MOST_LEVELS, name="tempering", are_levels=True)
+    return _zero_unless_done(end), counts
+
+
+@stage
+def _zero_unless_done(end: Population) -> Population:
+    """A path that never ends leads to an empty region, such as that of impossible data. Its last level is no answer."""
+    return end._replace(log_integrals=jnp.where(end.done, end.log_integrals, -jnp.inf))
 
 
 def mix(
