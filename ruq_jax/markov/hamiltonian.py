@@ -152,7 +152,9 @@ def _arrive(state: _Trajectory, reached: Particles, plan: Move, angles: Array) -
 def _accept(first: _Trajectory, last: _Trajectory, plan: Move, uniforms: Array) -> tuple[Particles, Array]:
     def energy(state: _Trajectory) -> Array:
         particles = state.particles
-        potential = squared_norm(particles.points) / 2 - tempering.log_target(particles.values, plan.temperature)
+        potential = squared_norm(particles.points) / 2 - tempering.log_target(
+            particles.values, plan.temperature
+        )
         if particles.slopes is not None:
             return potential + squared_norm(state.momenta) / 2
         positions = state.positions

@@ -39,13 +39,13 @@ def _budget_for_target(result: Any) -> str:
     is_short = np.asarray(result.status) == Status.TARGET_NOT_REACHED
     pf = np.exp(np.asarray(result.log_pf, float))
     with np.errstate(divide="ignore", invalid="ignore"):
-        covs = np.asarray(result.cov) * np.maximum(
-            pf / (1 - pf), 1
-        )  # Above Pf = 1/2 the target is for 1 - Pf.
+        # Above Pf = 1/2 the target is for 1 - Pf.
+        covs = np.asarray(result.cov) * np.maximum(pf / (1 - pf), 1)
     # A run may have ended early, having seen that its budget would not do.
     spent = min(result.method.max_calls, float(np.max(np.asarray(result.calls + 3 * result.gradient_calls))))
     needed = 2 * spent * (np.max(covs[is_short], initial=0) / result.method.target_cov) ** 2
     if not 0 < needed < 2**30:
         return "Raise max_calls"
+    needed = max(needed, 2 * result.method.max_calls)
     unit = 10 ** math.floor(math.log10(needed))
     return f"Raise max_calls to about {math.ceil(needed / unit) * unit:,}"

@@ -255,7 +255,9 @@ def _moved_in(columns: Array, distances: Any) -> Array:
 
 
 @stage
-def _nearer_points(frame: Whitening, known: Array, ends: Linearised) -> tuple[Linearised, Array, Array, Array]:
+def _nearer_points(
+    frame: Whitening, known: Array, ends: Linearised
+) -> tuple[Linearised, Array, Array, Array]:
     """The ends at new modes, points between each and the centre, which of those to evaluate, and whether any."""
     is_close = ends.g <= 2 * tuning.OVERSHOOT * jnp.sqrt(squared_norm(ends.slopes))
     ends = ends._replace(g=jnp.where(is_close & outside_known_modes(known, ends.points), ends.g, jnp.inf))

@@ -46,7 +46,7 @@ METHODS = {
     "ImprovedCrossEntropy": ruq.ImprovedCrossEntropy(**ALONE),
     "SIS": ruq.SIS(**ALONE),
     "SIS-conditional": ruq.SIS(move=ruq.ConditionalSampling(), **ALONE),
-    "SequentialMonteCarlo": ruq.SequentialMonteCarlo(target_cov=0.15, max_calls=400_000, gradients=False),
+    "SequentialMonteCarlo": ruq.SequentialMonteCarlo(target_cov=0.15, max_calls=600_000, gradients=False),
 }
 WITH_GRADIENTS = ("FORM", "SORM", "ImportanceSampling", "ImportanceSampling-sphere", "LineSampling")
 WITHOUT_DATA = ("SORM", "LineSampling", "DirectionalSampling", "ImportanceSampling-sphere")

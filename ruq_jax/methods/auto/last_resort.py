@@ -19,7 +19,9 @@ from ruq_jax.methods.auto.whitening import Coordinates
 from ruq_jax.methods.sequential.estimator import Budget, sequential_monte_carlo
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
+from ruq_jax.results.status import Status
 from ruq_jax.results.strategy import Strategy
+from ruq_jax.tree import select
 
 
 def can_wait(task: Task, coordinates: Coordinates, counts: CallCounts) -> Array:
@@ -79,7 +81,10 @@ def solve(
 
 @stage
 def _replaced(earlier: Solution, outcome: Outcome, centre: Array) -> Solution:
-    """The particles do not tell the modes apart, so there is one point, with no share."""
+    """The particles do not tell the modes apart, so there is one point, with no share.
+
+    If they had too small a budget to mix, the earlier estimate is the better one, though it cannot be trusted.
+    """
     details: Any = outcome.details
     nan = jnp.full((), jnp.nan, float)
     errors = (
@@ -91,7 +96,7 @@ def _replaced(earlier: Solution, outcome: Outcome, centre: Array) -> Solution:
         outcome.status,
     )
     is_first = jnp.arange(len(earlier.modes.shares)) == 0
-    return earlier._replace(
+    replaced = earlier._replace(
         estimate=jax.tree.map(
             lambda new, old: new.astype(old.dtype), Estimate(outcome.log_pf, *errors), earlier.estimate
         ),
@@ -99,4 +104,9 @@ def _replaced(earlier: Solution, outcome: Outcome, centre: Array) -> Solution:
         modes=FailureModes(jnp.where(is_first, nan, 0), jnp.where(is_first[:, None], centre[None], nan)),
         proposals=earlier.proposals._replace(is_partial=jnp.asarray(True)),
         samples=earlier.samples and (outcome.failure_samples, outcome.posterior_samples),  # type: ignore[arg-type]
+    )
+    has_failed = (outcome.status == Status.CHAINS_COLLAPSED) | ~jnp.isfinite(outcome.log_pf)
+    distrusted = earlier.estimate._replace(status=jnp.int32(Status.DEGENERATE_WEIGHTS))
+    return select(
+        has_failed & (earlier.estimate.effective_size > 0), earlier._replace(estimate=distrusted), replaced
     )

@@ -111,7 +111,7 @@ def sequential_monte_carlo(
     pilot, at_posterior = to_posterior(pilot_key, plain, alone, tuning.SEQUENTIAL_COV, pilot_limit, counts)
     failed, counts = to_failure(failure_key, plain, alone, pilot, pilot_limit, at_posterior)
     is_affordable, whitening, for_survival = _forecast(
-        alone, pilot, failed, target_cov, at_posterior, counts, pilot_limit, cost_limit
+        sizes, pilot, failed, target_cov, at_posterior, counts, pilot_limit, cost_limit
     )
     kept = no_points_yet(integrand.dim, tuning.KEPT_POINTS, 2 * sizes.count * sizes.size)
 
@@ -203,9 +203,13 @@ def _forecast(
 
     The variance of the way to failure falls in proportion to what is spent on it.
     """
-    needed = (cost(counts) - cost(at_posterior)).astype(float) * _pilot_variance(failed) / target_cov**2
-    was_cut_short = ~(pilot.has_mixed & failed.has_mixed) & (cost(counts) + sizes.longest_move > pilot_limit)
-    is_affordable = ~was_cut_short & (needed <= _SHORTFALL * (cost_limit - cost(counts)).astype(float))
+    to_fail = (cost(counts) - cost(at_posterior)).astype(float)
+    left = (cost_limit - cost(counts)).astype(float)
+    fits_target = to_fail * _pilot_variance(failed) / target_cov**2 <= _SHORTFALL * left
+    fits_one_pass = to_fail * sizes.total / _PILOT <= left
+    longest_move = sizes.most_steps * sizes.cost_per_step * _PILOT // sizes.total
+    was_cut_short = ~(pilot.has_mixed & failed.has_mixed) & (cost(counts) + longest_move > pilot_limit)
+    is_affordable = fits_target & fits_one_pass & ~was_cut_short & jnp.isfinite(failed.log_integrals[0])
     return is_affordable, pilot.plan.metric, jnp.mean(pilot.particles.values.g <= 0, dtype=float) > 0.5
 
 

@@ -61,11 +61,6 @@ class Populations:
     def most_steps(self) -> int:
         return _MOST_STEPS if self.has_gradients else 1
 
-    @property
-    def longest_move(self) -> int:
-        """Its cost."""
-        return self.most_steps * self.cost_per_step
-
 
 class Population(NamedTuple):
     """The state of all populations.
