@@ -20,22 +20,30 @@ def remedies_for(result: Any) -> dict[Status, str]:
         return {}
     budget = result.method.max_calls
     precision = _FLOAT64 if result.observation_count and result.log_pf.dtype == np.float32 else ""
-    if result.observation_count:
+    if result.observation_count or np.any(np.asarray(strategy) == Strategy.SEQUENTIAL_MONTE_CARLO):
+        target = " and target_cov to 0.05" if result.method.target_cov < 0.05 else ""
         unreliable = (
-            f"Raise max_calls to {max(_CALLS_FOR_TEMPERING, 10 * budget):,} and target_cov to 0.05, which leaves "
-            f"room for sequential Monte Carlo.{precision}"
+            f"Raise max_calls to {max(_CALLS_FOR_TEMPERING, 10 * budget):,}{target}, which leaves room for "
+            f"sequential Monte Carlo.{precision}"
         )
     else:
         unreliable = f"Raise max_calls to {10 * budget:,}, or use SubsetSimulation(samples=20_000)."
+    needed = _budget_for_target(result)
+    too_short = (
+        f"Raise max_calls to about {needed:,}, or raise target_cov.{precision}" if needed else unreliable
+    )
     return dict.fromkeys(_UNRELIABLE, unreliable) | {
-        Status.TARGET_NOT_REACHED: f"{_budget_for_target(result)}, or raise target_cov.{precision}",
+        Status.TARGET_NOT_REACHED: too_short,
         Status.NO_FAILURE_FOUND: f"Check that the limit state can be ≤ 0, and falls on the way. {unreliable}",
         Status.IMPOSSIBLE_DATA: f"Check their signs and units, or else raise max_calls.{precision}",
     }
 
 
-def _budget_for_target(result: Any) -> str:
-    """The COV falls at least as the root of the calls. Twice that budget allows for the error of the COV."""
+def _budget_for_target(result: Any) -> int | None:
+    """The COV falls at least as the root of the calls. Twice that budget allows for the error of the COV.
+
+    None if the COV is unknown, or so large that no budget would do.
+    """
     is_short = np.asarray(result.status) == Status.TARGET_NOT_REACHED
     pf = np.exp(np.asarray(result.log_pf, float))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -45,7 +53,7 @@ def _budget_for_target(result: Any) -> str:
     spent = min(result.method.max_calls, float(np.max(np.asarray(result.calls + 3 * result.gradient_calls))))
     needed = 2 * spent * (np.max(covs[is_short], initial=0) / result.method.target_cov) ** 2
     if not 0 < needed < 2**30:
-        return "Raise max_calls"
+        return None
     needed = max(needed, 2 * result.method.max_calls)
     unit = 10 ** math.floor(math.log10(needed))
-    return f"Raise max_calls to about {math.ceil(needed / unit) * unit:,}"
+    return math.ceil(needed / unit) * unit

@@ -1,7 +1,6 @@
 """ActiveLearning: its estimates and intervals, its statuses, and the calls that it reuses."""
 
 import functools
-
 from unittest import mock
 
 import jax

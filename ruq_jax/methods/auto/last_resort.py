@@ -83,7 +83,7 @@ def solve(
 def _replaced(earlier: Solution, outcome: Outcome, centre: Array) -> Solution:
     """The particles do not tell the modes apart, so there is one point, with no share.
 
-    If they had too small a budget to mix, the earlier estimate is the better one, though it cannot be trusted.
+    If they had too small a budget to mix, the earlier estimate is the better one, though its error is unknown.
     """
     details: Any = outcome.details
     nan = jnp.full((), jnp.nan, float)
@@ -105,8 +105,10 @@ def _replaced(earlier: Solution, outcome: Outcome, centre: Array) -> Solution:
         proposals=earlier.proposals._replace(is_partial=jnp.asarray(True)),
         samples=earlier.samples and (outcome.failure_samples, outcome.posterior_samples),  # type: ignore[arg-type]
     )
-    has_failed = (outcome.status == Status.CHAINS_COLLAPSED) | ~jnp.isfinite(outcome.log_pf)
-    distrusted = earlier.estimate._replace(status=jnp.int32(Status.DEGENERATE_WEIGHTS))
+    has_failed = ~(jnp.isfinite(outcome.log_pf) & jnp.isfinite(outcome.cov))
+    distrusted = earlier.estimate._replace(
+        cov=jnp.full_like(earlier.estimate.cov, jnp.inf), status=jnp.int32(Status.DEGENERATE_WEIGHTS)
+    )
     return select(
         has_failed & (earlier.estimate.effective_size > 0), earlier._replace(estimate=distrusted), replaced
     )

@@ -110,7 +110,7 @@ def sequential_monte_carlo(
     plain = Transformed(integrand)
     pilot, at_posterior = to_posterior(pilot_key, plain, alone, tuning.SEQUENTIAL_COV, pilot_limit, counts)
     failed, counts = to_failure(failure_key, plain, alone, pilot, pilot_limit, at_posterior)
-    is_affordable, whitening, for_survival = _forecast(
+    is_affordable, was_cut_short, whitening, for_survival = _forecast(
         sizes, pilot, failed, target_cov, at_posterior, counts, pilot_limit, cost_limit
     )
     kept = no_points_yet(integrand.dim, tuning.KEPT_POINTS, 2 * sizes.count * sizes.size)
@@ -136,7 +136,7 @@ def sequential_monte_carlo(
 
     def from_pilot(counts: CallCounts) -> tuple[tuple[Outcome, Array], CallCounts]:
         outcome, _, centre = _as_outcome(
-            _from_pilot(pilot, failed, kept), whitening, has_data, has_inequality
+            _from_pilot(pilot, failed, was_cut_short, kept), whitening, has_data, has_inequality
         )
         return (outcome, centre), counts
 
@@ -198,8 +198,8 @@ def _forecast(
     counts: CallCounts,
     pilot_limit: Array,
     cost_limit: Array,
-) -> tuple[Array, Whitening, Array]:
-    """Whether to go on, the frame that spans the posterior, and whether survival is the rarer event.
+) -> tuple[Array, Array, Whitening, Array]:
+    """Whether to go on, whether the budget stopped the pilot, the posterior's frame, and whether survival is rarer.
 
     The variance of the way to failure falls in proportion to what is spent on it.
     """
@@ -210,16 +210,18 @@ def _forecast(
     longest_move = sizes.most_steps * sizes.cost_per_step * _PILOT // sizes.total
     was_cut_short = ~(pilot.has_mixed & failed.has_mixed) & (cost(counts) + longest_move > pilot_limit)
     is_affordable = fits_target & fits_one_pass & ~was_cut_short & jnp.isfinite(failed.log_integrals[0])
-    return is_affordable, pilot.plan.metric, jnp.mean(pilot.particles.values.g <= 0, dtype=float) > 0.5
+    for_survival = jnp.mean(pilot.particles.values.g <= 0, dtype=float) > 0.5
+    return is_affordable, was_cut_short, pilot.plan.metric, for_survival
 
 
 @stage
-def _from_pilot(pilot: Population, failed: Population, kept: FirstPoints) -> _Found:
+def _from_pilot(pilot: Population, failed: Population, was_cut_short: Array, kept: FirstPoints) -> _Found:
     """The pilot has chosen its own path and moves, so its estimate is rough and not quite unbiased."""
     has_mixed = pilot.has_mixed & failed.has_mixed
     log_pf = jnp.nan_to_num(failed.log_integrals[0] - pilot.log_integrals[0], nan=-jnp.inf, neginf=-jnp.inf)
     cov = jnp.where(has_mixed, jnp.sqrt(_pilot_variance(failed)), jnp.inf)
-    status = first_status((~has_mixed, Status.CHAINS_COLLAPSED), otherwise=Status.TARGET_NOT_REACHED.value)
+    has_collapsed = ~has_mixed & ~was_cut_short
+    status = first_status((has_collapsed, Status.CHAINS_COLLAPSED), otherwise=Status.TARGET_NOT_REACHED.value)
     one, nan = jnp.ones(()), jnp.full((), jnp.nan, float)
     estimate = Estimate(
         log_pf, cov, jnp.full((), _POPULATIONS - 1, float), pilot.log_integrals[0], one, nan, status
