@@ -288,3 +288,20 @@ def pentagon():
     normals = np.stack([np.cos(angles), np.sin(angles)], axis=1) / betas[:, None]
     reference = polar(lambda t: 1 / np.max(normals @ np.array([np.cos(t), np.sin(t)]), axis=0))
     return standard(2, lambda u: 1 - jnp.max(normals @ u)), reference
+
+
+def pass_or_fail_24():
+    """A model that says only whether it failed, where the direction must be found from a few points."""
+    (axis,) = rotated_axes(24, 1)
+    return standard(24, lambda u: jnp.where(axis @ u > 4.4, -1.0, 1.0)), ndtr(-4.4)
+
+
+def plateau_10():
+    """g is flat wherever the prior goes, and slopes only near failure."""
+    (axis,) = rotated_axes(10, 1)
+    return standard(10, lambda u: jnp.minimum(6 - axis @ u, 0.5)), ndtr(-6)
+
+
+def jump_1():
+    """One variable, in which all of the error comes from the points next to a jump."""
+    return standard(1, lambda u: jnp.where(u[0] > 3.2, -1.0, 4 - u[0])), ndtr(-3.2)
