@@ -29,7 +29,6 @@ PATIENCE = 12  # Tuned: levels at the end of the path before a poor fit is taken
 STALLED_BELOW = 1.1  # Tuned: a level that changes the temperature by a smaller factor has not moved.
 FAILED_POINT_WEIGHT = 0.02  # Tuned: the share of a fit that each point gets which fails already.
 MOST_FAILED_WEIGHT = 0.25  # Tuned: the limit of their total.
-KNOWN_POSTERIOR = 1.5  # Tuned: times a level's effective size, at which a warm start holds the posterior.
 # Tuned: of the exploring component's squared radius, at each level without a failed point.
 REACH_GROWTH = 2.0
 WORST_POINT = 0.15  # Tuned: the most that one known failed point may add to the relative variance.
@@ -37,12 +36,9 @@ WORST_POINT = 0.15  # Tuned: the most that one known failed point may add to the
 # Fitting
 
 EM_STEPS = 5  # Derived: each level refits, so EM need not converge.
-SOFTENING = 0.6  # Tuned: how much a lack of points softens EM's responsibilities.
-SOFTEST = 0.4  # Tuned: the least power of the densities in those responsibilities.
 INFLATION = 0.35  # Tuned: of narrow variances.
 DEFENSIVE_WIDTH = 16.0  # Tuned: the most by which a defensive component's variance exceeds the fitted one.
 FAILURE_SHARE = 0.65  # Tuned: of the points, with data; the rest sample the posterior.
-DISPERSED_SHARE = 0.65  # Tuned: of the exploring points, those from the dispersed prior.
 ADAPTING_POWER = 0.3  # Tuned: flattens the components' masses while adapting.
 ADAPTING_SHARE = 0.3  # Tuned: of the points while adapting, both for defensive and for exploring components.
 FINAL_POWER = 0.75  # Tuned: flattens the masses in the last stage.
@@ -51,16 +47,12 @@ FINAL_EXPLORING_SHARE = 0.05  # Tuned.
 
 # The subspace, beyond 16 variables
 
-GRADIENT_MEMORY = 0.8  # Tuned: the weight that a level leaves to the gradients before it.
 SIGNIFICANT = 12.0  # Derived: exceeded by a χ² with two degrees of freedom once in 400 times.
-CONVINCING_GRADIENTS = 0.4  # Tuned: the squared singular value at which gradients alone prove a direction.
-TILT_VARIANCE = 3.0  # Tuned: times the squared error of a direction found from points.
 
 # The last stage
 
 REPLICATES = 64  # Derived: independent scramblings, for dozens of degrees of freedom.
 PER_STRATUM = 4  # Tuned: replicates in each stratum; twice as many where one direction decides.
-PER_UNEVEN_STRATUM = 16  # Tuned: after a poor fit, whose few bad strata must show their variance.
 ONE_POINT_ERROR = 0.7  # Tuned: of the heaviest point's share, the error that all scramblings may miss alike.
 PILOT_VARIANCE = 0.05  # Tuned: the first size is this over target_cov².
 TOLERANCE = 1.2  # Derived: two standard errors of a COV that has a few dozen degrees of freedom.
@@ -74,7 +66,6 @@ FEWEST_EFFECTIVE = 30  # Derived: the usual size from which a mean is close to n
 
 TRAINING_POINTS = 2048  # Derived: about a dozen for each term of a quadratic in 16 variables.
 CALLS_WORTH_SAVING = 2048  # Tuned: for fewer, fitting and predicting take longer than a cheap model would.
-MOST_MISSED_SHARE = 0.01  # Tuned: of Pf, where the polynomial is grossly off; about a target COV.
 SCREENED_PER_CALL = 16  # Tuned: the points that are drawn for each model call.
 
 # Tangent planes
@@ -104,7 +95,6 @@ NEGLIGIBLE_SHARE = 1e-3  # Derived: of Pf, far below any target COV.
 UNCOVERED_WEIGHT = 20.0
 SAME_MODE = 2.0  # Derived: unit normals that are nearer than this have one peak.
 LEAST_NEW_MASS = 0.03  # Tuned: of a new component, beside a total of one.
-NEW_NARROWING = 0.6  # Tuned: the share of its variance that a new component loses across the failure surface.
 
 # Whitening
 

@@ -19,7 +19,7 @@ from ruq_kernels import em, kmeans, monomials
 from ruq_kernels import mixture as mixtures
 from ruq_kernels.linalg import matmul, principal_axes
 from ruq_kernels.mixture import Mixture
-from ruq_kernels.weights import effective_count, normalised, safe_divide
+from ruq_kernels.weights import normalised, safe_divide
 
 FITTED_POINTS = 2048  # Enough for a fit, however many points there are.
 
@@ -68,23 +68,15 @@ def fit_components(key: Array, log_weights: Array, count: int, space: Subspace) 
     points = (space.coordinates - centre[:, None]) * space.active[:, None]
     moments, log_densities = _em_steps(points)
     both_active = (space.active[:, None] & space.active[None])[None]
-    blur = jnp.diag(space.blur)[None]
     identity = jnp.eye(len(points))[None]
 
     def maximise(shares: Array) -> Mixture:
         found = em.shrunk(moments(shares), dim)
-        covariances = jnp.where(both_active, found.covariances + blur, identity * space.rest_variance)
+        covariances = jnp.where(both_active, found.covariances, identity * space.rest_variance)
         return mixtures.from_moments(jnp.log(found.masses), found.means, covariances)
 
-    # Where points are few for the parameters, softer responsibilities let the components of one mode merge
-    # instead of fitting noise, while distinct modes stay apart.
-    parameters = count * dim * (dim + 3) / 2
-    scarcity = parameters / jnp.maximum(effective_count(weights), 1)
-    firmness = jnp.maximum(1 / (1 + tuning.SOFTENING * scarcity), tuning.SOFTEST)
     memberships = kmeans.seeded_memberships(key, points, log_weights, count, spread=2)
-    fitted = em.iterate(
-        weights, memberships, maximise, lambda model: firmness * log_densities(model), tuning.EM_STEPS
-    )
+    fitted = em.iterate(weights, memberships, maximise, log_densities, tuning.EM_STEPS)
     return Components.of(jnp.exp(fitted.log_weights), fitted.means + centre[None], fitted.covariances)
 
 
@@ -113,7 +105,7 @@ class Fitted(NamedTuple):
         return self.components.means.shape[-1] if self.basis is None else len(self.basis)
 
     def defensive(self, shares: Shares, reach: Array | float = 1.0) -> Layered:
-        """The defensive mixture. A part of its exploring points have the variance ``reach``, if that exceeds one."""
+        """The defensive mixture. Half of its exploring points have the variance ``reach``, if that exceeds one."""
         masses, means, axes, variances = self.components
         rank = means.shape[1]
         # Too narrow costs far more than too wide, and a failure region's cross-section is skewed.
@@ -122,7 +114,7 @@ class Fitted(NamedTuple):
         wide = jnp.minimum(defensive_variances(variances), tuning.DEFENSIVE_WIDTH * variances)
         rest = jnp.stack([self.rest_variance, defensive_variances(self.rest_variance)])
         exploring = jnp.stack([jnp.full((), dispersed_scale(self.dim) ** 2, float), jnp.maximum(reach, 1.0)])
-        of_exploring = shares.exploring * jnp.array([[tuning.DISPERSED_SHARE, 1 - tuning.DISPERSED_SHARE]])
+        of_exploring = jnp.full((1, 2), shares.exploring / 2, float)
         weights = jnp.concatenate([shares.of_copies(masses), of_exploring])
         return Layered(
             weights=weights / jnp.sum(weights),  # Without a fit, all points explore.

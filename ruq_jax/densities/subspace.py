@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ruq_jax import tuning
-from ruq_jax.compilation.stages import stage
 from ruq_jax.problem.values import Values
 from ruq_kernels import draws, resampling, sobol
 from ruq_kernels.linalg import matmul, orthonormal, outer_eigenpairs, squared_norm
@@ -29,22 +28,17 @@ class Subspace(NamedTuple):
         basis: Orthonormal columns ``(d, r)``, or None for the whole space.
         coordinates: The points in that basis, ``(r, n)``.
         active: Which columns matter. The others only fill the basis.
-        blur: The variance to add along each column, for the error in its direction.
-        confirmed: How many of the columns the points themselves confirm.
         rest_variance: The points' variance in all other directions.
     """
 
     basis: Array | None
     coordinates: Array
     active: Array
-    blur: Array
-    confirmed: Array
     rest_variance: Array
 
 
 def whole(points: Array) -> Subspace:
-    dim = len(points)
-    return Subspace(None, points, jnp.ones(dim, bool), jnp.zeros(dim), jnp.zeros((), int), jnp.ones(()))
+    return Subspace(None, points, jnp.ones(len(points), bool), jnp.ones(()))
 
 
 def _unit(columns: Array) -> Array:
@@ -52,15 +46,13 @@ def _unit(columns: Array) -> Array:
     return safe_divide(columns, jnp.sqrt(squared_norm(columns))[None])
 
 
-@stage
-def add_gradients(sketch: Array, slopes: Values, wanted: Array) -> Array:
-    """Update ``sketch (d, r)``, the leading singular vectors and values of all unit gradients so far."""
+def _leading_directions(slopes: Values, rank: int) -> Array:
+    """``(d, rank)``: the leading singular vectors of the unit gradients, each times its singular value."""
     parts = [part for part in (slopes.g, slopes.log_likelihood, slopes.violation) if part is not None]
-    columns = jnp.concatenate(
-        [tuning.GRADIENT_MEMORY * sketch, *(_unit(part * wanted[None]) for part in parts)], axis=1
-    )
+    columns = _unit(jnp.concatenate(parts, axis=1))
+    columns = jnp.pad(columns, ((0, 0), (0, max(rank - columns.shape[1], 0))))
     _, vectors = jnp.linalg.eigh(matmul(columns.T, columns))
-    return matmul(columns, vectors[:, : -sketch.shape[1] - 1 : -1])
+    return matmul(columns, vectors[:, : -rank - 1 : -1])
 
 
 class _Candidates(NamedTuple):
@@ -73,20 +65,19 @@ class _Candidates(NamedTuple):
         return jax.tree.map(lambda *parts: jnp.nan_to_num(jnp.concatenate(parts, axis=-1)), self, other)
 
 
-def _from_sketch(sketch: Array, points: Array, weights: Array) -> tuple[_Candidates, Array]:
-    """The directions that the points confirm or that the gradients alone prove, and which the latter are."""
-    strengths = squared_norm(sketch)
-    directions = orthonormal(sketch)
+def _from_gradients(slopes: Values, points: Array, weights: Array, rank: int) -> _Candidates:
+    """Those of the gradients' leading directions that the points confirm."""
+    leading = _leading_directions(slopes, rank)
+    directions = orthonormal(leading)
     along = matmul(directions.T, points)
     means = jnp.sum(along * weights[None], axis=1)
     variances = jnp.sum((along - means[:, None]) ** 2 * weights[None], axis=1)
     # Twice the Kullback-Leibler divergence from the prior. By chance it is a χ² over the effective sample size.
     divergence = means**2 + variances - 1 - jnp.log(jnp.maximum(variances, 1e-30))
     evidence = jnp.where(
-        strengths > 1e-5, safe_divide(divergence, tuning.SIGNIFICANT * jnp.sum(weights**2)), 0
+        squared_norm(leading) > 1e-5, safe_divide(divergence, tuning.SIGNIFICANT * jnp.sum(weights**2)), 0
     )
-    proven = strengths > tuning.CONVINCING_GRADIENTS
-    return _Candidates(directions * (proven | (evidence > 1))[None], evidence), proven
+    return _Candidates(directions * (evidence > 1)[None], evidence)
 
 
 def _from_second_moments(key: Array, points: Array, weights: Array, used: Array, count: int) -> _Candidates:
@@ -123,7 +114,7 @@ def _from_mean(points: Array, weights: Array, used: Array) -> _Candidates:
 
 
 def find(
-    key: Array, points: Array, weights: Array, rank: int, sketch: Array | None, moment_points: int
+    key: Array, points: Array, weights: Array, rank: int, slopes: Values | None, moment_points: int
 ) -> Subspace:
     """The best of the candidates from gradients, second moments and the mean, each orthogonal to those before.
 
@@ -132,27 +123,21 @@ def find(
         points: Columns ``(d, n)``.
         weights: Theirs, which add up to one.
         rank: The number of directions.
-        sketch: From ``add_gradients``, or None without gradients.
+        slopes: The gradients at some of the points, or None.
         moment_points: How many points the second moments are taken from, or 0 to leave those out.
     """
     dim = len(points)
-    proven = jnp.zeros(rank, bool)
     found = _Candidates(jnp.zeros((dim, rank)), jnp.zeros(rank))
-    if sketch is not None:
-        found, proven = _from_sketch(sketch, points, weights)
+    if slopes is not None:
+        found = _from_gradients(slopes, points, weights, rank)
     if moment_points:
         found = found.joined(_from_second_moments(key, points, weights, found.directions, moment_points))
     found = found.joined(_from_mean(points, weights, found.directions))
-    admitted = (found.evidence > 1) | jnp.pad(proven, (0, len(found.evidence) - rank))
-    scores, index = jax.lax.top_k(admitted * (1 + found.evidence), rank)
-    active = scores > 0
+    evidence, index = jax.lax.top_k(found.evidence, rank)
+    active = evidence > 1
     basis = orthonormal(found.directions[:, index] * active[None])
     coordinates = matmul(basis.T, points)
     squares = jnp.sum(coordinates**2 * weights[None], axis=1) * active
-    rest = (jnp.sum(weights * squared_norm(points)) - jnp.sum(squares)) / (dim - jnp.sum(active)).astype(
-        float
-    )
-    # A direction taken from the points is off by about this squared angle, which tilts the failure surface in it.
-    tilt = jnp.minimum(safe_divide(dim * jnp.sum(weights**2), squares), 0.25)
-    blur = jnp.where((index >= rank) & (squares > 1), tuning.TILT_VARIANCE * tilt, 0)
-    return Subspace(basis, coordinates, active, blur, jnp.sum(scores > 2), jnp.where(rest > 0, rest, 1))
+    outside = jnp.sum(weights * squared_norm(points)) - jnp.sum(squares)
+    rest = outside / (dim - jnp.sum(active, dtype=float))
+    return Subspace(basis, coordinates, active, jnp.where(rest > 0, rest, 1))

@@ -23,6 +23,7 @@ from ruq_jax.driver import progress
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.results.result import Level
 from ruq_jax.tree import in_turn, rare_branch
+from ruq_kernels import draws
 from ruq_kernels.threefry import from_words
 
 # By then Python has spent about as long on the steps as compiling the loop takes.
@@ -49,6 +50,9 @@ def split_key(key: Array, count: int) -> tuple[Array, ...]:
 @stage
 def fold_key(key: Array, index: Any) -> Array:
     return jax.random.fold_in(key, index)
+
+
+standard_normals = stage(draws.normal)
 
 
 @stage

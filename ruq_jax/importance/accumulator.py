@@ -201,7 +201,9 @@ class Accumulator(NamedTuple):
         """The share of the largest a in their sum."""
         return 1 / jnp.maximum(self.totals[0], 1)
 
-    def estimate(self, as_ratio: Any, per_stratum: Any = None, allows_for_unseen: bool = True) -> Estimate:
+    def estimate(
+        self, as_ratio: Any, per_stratum: int | None = None, allows_for_unseen: bool = True
+    ) -> Estimate:
         """Pf and its error. The status is left at OK, for a ``StoppingRule`` to judge.
 
         Args:
@@ -247,16 +249,16 @@ class Accumulator(NamedTuple):
         return cov, degrees_of_freedom(size)
 
     def _error_of_replicates(
-        self, log_ratio: Array, as_ratio: Array, per_stratum: Any, allows_for_unseen: bool
+        self, log_ratio: Array, as_ratio: Array, per_stratum: int | None, allows_for_unseen: bool
     ) -> tuple[Array, Array]:
         failure, whole = safe_divide(self.sums[:2], self.totals[:2, ..., None])
         contributions = failure - jnp.where(jnp.broadcast_to(as_ratio, log_ratio.shape)[..., None], whole, 0)
-        per_stratum = jnp.asarray(self.sums.shape[-1] if per_stratum is None else per_stratum)
+        by_stratum = contributions.reshape(*log_ratio.shape, -1, per_stratum or self.sums.shape[-1])
         if not allows_for_unseen:
-            return _stratified_error(contributions, per_stratum, jnp.zeros(()))
+            return _stratified_error(by_stratum, jnp.zeros(()))
         # Evenly spread points can all fall alike about a jump. One draw more or less then shows in no replicate.
         unseen = tuning.ONE_POINT_ERROR * self.heaviest_share * jnp.where(as_ratio, -jnp.expm1(log_ratio), 1)
-        cov, freedom = _stratified_error(contributions, per_stratum, unseen)
+        cov, freedom = _stratified_error(by_stratum, unseen)
         return jnp.where(as_ratio & (log_ratio >= 0), 1 / self.draws.astype(float), cov), freedom
 
 
@@ -270,25 +272,17 @@ def _factors(scales: Array) -> Array:
     return jnp.stack([of_a, of_w, of_a * of_a, of_a * of_w, of_w * of_w])[..., None]
 
 
-def _stratified_error(parts: Array, per_stratum: Array, unseen: Array) -> tuple[Array, Array]:
-    """The standard error of the sum of ``parts (..., R)`` with a known error ``unseen``, and its degrees of freedom.
+def _stratified_error(parts: Array, unseen: Array) -> tuple[Array, Array]:
+    """The standard error of the sum of ``parts (..., strata, m)``, with ``unseen`` added, and its degrees of freedom.
 
     With the variance vₕ of the sum of stratum h, from m replicates, those are (m - 1) (Σ vₕ)² / Σ vₕ², by Welch and
     Satterthwaite.
     """
-    replicates = parts.shape[-1]
-    strata = jnp.arange(replicates, dtype=jnp.uint32) // per_stratum.astype(jnp.uint32)
-    size = per_stratum.astype(float)
-
-    def stratum_sums(terms: Array) -> Array:
-        """A product, since the size of a stratum is not known at compile time."""
-        return matmul(terms[..., None, :], (strata[:, None] == strata[None]).astype(float))[..., 0, :]
-
-    # Each replicate holds its stratum's variance, so the sums below meet every stratum m times.
-    variances = stratum_sums((parts - stratum_sums(parts) / size) ** 2) * size / (size - 1)
-    total = jnp.sum(variances, axis=-1) / size + unseen**2
-    concentration = jnp.sum(safe_divide(variances, total[..., None]) ** 2, axis=-1) / size
-    return jnp.sqrt(total), (size - 1) / jnp.maximum(concentration, size / replicates)
+    strata, size = parts.shape[-2:]
+    variances = size * jnp.var(parts, axis=-1, ddof=1)
+    total = jnp.sum(variances, axis=-1) + unseen**2
+    concentration = jnp.sum(safe_divide(variances, total[..., None]) ** 2, axis=-1)
+    return jnp.sqrt(total), (size - 1) / jnp.maximum(concentration, 1 / strata)
 
 
 def degrees_of_freedom(effective_size: Array) -> Array:

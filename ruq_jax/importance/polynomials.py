@@ -35,11 +35,10 @@ class Training(NamedTuple):
 
 
 class _Fitted(NamedTuple):
-    """A polynomial, its root mean square residual, and the points at which it is so far off that the sign is luck."""
+    """A polynomial, and its root mean square residual."""
 
     coefficients: Array
     error: Array
-    is_outlier: Array
 
 
 class Screen(NamedTuple):
@@ -144,33 +143,28 @@ def _near_zero(terms: Array, margins: Array, relevance: Array) -> _Fitted:
     margins /= 2 * jnp.sum(jnp.where(is_inside, -relevance * margins, 0)) / jnp.sum(relevance * is_inside)
     weights = relevance / (1 + margins**2)
 
-    def misses(coefficients: Array) -> Array:
-        return jnp.abs(matmul(coefficients[None], terms)[0] - margins)
-
     def refit(_: Array, old: tuple[Array, Array]) -> tuple[Array, Array]:
         """Cauchy's weights let the fit pass by the few points beyond a kink."""
-        scores = misses(old[0]) / old[1]
+        scores = (matmul(old[0][None], terms)[0] - margins) / old[1]
         coefficients, error = _least_squares(terms, margins, weights / (1 + (scores / _CAUCHY) ** 2))
         return coefficients, jnp.maximum(error, 1e-3)
 
     unknown = (jnp.zeros(len(terms)), jnp.full((), 1e6, float))
-    coefficients, error = jax.lax.fori_loop(0, _REWEIGHTINGS, refit, unknown)
-    return _Fitted(coefficients, error, misses(coefficients) > jnp.maximum(5 * error, jnp.abs(margins) / 2))
+    return _Fitted(*jax.lax.fori_loop(0, _REWEIGHTINGS, refit, unknown))
 
 
 def _polynomials(terms: Array, training: Training, exact: Array, log_mean: Array) -> _Fitted:
     """For g, ln L and the violation, stacked. Data that a problem lacks are predicted to hold everywhere."""
     values = training.values
     zeros = jnp.zeros(len(terms))
-    none = jnp.zeros(terms.shape[1], bool)
     # A point is relevant by the weight that it would have if it failed and met the inequality data.
     log_likelihood = 0 if values.log_likelihood is None else values.log_likelihood
     relevance = jnp.exp(jnp.minimum(log_likelihood + training.log_ratio - log_mean, 0))
-    likelihood = _Fitted(zeros, jnp.zeros(()), none)
+    likelihood = _Fitted(zeros, jnp.zeros(()))
     if values.log_likelihood is not None:
         weights = jnp.minimum(jnp.sum(exact, axis=0) + 1e-3, 1)
-        likelihood = _Fitted(*_least_squares(terms, values.log_likelihood, weights), none)
-    violation = _Fitted(zeros.at[0].set(-1e3), jnp.ones(()), none)
+        likelihood = _Fitted(*_least_squares(terms, values.log_likelihood, weights))
+    violation = _Fitted(zeros.at[0].set(-1e3), jnp.ones(()))
     if values.violation is not None:
         violation = _near_zero(terms, values.violation, relevance)
     parts = (_near_zero(terms, values.g, relevance), likelihood, violation)
@@ -178,11 +172,7 @@ def _polynomials(terms: Array, training: Training, exact: Array, log_mean: Array
 
 
 def fit(training: Training) -> tuple[Screen, Array]:
-    """The screen, and the relative variance that it would add for each point; infinite or NaN if it is of no use.
-
-    Polynomials that grossly miss a part of the failure region are of no use. They would be sure of a wrong sign
-    there, and too few calls would go there for the scatter to show it.
-    """
+    """The screen, and the relative variance that it would add for each point; infinite or NaN if it is of no use."""
     points, log_ratio, modes, values = training
     log_weights = jnp.stack([values.log_failure, values.log_data]) + log_ratio[None]
     log_means = jax.nn.logsumexp(log_weights, axis=1) - math.log(len(log_ratio))
@@ -192,8 +182,6 @@ def fit(training: Training) -> tuple[Screen, Array]:
     fitted = _polynomials(screen.terms(points, modes), training, exact, log_means[0])
     screen = screen._replace(coefficients=fitted.coefficients, errors=fitted.error)
     predicted, sizes = screen.predict(points, log_ratio, modes)
-    missed_share = jnp.mean(jnp.any(fitted.is_outlier, axis=0) * jnp.maximum(exact[0], predicted[0]))
     residuals = exact - predicted
     chances = jnp.minimum(sizes / jnp.mean(sizes) / tuning.SCREENED_PER_CALL, 1)
-    variance = jnp.mean((residuals[0] - residuals[1]) ** 2 * (1 / chances - 1))
-    return screen, jnp.where(missed_share < tuning.MOST_MISSED_SHARE, variance, jnp.inf)
+    return screen, jnp.mean((residuals[0] - residuals[1]) ** 2 * (1 / chances - 1))

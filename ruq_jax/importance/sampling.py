@@ -148,7 +148,7 @@ def resume(
             limit=MOST_DRAWS,
             name="sampling",
             are_levels=sampler.are_levels,
-            estimate=None if scheme.sobol_dim else lambda sample: _shown(scheme, sample.sums),
+            estimate=None if scheme.sobol_dim else lambda sample: scheme.estimate(sample.sums)[:2],
             may_compile=sampler.may_compile,
         )
         state = state._replace(sample=sample)
@@ -207,11 +207,6 @@ def _with_batch(
     if rule is None:
         return sample
     return sample._replace(done=sample.done | rule.is_met(rule.judged(scheme, sums), sums.draws))
-
-
-@stage
-def _shown(scheme: Scheme, sums: Accumulator) -> tuple[Array, Array]:
-    return scheme.estimate(sums)[:2]
 
 
 @stage

@@ -9,17 +9,17 @@ Source: Owen (1997), "Monte Carlo variance of scrambled net quadrature", SIAM J.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruq_jax.compilation.stages import stage
 from ruq_jax.importance.accumulator import Accumulator, Estimate
 from ruq_kernels import sobol
 
 
 class Scheme(NamedTuple):
-    """How draws are made and added up. All but ``per_stratum`` is fixed at compile time.
+    """How draws are made and added up. All of it is fixed at compile time.
 
     Attributes:
         block: The draws at a time. For Sobol' points it is a power of two, and a multiple of ``replicates``.
@@ -34,7 +34,7 @@ class Scheme(NamedTuple):
     as_ratio: bool | None
     sobol_dim: int = 0
     replicates: int = 1
-    per_stratum: Any = None
+    per_stratum: int | None = None
     allows_for_unseen: bool = True
     elements: tuple[int, ...] = ()
     components: int = 0
@@ -43,6 +43,7 @@ class Scheme(NamedTuple):
         places = self.block if self.sobol_dim and not self.elements else 0
         return Accumulator.empty(self.elements, self.replicates, self.components, places)
 
+    @stage
     def estimate(self, sums: Accumulator) -> Estimate:
         return sums.estimate(self.as_ratio, self.per_stratum, self.allows_for_unseen)
 
@@ -76,9 +77,8 @@ class Block(NamedTuple):
         if self.scheme.per_stratum is None:
             return bits
         # The stratum's number takes the leading digits of the first coordinate.
-        per_stratum = self.scheme.per_stratum.astype(jnp.uint32)
-        strata = jnp.arange(count, dtype=jnp.uint32) % replicates // per_stratum
-        digits = jax.lax.population_count(replicates // per_stratum - 1)
+        strata = jnp.arange(count, dtype=jnp.uint32) % replicates // self.scheme.per_stratum
+        digits = (replicates // self.scheme.per_stratum).bit_length() - 1
         stratified = strata[None] << (32 - digits) | bits >> digits
         return jnp.where(jnp.arange(len(bits))[:, None] == 0, stratified, bits)
 

@@ -14,7 +14,7 @@ from ruq_jax.compilation.stages import stage
 from ruq_jax.densities.fixed import CustomProposal, OutsideSphere, prior_outside
 from ruq_jax.densities.proposal import Blend, Proposal
 from ruq_jax.densities.unit_normals import UnitNormals
-from ruq_jax.driver.loops import fold_key, split_key, when
+from ruq_jax.driver.loops import fold_key, split_key, standard_normals, when
 from ruq_jax.driver.method import Outcome, Request, first_status
 from ruq_jax.importance.fixed_density import FixedSampling
 from ruq_jax.problem.counts import CallCounts
@@ -27,7 +27,6 @@ from ruq_jax.search.design_points import Layout, Modes, by_element
 from ruq_jax.search.disproof import is_disproved
 from ruq_jax.search.posterior_mode import Laplace, laplace_at
 from ruq_jax.tree import require_count
-from ruq_kernels import draws
 from ruq_kernels.sqp import Search
 from ruq_kernels.weights import log_sum
 
@@ -220,7 +219,7 @@ def _posterior(integrand: Integrand, searches: Search, counts: CallCounts) -> tu
     if not integrand.shapes.has_likelihood:
         return posterior, counts
     laplace, counts = laplace_at(integrand, posterior.mode, posterior.objective, _LEAST_PRECISION, counts)
-    return _with_laplace(posterior, laplace), counts
+    return posterior._replace(laplace=laplace, covariance=laplace.covariance()), counts
 
 
 @stage
@@ -228,11 +227,6 @@ def _posterior_modes(shapes: Shapes, searches: Search) -> _Posterior:
     modes = _modes(shapes, searches)
     mixture = _mixture_at(modes)
     return _Posterior(mixture, mixture.centres[:, 0], modes.searches.objective[0, 0])
-
-
-@stage
-def _with_laplace(posterior: _Posterior, laplace: Laplace) -> _Posterior:
-    return posterior._replace(laplace=laplace, covariance=laplace.covariance())
 
 
 @stage
@@ -245,7 +239,7 @@ def _with_invalid_mass(key: Array, integrand: Integrand, counts: CallCounts) -> 
     """If the model gave NaN, bound how often it does under the prior, which the proposal may not cover."""
 
     def check(counts: CallCounts) -> tuple[None, CallCounts]:
-        values, counts = integrand.evaluate(_prior_points(key, integrand.dim), counts)
+        values, counts = integrand.evaluate(standard_normals(key, (integrand.dim, _PRIOR_CHECKS)), counts)
         return None, _with_upper_bound(counts, values.invalid)
 
     return when(_has_invalid(counts), check, None, counts)[1]
@@ -254,11 +248,6 @@ def _with_invalid_mass(key: Array, integrand: Integrand, counts: CallCounts) -> 
 @stage
 def _has_invalid(counts: CallCounts) -> Array:
     return counts.invalid_calls > 0
-
-
-@stage
-def _prior_points(key: Array, dim: int) -> Array:
-    return draws.normal(key, (dim, _PRIOR_CHECKS))
 
 
 @stage

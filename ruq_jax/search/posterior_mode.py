@@ -35,6 +35,7 @@ class Laplace(NamedTuple):
     deviations: Array
     objective: Array
 
+    @stage
     def covariance(self, power: float = 1.0) -> Array:
         """This power of the covariance matrix."""
         return matmul(self.axes * self.deviations[None] ** (2 * power), self.axes.T)

@@ -88,7 +88,7 @@ def test_the_tail_index_is_hills_for_the_24_largest_maxima_of_the_places_in_a_bl
 
 def test_stratified_replicates_give_intervals_that_hold_and_beat_independent_draws():
     """The integral of exp(x) over the triangle x + y < 1 is e - 2."""
-    scheme = Scheme(256, False, sobol_dim=2, replicates=64, per_stratum=np.int32(4))
+    scheme = Scheme(256, False, sobol_dim=2, replicates=64, per_stratum=4)
 
     def estimate(key):
         seeds, sums = sobol.scrambles(key, 2, 64), scheme.empty_sums()

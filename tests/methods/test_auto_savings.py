@@ -120,13 +120,13 @@ def test_each_point_is_chosen_as_often_as_its_chance_says(sizes):
 
 
 @pytest.mark.parametrize("has_hidden_part", [False, True])
-def test_a_polynomial_that_misses_a_part_of_failure_is_refused(has_hidden_part):
+def test_a_polynomial_that_misses_a_part_of_failure_forecasts_a_large_variance(has_hidden_part):
     u = np.random.default_rng(0).normal(size=(2, 256))
     g = 0.5 - u[0] + 0.2 * u[1] ** 2
     g = np.where(has_hidden_part & (np.abs(u[0] + 0.5) < 0.05), -1.0, g)
     values = Values(g, None, None, None, np.zeros(256, bool))
     _, variance = jax.jit(polynomials.fit)(polynomials.Training(u, np.zeros(256), np.zeros((0, 256)), values))
-    assert variance == np.inf if has_hidden_part else variance < 0.05
+    assert variance > 1 if has_hidden_part else variance < 0.05
 
 
 def test_a_model_that_gives_nan_away_from_failure_is_reported():

@@ -80,7 +80,6 @@ class ImportanceSampler(CheckedMethod):
             as_ratio=True if has_data else None,
             sobol_dim=min(integrand.dim, sobol.MAX_DIMENSION),
             replicates=tuning.REPLICATES,
-            per_stratum=np.int32(tuning.PER_UNEVEN_STRATUM),  # Nothing is known of how well the density fits.
         )
         rule = StoppingRule(
             target_cov=np.asarray(self.target_cov, jnp.result_type(float)),

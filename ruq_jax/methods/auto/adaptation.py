@@ -73,7 +73,6 @@ class _AdaptationState(NamedTuple):
     adaptation: Adaptation
     pool: Pool
     temperatures: Temperature
-    sketch: Array
     levels: Array
     points_left: Array
     done: Array
@@ -137,14 +136,13 @@ def _run_levels(
         seen = Transformed(integrand, for_survival=state.adaptation.survival.is_estimated)
         values, placed, counts = seen.evaluate_and_place(points, counts, log_ratio=log_ratio)
         pool, weights = _weigh(sizes, state.pool, state.temperatures, points, log_excess, values)
-        sketch = state.sketch
+        slopes = None
         if sizes.gradients:
             chosen, wanted = _gradient_points(sizes, key, pool.points, weights.for_fit)
             _, slopes, counts = seen.gradients(chosen, counts, active=wanted)
-            sketch = subspace.add_gradients(sketch, slopes, wanted)
         points_left = remaining(call_limit, counts.calls, integrand.most_calls(1))
-        state = state._replace(pool=pool, sketch=sketch, points_left=points_left)
-        state, record = _refit(sizes, key, state, weights, values.g, keep_history)
+        state = state._replace(pool=pool, points_left=points_left)
+        state, record = _refit(sizes, key, state, weights, values.g, slopes, keep_history)
         return state, counts, Level(placed, *record)
 
     first = _before_first_level(
@@ -185,7 +183,6 @@ def _before_first_level(
         ),
         pool=Pool.empty(shapes, density, sizes.slots, sizes.batch),
         temperatures=jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, sizes.targets), Temperature.start()),
-        sketch=jnp.zeros((sizes.dim, sizes.rank if sizes.gradients else 0)),
         levels=zero,
         points_left=points,
         done=sizes.batch + sizes.gradients > points,
@@ -212,22 +209,11 @@ def _weigh(
     exact, tops = scaled(stacked.log_failure + log_ratio[None])
     exact_sizes = effective_count(exact)
     log_integrals = tops + jnp.log(jnp.sum(exact, axis=1) / pool.size)
-    starts = _shortcut(sizes, temperatures, exact_sizes)
+    # What is left of the path is skipped where the exact target has enough effective points.
+    starts = select(exact_sizes >= sizes.level_size, Temperature.end(), temperatures)
     temper = functools.partial(_temper, sizes, log_ratio=log_ratio)
     tempered = jax.vmap(temper)(stacked, starts)
     return pool, _Weights(*tempered, exact_sizes, log_integrals)
-
-
-def _shortcut(sizes: Sizes, temperatures: Temperature, exact_sizes: Array) -> Temperature:
-    """Skip what is left of the path where the exact target has enough effective points."""
-    end = Temperature.end()
-    if sizes.has_data:
-        # A warm start may hold the posterior already, and then only the indicator is left to temper.
-        is_known = (exact_sizes[-1] >= tuning.KNOWN_POSTERIOR * sizes.level_size) & (
-            temperatures.sharpness == 0
-        )
-        temperatures = select(is_known, end, temperatures)._replace(sharpness=temperatures.sharpness)
-    return select(exact_sizes >= sizes.level_size, end, temperatures)
 
 
 def _temper(
@@ -259,17 +245,22 @@ def _gradient_points(sizes: Sizes, key: Array, points: Array, weights: Array) ->
 
 @stage
 def _refit(
-    sizes: Sizes, key: Array, state: _AdaptationState, weights: _Weights, g: Array, keep_history: bool
+    sizes: Sizes,
+    key: Array,
+    state: _AdaptationState,
+    weights: _Weights,
+    g: Array,
+    slopes: Values | None,
+    keep_history: bool,
 ) -> tuple[_AdaptationState, Any]:
     """New mixtures, and for the history g, the threshold, the power and the proposal."""
     pool = state.pool
     keys = _fit_keys(sizes, key)
     space = subspace.whole(pool.points)
     if sizes.reduced:
-        sketch = state.sketch if sizes.gradients else None
         moment_points = 2 * sizes.batch * sizes.directions_from_points
         space = subspace.find(
-            keys[1], pool.points, jnp.mean(weights.tempered, axis=0), sizes.rank, sketch, moment_points
+            keys[1], pool.points, jnp.mean(weights.tempered, axis=0), sizes.rank, slopes, moment_points
         )
 
     def fit_one(thin_key: Array, fit_key: Array, own: Array) -> Components:
@@ -362,7 +353,7 @@ def _assess(
         converged=converged,
         fits_poorly=~converged & ((weights.exact_size[0] > 0) | ~is_learnt[-1]),
         covers_all_failures=reached_target & (worst_point <= tuning.WORST_POINT),
-        too_many_modes=new.too_many_modes | (sizes.reduced & (space.confirmed >= sizes.rank - 2)),
+        too_many_modes=new.too_many_modes | (sizes.reduced & (jnp.sum(space.active) >= sizes.rank - 2)),
         idle_levels=new.idle_levels + (reached_target | has_stalled),
     )
 

@@ -29,7 +29,7 @@ def solve(
     key: Array, task: Task, integrand: Integrand, trial: Trial, counts: CallCounts
 ) -> tuple[Solution, CallCounts]:
     """The estimate. The pilot counts as the run's one level."""
-    diagnostics, counts = _after_pilot(task.sizes, counts)
+    diagnostics, counts = _after_pilot(counts)
     planes = len(trial.density.planes.shares)
     coordinates = Transformed(integrand)
     plan = Plan(
@@ -40,10 +40,9 @@ def solve(
 
 
 @stage
-def _after_pilot(sizes: Sizes, counts: CallCounts) -> tuple[Diagnostics, CallCounts]:
+def _after_pilot(counts: CallCounts) -> tuple[Diagnostics, CallCounts]:
     """The weights have passed one pilot already, so the sample may be only twice as large as its own."""
-    diagnostics = Diagnostics.of_sound_density(sizes.per_stratum, min_growth=2)
-    return diagnostics, counts._replace(levels=counts.levels + counts.active)
+    return Diagnostics.of_sound_density(min_growth=2), counts._replace(levels=counts.levels + counts.active)
 
 
 def _proposals(sizes: Sizes, planes: Planes, shares: Array) -> Proposals:

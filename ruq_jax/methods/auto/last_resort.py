@@ -15,7 +15,6 @@ from ruq_jax.methods.auto.fit import Fit
 from ruq_jax.methods.auto.new_modes import search_budget, with_room_for_modes
 from ruq_jax.methods.auto.sizes import Sizes
 from ruq_jax.methods.auto.solution import FailureModes, Solution, Task, empty_history, remaining
-from ruq_jax.methods.auto.whitening import Coordinates
 from ruq_jax.methods.sequential.estimator import Budget, sequential_monte_carlo
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
@@ -24,23 +23,16 @@ from ruq_jax.results.strategy import Strategy
 from ruq_jax.tree import select
 
 
-def can_wait(task: Task, coordinates: Coordinates, counts: CallCounts) -> Array:
+@stage
+def is_needed(gave_up: Array, call_limit: Array, calls: Array) -> Array:
+    """Whether a strategy has given up, and has left enough calls for a pilot population."""
+    return gave_up & (remaining(call_limit, calls) >= tuning.FALLBACK_CALLS // 4)
+
+
+@stage
+def can_wait(is_nearly_normal: Array, may_give_up: Array, call_limit: Array, calls: Array) -> Array:
     """Around a normal that fits badly, a mixture could miss a part of the posterior and never show it."""
-    return _can_wait(coordinates.is_nearly_normal, task.may_give_up, task.call_limit, counts.calls)
-
-
-def is_needed(task: Task, solution: Solution, counts: CallCounts) -> Array:
-    return _if_affordable(solution.gave_up, task.call_limit, counts.calls)
-
-
-@stage
-def _can_wait(is_nearly_normal: Array, may_give_up: Array, call_limit: Array, calls: Array) -> Array:
-    return ~_if_affordable(~is_nearly_normal & may_give_up, call_limit, calls)
-
-
-@stage
-def _if_affordable(condition: Array, call_limit: Array, calls: Array) -> Array:
-    return condition & (remaining(call_limit, calls) >= tuning.FALLBACK_CALLS // 4)
+    return ~is_needed(~is_nearly_normal & may_give_up, call_limit, calls)
 
 
 def unsolved(task: Task, start: Fit, counts: CallCounts) -> tuple[Solution, CallCounts]:

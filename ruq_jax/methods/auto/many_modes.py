@@ -23,12 +23,11 @@ from ruq_jax.methods.auto.modes import failure_modes
 from ruq_jax.methods.auto.new_modes import known_from
 from ruq_jax.methods.auto.plan import Diagnostics, Plan, sample_plan
 from ruq_jax.methods.auto.sizes import Sizes
-from ruq_jax.methods.auto.solution import FailureModes, Solution, Task, remaining
+from ruq_jax.methods.auto.solution import Solution, Task, remaining
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.results.strategy import Strategy
 from ruq_jax.search.hlrf import Iterations
 from ruq_jax.search.mode_search import FoundModes, SearchBudget, find_modes
-from ruq_jax.tree import select
 from ruq_kernels.linalg import matmul
 from ruq_kernels.weights import safe_divide
 
@@ -62,7 +61,7 @@ def solve(
     known = known_from(adaptation)._replace(points=None, density=None, is_reliable=False)
     calls = remaining(task.call_limit, counts.calls, integrand.most_calls(2), _POINTS)
     found, counts = find_modes(search_key, integrand, budget, known, calls, counts)
-    density, diagnostics = _blend(task.sizes, adaptation, task.may_give_up, known.frame, found)
+    density, diagnostics = _blend(adaptation, task.may_give_up, known.frame, found)
     sampled, counts = sample_plan(
         sample_key, task, Plan(integrand, density, budget.capacity, diagnostics), counts
     )
@@ -74,9 +73,9 @@ def solve(
 
 @stage
 def _blend(
-    sizes: Sizes, adaptation: Adaptation, may_give_up: Array, frame: Whitening, found: FoundModes
+    adaptation: Adaptation, may_give_up: Array, frame: Whitening, found: FoundModes
 ) -> tuple[Blend, Diagnostics]:
-    fitted, diagnostics = mixture.frozen_density(sizes, adaptation, may_give_up)
+    fitted, diagnostics = mixture.frozen_density(adaptation, may_give_up)
     modes = found.modes
     has_any = jnp.any(modes.present)
     normals = UnitNormals(modes.points, jnp.where(has_any, tuning.FINAL_POWER * modes.log_masses, 0), frame)
@@ -91,15 +90,15 @@ def _blend(
 @stage
 def _largest_modes(
     sizes: Sizes, adaptation: Adaptation, frame: Whitening, found: FoundModes, by_component: Array
-) -> FailureModes:
+) -> mixture.ModeColumns:
     """Without a design point, failure is reported as one mode, at the mean of the fit."""
     # Among many equal modes, the largest sampled shares would all be too high. So their β selects them.
     shares = safe_divide(by_component, jnp.sum(by_component))[: sizes.components]
     shares, index = jax.lax.top_k(shares, sizes.components)
-    at_design_points = FailureModes(shares, frame.place(found.modes.points[:, index]).T)
-    fit = adaptation.fit
-    failure = fit.parts()[0]
-    mean = matmul(failure.masses[None], failure.means)
-    mean = mean if fit.basis is None else matmul(mean, fit.basis.T)
-    one = FailureModes(jnp.eye(sizes.components)[0], jnp.broadcast_to(mean, at_design_points.points.shape))
-    return select(jnp.any(found.modes.present), at_design_points, one)
+    at_design_points = frame.place(found.modes.points[:, index])
+    failure = adaptation.fit.parts()[0]
+    mean = matmul(failure.means.T, failure.masses[:, None])
+    mean = mean if adaptation.fit.basis is None else matmul(adaptation.fit.basis, mean)
+    has_any = jnp.any(found.modes.present)
+    shares = jnp.where(has_any, shares, jnp.eye(sizes.components)[0])
+    return mixture.ModeColumns(shares, jnp.where(has_any, at_design_points, mean), shares > 0)

@@ -137,8 +137,7 @@ class FromProposals(Method):
 
 @stage
 def _density_of(sizes: Sizes, proposals: Proposals) -> tuple[Layered, Diagnostics]:
-    """A short run has too few points to spend on more replicates in a stratum."""
-    return from_proposals(proposals, sizes).final_density(), Diagnostics.of_sound_density(tuning.PER_STRATUM)
+    return from_proposals(proposals, sizes).final_density(), Diagnostics.of_sound_density()
 
 
 @stage

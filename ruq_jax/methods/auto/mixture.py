@@ -1,6 +1,6 @@
 """``Auto``'s usual plan: the adapted Gaussian mixtures, in whatever coordinates they were fitted."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -25,11 +25,19 @@ from ruq_kernels import mixture as mixtures
 from ruq_kernels.linalg import matmul
 
 
+class ModeColumns(NamedTuple):
+    """The largest modes' shares of Pf, a column in each, and which places hold a mode."""
+
+    shares: Array
+    columns: Array
+    is_used: Array
+
+
 def solve(
     key: Array, task: Task, integrand: Transformed, adaptation: Adaptation, counts: CallCounts
 ) -> tuple[Solution, CallCounts]:
     """Freeze the density, and estimate from fresh points."""
-    density, diagnostics = frozen_density(task.sizes, adaptation, task.may_give_up)
+    density, diagnostics = frozen_density(adaptation, task.may_give_up)
     # The polynomials of screening are in standard normal space.
     branches = 0 if integrand.whitening is None else None
     plan = Plan(integrand, density, len(density.means), diagnostics, branches)
@@ -39,26 +47,20 @@ def solve(
 
 
 @stage
-def frozen_density(sizes: Sizes, adaptation: Adaptation, may_give_up: Array) -> tuple[Layered, Diagnostics]:
-    fit = adaptation.fit
+def frozen_density(adaptation: Adaptation, may_give_up: Array) -> tuple[Layered, Diagnostics]:
     may_miss_modes = adaptation.too_many_modes | ~adaptation.reached_target
     is_in_doubt = may_miss_modes | ~adaptation.covers_all_failures
-    # A few bad strata then hold the variance, and each needs more replicates to show it.
-    is_uneven = is_in_doubt | (fit.added is not None and jnp.any(fit.added.masses > 0))
     gives_up = may_give_up & adaptation.fits_poorly
     # With data, too many directions may be those of a heavy-tailed posterior, where no normal gives a safe estimate.
     needs_light_tail = may_give_up & adaptation.too_many_modes
-    diagnostics = Diagnostics.of_sound_density(
-        jnp.where(is_uneven, tuning.PER_UNEVEN_STRATUM, sizes.per_stratum)
-    )
-    diagnostics = diagnostics._replace(
+    diagnostics = Diagnostics.of_sound_density()._replace(
         may_miss_modes=may_miss_modes,
-        max_variance=jnp.where(gives_up, tuning.SEQUENTIAL_VARIANCE, diagnostics.max_variance),
-        max_tail_index=jnp.where(needs_light_tail, tuning.INFINITE_VARIANCE, diagnostics.max_tail_index),
+        max_variance=jnp.where(gives_up, tuning.SEQUENTIAL_VARIANCE, jnp.inf),
+        max_tail_index=jnp.where(needs_light_tail, tuning.INFINITE_VARIANCE, jnp.inf),
         may_screen=~(may_miss_modes | gives_up),
     )
     # In a run for survival, only the exploring points give samples of failure.
-    return fit.final_density(is_in_doubt | adaptation.survival.is_estimated), diagnostics
+    return adaptation.fit.final_density(is_in_doubt | adaptation.survival.is_estimated), diagnostics
 
 
 def _fit_of_failure(adaptation: Adaptation) -> Fit:
@@ -71,7 +73,7 @@ def _fit_of_failure(adaptation: Adaptation) -> Fit:
 
 
 @stage
-def _fitted_modes(sizes: Sizes, adaptation: Adaptation, by_component: Array) -> FailureModes:
+def _fitted_modes(sizes: Sizes, adaptation: Adaptation, by_component: Array) -> ModeColumns:
     """The largest modes, in the coordinates of the fit."""
     fit = _fit_of_failure(adaptation)
     failure = fit.parts()[0]
@@ -79,9 +81,8 @@ def _fitted_modes(sizes: Sizes, adaptation: Adaptation, by_component: Array) -> 
     sampled = jnp.maximum(by_component[: len(failure.masses)], 0)
     shares = jnp.where(adaptation.survival.is_estimated, failure.masses, sampled)
     shares, centres = (part[: sizes.components] for part in failure_modes(failure, shares))
-    return FailureModes(
-        shares, jnp.nan_to_num(centres if fit.basis is None else matmul(centres, fit.basis.T))
-    )
+    columns = jnp.nan_to_num(centres.T if fit.basis is None else matmul(fit.basis, centres.T))
+    return ModeColumns(shares, columns, shares > 0)
 
 
 def solution_of(
@@ -89,15 +90,13 @@ def solution_of(
     integrand: Transformed,
     adaptation: Adaptation,
     sampled: Sampled,
-    modes: FailureModes,
+    modes: ModeColumns,
     strategy: Strategy | None,
     counts: CallCounts,
 ) -> tuple[Solution, CallCounts]:
     """For ``modes`` in the integrand's coordinates. Without a ``strategy``, those give it its name."""
-    if integrand.whitening is not None:
-        columns, is_mode = _as_columns(modes)
-        points, _, counts = integrand.in_standard_space(columns, counts, is_mode)
-        modes = modes._replace(points=_as_rows(points))
+    columns, _, counts = integrand.in_standard_space(modes.columns, counts, modes.is_used)
+    modes = modes._replace(columns=columns)
     ridges = integrand.ridge and integrand.ridge.count
     return _solution(
         sizes, adaptation, sampled, modes, strategy, integrand.whitening is not None, ridges
@@ -105,21 +104,11 @@ def solution_of(
 
 
 @stage
-def _as_columns(modes: FailureModes) -> tuple[Array, Array]:
-    return modes.points.T, modes.shares > 0
-
-
-@stage
-def _as_rows(columns: Array) -> Array:
-    return columns.T
-
-
-@stage
 def _solution(
     sizes: Sizes,
     adaptation: Adaptation,
     sampled: Sampled,
-    modes: FailureModes,
+    modes: ModeColumns,
     strategy: Strategy | None,
     is_whitened: bool,
     ridges: Any,
@@ -134,7 +123,7 @@ def _solution(
         estimate=select(adaptation.survival.is_estimated, estimate.of_complement(), estimate),
         strategy=jnp.int32(by_coordinates if strategy is None else strategy),
         gave_up=sampled.gave_up,
-        modes=modes._replace(points=jnp.where(modes.shares[:, None] > 0, modes.points, jnp.nan)),
+        modes=FailureModes(modes.shares, jnp.where(modes.is_used[:, None], modes.columns.T, jnp.nan)),
         proposals=_fit_of_failure(adaptation).as_proposals()._replace(is_partial=is_partial),
         next_start=adaptation.fit.posterior_only(sizes),
         samples=samples_of(sampled),

@@ -18,7 +18,6 @@ from ruq_jax.results.proposals import Proposals
 from ruq_jax.search.mode_search import FoundModes, KnownModes, SearchBudget, find_modes
 from ruq_kernels import mixture as mixtures
 from ruq_kernels.linalg import matmul, orthonormal, squared_norm
-from ruq_kernels.weights import safe_divide
 
 _MOST_ADDED = 12  # They must fit into the directions of the subspace that the fit leaves idle.
 
@@ -35,15 +34,19 @@ def with_new_modes(
     """Search for modes that the fit misses, if the budget allows a search, and give each a component."""
     if (budget := search_budget(task)) is None:
         return adaptation, counts
-    known = known_from(adaptation)
-    calls = _search_calls(task.max_calls, task.call_limit, counts.calls)
+    known, calls = _before_search(adaptation, task.max_calls, task.call_limit, counts.calls)
     found, counts = find_modes(split_key(key, 3)[1], integrand, budget, known, calls, counts)
     return _with_components(adaptation, known, found), counts
 
 
 @stage
-def _search_calls(max_calls: int, call_limit: Array, calls: Array) -> Array:
-    return jnp.minimum(max_calls // tuning.BUDGET_PARTS, remaining(call_limit, calls, 3))
+def _before_search(
+    adaptation: Adaptation, max_calls: int, call_limit: Array, calls: Array
+) -> tuple[KnownModes, Array]:
+    """The known modes, and the calls that the search may spend."""
+    return known_from(adaptation), jnp.minimum(
+        max_calls // tuning.BUDGET_PARTS, remaining(call_limit, calls, 3)
+    )
 
 
 @stage
@@ -97,7 +100,7 @@ def _with_components(adaptation: Adaptation, known: KnownModes, found: FoundMode
         fit = fit._replace(basis=_spanning(fit.basis, adaptation.active_directions, points))
         means = matmul(fit.basis.T, points)  # type: ignore[union-attr]
         are_left_over |= jnp.any(squared_norm(points) - squared_norm(means) > tuning.SAME_MODE**2)
-    fit = fit._replace(added=_components_at(means, masses, known.frame._replace(basis=None)))
+    fit = fit._replace(added=_components_at(means, masses, known.frame))
     return adaptation._replace(
         fit=fit, too_many_modes=adaptation.too_many_modes | found.has_more | are_left_over
     )
@@ -114,14 +117,9 @@ def _spanning(basis: Array, active: Array, directions: Array) -> Array:
 
 
 def _components_at(means: Array, masses: Array, frame: Whitening) -> Components:
-    """The frame's normal, moved to each column and narrowed along the way there."""
+    """The frame's normal, moved to each column."""
     # Equal variances would leave the axes, and with them the points, to rounding.
     covariance = jnp.diag(jnp.linspace(1, 1.01, len(means)))
-    offsets = means
     if frame.mean is not None:
         covariance = matmul(frame.factor, frame.factor.T)
-        offsets = means - frame.mean[:, None]
-    across = safe_divide(offsets, jnp.sqrt(squared_norm(frame.whiten(means)))[None]).T
-    return Components.of(
-        masses, means.T, covariance[None] - tuning.NEW_NARROWING * across[:, None] * across[..., None]
-    )
+    return Components.of(masses, means.T, jnp.broadcast_to(covariance, (len(masses), *covariance.shape)))

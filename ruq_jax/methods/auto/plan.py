@@ -20,12 +20,11 @@ from ruq_jax.problem.counts import CallCounts
 
 
 class Diagnostics(NamedTuple):
-    """What the sampler is to make of a density's faults. ``Scheme`` and ``StoppingRule`` explain the fields.
+    """What the sampler is to make of a density's faults. ``StoppingRule`` explains the fields.
 
     ``may_screen`` is false where the density may have missed something, since the model must then see every point.
     """
 
-    per_stratum: Any
     min_growth: Any
     may_miss_modes: Any
     max_variance: Any
@@ -33,10 +32,10 @@ class Diagnostics(NamedTuple):
     may_screen: Any
 
     @classmethod
-    def of_sound_density(cls, per_stratum: Any, min_growth: int = 4) -> "Diagnostics":
+    def of_sound_density(cls, min_growth: int = 4) -> "Diagnostics":
         no_limit = jnp.full((), jnp.inf, float)
         no = jnp.asarray(False)
-        return cls(jnp.int32(per_stratum), jnp.int32(min_growth), no, no_limit, no_limit, ~no)
+        return cls(jnp.int32(min_growth), no, no_limit, no_limit, ~no)
 
 
 class Plan(NamedTuple):
@@ -68,7 +67,7 @@ def sample_plan(key: Array, task: Task, plan: Plan, counts: CallCounts) -> tuple
         as_ratio=True if sizes.has_data else None,
         sobol_dim=sizes.sobol_dim,
         replicates=tuning.REPLICATES,
-        per_stratum=diagnostics.per_stratum,
+        per_stratum=sizes.per_stratum,
         components=plan.components,
     )
     rule = StoppingRule(

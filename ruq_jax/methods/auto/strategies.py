@@ -55,7 +55,10 @@ def solve(
     if coordinates is not None:
         whitened = partial(_in_coordinates, key, task, coordinates.of(integrand), start)
         give_up = partial(last_resort.unsolved, task, start)
-        solution, counts = either(last_resort.can_wait(task, coordinates, counts), whitened, give_up, counts)
+        can_wait = last_resort.can_wait(
+            coordinates.is_nearly_normal, task.may_give_up, task.call_limit, counts.calls
+        )
+        solution, counts = either(can_wait, whitened, give_up, counts)
     elif budget := tangent_planes.budget_for(task, integrand):
         trial, counts = tangent_planes.try_planes(fold_key(key, _PLANES), task, integrand, budget, counts)
         planes = partial(beyond_planes.solve, fold_key(key, _BEYOND), task, integrand, trial)
@@ -65,7 +68,8 @@ def solve(
     if not may_give_up:
         return solution, counts
     sequential = partial(last_resort.solve, fold_key(key, _SEQUENTIAL), task, integrand, solution)
-    return rarely(last_resort.is_needed(task, solution, counts), sequential, solution, counts)
+    is_needed = last_resort.is_needed(solution.gave_up, task.call_limit, counts.calls)
+    return rarely(is_needed, sequential, solution, counts)
 
 
 def _plain_or_whitened(

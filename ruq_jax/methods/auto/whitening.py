@@ -16,13 +16,12 @@ from ruq_jax.coordinates.misfit import Misfit, residual_count
 from ruq_jax.coordinates.ridge import Ridge, holds_all_iterates, ridge_at
 from ruq_jax.coordinates.transformed import Transformed
 from ruq_jax.densities.whitening import Whitening
-from ruq_jax.driver.loops import split_key, when
+from ruq_jax.driver.loops import split_key, standard_normals, when
 from ruq_jax.methods.auto.solution import Task, remaining
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.proposals import Proposals
 from ruq_jax.tree import select
-from ruq_kernels import draws
 
 _TEST_POINTS = 256
 _FEWEST_STEPS = 4
@@ -76,7 +75,7 @@ def choose_coordinates(
         search_key, integrand, _misfit(task, integrand), guess, calls, counts
     )
     at_best = laplace.at_best_mode(modes)
-    columns = _test_columns(test_key, integrand.dim)
+    columns = standard_normals(test_key, (integrand.dim, _TEST_POINTS))
 
     def is_nearly_normal(ridge: Ridge | None, counts: CallCounts) -> tuple[Array, CallCounts]:
         whitened = Transformed(integrand.ignoring_invalid(), whitening=at_best, ridge=ridge)
@@ -94,13 +93,17 @@ def choose_coordinates(
         is_whole, counts = holds_all_iterates(integrand, at_best, ridge, modes, counts)
         return _if_it_serves(Coordinates(at_best, ridge, is_flat), is_whole, straight), counts
 
-    straight = straight._replace(ridge=_no_ridge(modes))
-    return when(_needs_ridge(is_flat, task.call_limit, counts.calls), along_ridge, straight, counts)
+    straight, needs_ridge = _without_ridge(straight, modes, task.call_limit, counts.calls)
+    return when(needs_ridge, along_ridge, straight, counts)
 
 
 @stage
-def _needs_ridge(is_flat: Array, call_limit: Array, calls: Array) -> Array:
-    return ~is_flat & (remaining(call_limit, calls) >= tuning.FALLBACK_CALLS)
+def _without_ridge(
+    straight: Coordinates, modes: laplace.PosteriorModes, call_limit: Array, calls: Array
+) -> tuple[Coordinates, Array]:
+    """In the shapes of coordinates with a ridge, and whether to try one."""
+    needs_ridge = ~straight.is_nearly_normal & (remaining(call_limit, calls) >= tuning.FALLBACK_CALLS)
+    return straight._replace(ridge=Ridge.none(*modes.best.projection.shape)), needs_ridge
 
 
 @stage
@@ -110,20 +113,10 @@ def _posterior_centre(earlier: Proposals) -> Array:
 
 
 @stage
-def _test_columns(key: Array, dim: int) -> Array:
-    return draws.normal(key, (dim, _TEST_POINTS))
-
-
-@stage
 def _is_flat(log_likelihood: Any) -> Array:
     """The spread comes from the points one standard deviation to either side, which a few invalid ones do not move."""
     low, high = jnp.quantile(jnp.maximum(log_likelihood, -1e30), jnp.array([0.16, 0.84]))
     return (low > -1e30) & ((high - low) / 2 <= tuning.NEARLY_NORMAL)
-
-
-@stage
-def _no_ridge(modes: laplace.PosteriorModes) -> Ridge:
-    return Ridge.none(*modes.best.projection.shape)
 
 
 @stage

@@ -5,9 +5,9 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from ruq_jax.compilation.stages import stage
 from ruq_jax.methods.lines.base import AlongLines, DrawnLines
 from ruq_jax.methods.lines.crossings import Integrals, Lines
 from ruq_jax.problem.counts import CallCounts
@@ -68,11 +68,6 @@ def _normals(key: Array, bits: Array, dim: int) -> Array:
     return jnp.concatenate([normals[:dim], rest])
 
 
-@stage
-def _uniform_rays(dim: int) -> _Rays:
-    return _Rays(jnp.eye(dim))
-
-
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DirectionalSampling(AlongLines):
     """Integrate along rays from the origin, and average over all directions a.
@@ -96,4 +91,4 @@ class DirectionalSampling(AlongLines):
     """
 
     def _family(self, key: Array, integrand: Integrand, counts: CallCounts) -> tuple[_Rays, CallCounts]:
-        return _uniform_rays(integrand.dim), counts
+        return _Rays(np.eye(integrand.dim, dtype=jnp.result_type(float))), counts

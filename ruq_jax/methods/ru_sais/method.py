@@ -190,15 +190,10 @@ def _first_levels(
         if warm_start is not None or for_failure:
             earlier = warm_start and (warm_start.failure if for_failure else warm_start.posterior)
             key, draw_key = split_key(key, 2)
-            mixture, draw = _first_draw(scheme, draw_key, earlier, warm_start and warm_start.basis)
+            mixture, draw = scheme.first_draw(draw_key, earlier, warm_start and warm_start.basis)
             values, counts = _evaluate(integrand, draw, counts)
         levels.append(_first_level(mixture, draw, values, for_failure, warm_start is not None))
     return levels, counts
-
-
-@stage
-def _first_draw(scheme: Published, key: Array, earlier: Any, basis: Any) -> tuple[Mixture, Draw]:
-    return scheme.first_draw(key, earlier, basis)
 
 
 @stage
@@ -244,15 +239,10 @@ def _topped_up(
     """Step 1.7: bring the last level's batch up to the final size."""
     batches = [(last.draw, last.values)]
     if missing := scheme.final_samples - scheme.samples:
-        draw = _draw(scheme, key, last.mixture, missing)
+        draw = scheme.draw(key, last.mixture, missing)
         values, counts = _evaluate(integrand, draw, counts)
         batches.append((draw, values))
     return _unrefined(scheme, last, batches, target_cov), counts
-
-
-@stage
-def _draw(scheme: Published, key: Array, mixture: Mixture, count: int) -> Draw:
-    return scheme.draw(key, mixture, count)
 
 
 @stage

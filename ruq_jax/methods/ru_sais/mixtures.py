@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ruq_jax.compilation.stages import stage
 from ruq_jax.densities.defensive import Shares, dispersed, with_defensive
 from ruq_jax.markov.tempering import Temperature, at_end
 from ruq_jax.problem.values import Values
@@ -53,6 +54,7 @@ class Published:
     samples: int
     final_samples: int
 
+    @stage
     def first_draw(self, key: Array, earlier: Mixture | None, basis: Array | None) -> tuple[Mixture, Draw]:
         """The first batch, from an earlier mixture or else the prior, and a mixture to fall back on."""
         if earlier is None:
@@ -68,6 +70,7 @@ class Published:
     def _sampling_density(self, mixture: Mixture, refined: bool) -> Mixture:
         return mixture
 
+    @stage
     def draw(self, key: Array, mixture: Mixture, count: int, refined: bool = False) -> Draw:
         density = self._sampling_density(mixture, refined)
         return _with_log_ratio(density, self._sample(key, density, count))

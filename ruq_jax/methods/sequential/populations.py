@@ -20,14 +20,14 @@ from ruq_jax.compilation.stages import stage
 from ruq_jax.coordinates.misfit import GRADIENT_COST, cost
 from ruq_jax.coordinates.transformed import Transformed
 from ruq_jax.densities.whitening import Whitening
-from ruq_jax.driver.loops import repeat, split_key
+from ruq_jax.driver.loops import repeat, split_key, standard_normals
 from ruq_jax.markov import hamiltonian, tempering
 from ruq_jax.markov.hamiltonian import Move, Particles
 from ruq_jax.markov.tempering import Temperature
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.values import Values
 from ruq_jax.tree import select
-from ruq_kernels import draws, resampling
+from ruq_kernels import resampling
 from ruq_kernels.linalg import matmul, squared_norm
 from ruq_kernels.weights import effective_size, log_sum
 
@@ -102,7 +102,7 @@ def to_posterior(
     """From standard normal points, in levels whose weights have the given COV."""
     draw_key, level_key = split_key(key, 2)
     particles, counts = hamiltonian.evaluate(
-        integrand, _normals(draw_key, sizes), sizes.has_gradients, counts
+        integrand, standard_normals(draw_key, (sizes.dim, sizes.total)), sizes.has_gradients, counts
     )
     return _temper(
         level_key, integrand, sizes, _first_population(sizes, particles), False, cov, cost_limit, counts
@@ -165,11 +165,6 @@ def mix(
         one_move, key, _before_moves(state), counts, limit=_MOST_MOVES, name="moving particles"
     )
     return _after_moves(state, moved), counts
-
-
-@stage
-def _normals(key: Array, sizes: Populations) -> Array:
-    return draws.normal(key, (sizes.dim, sizes.total))
 
 
 @stage
