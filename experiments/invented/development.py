@@ -305,3 +305,10 @@ def plateau_10():
 def jump_1():
     """One variable, in which all of the error comes from the points next to a jump."""
     return standard(1, lambda u: jnp.where(u[0] > 3.2, -1.0, 4 - u[0])), ndtr(-3.2)
+
+
+def cubic_branch_9():
+    """A concave branch whose margin is cubed, so that it has no slope at its surface, beside a plane."""
+    a, b, c = rotated_axes(9, 3)
+    problem = standard(9, lambda u: jnp.minimum(3.7 - a @ u, 10 * (4 - b @ u - 0.05 * (c @ u) ** 2) ** 3))
+    return problem, any_of(ndtr(-3.7), expect(lambda t: ndtr(0.05 * t * t - 4)))

@@ -123,13 +123,6 @@ def four_scales_120():
     return problem, any_of(*ndtr(-betas))
 
 
-def cubic_branch_9():
-    """A concave branch whose margin is cubed, so that it has no slope at its surface, beside a plane."""
-    a, b, c = rotated_axes(9, 3)
-    problem = standard(9, lambda u: jnp.minimum(3.7 - a @ u, 10 * (4 - b @ u - 0.05 * (c @ u) ** 2) ** 3))
-    return problem, any_of(ndtr(-3.7), expect(lambda t: ndtr(0.05 * t * t - 4)))
-
-
 def hidden_box():
     """A rectangle with 9 % of Pf, of which g gives no warning, opposite a plane."""
 

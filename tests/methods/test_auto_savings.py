@@ -71,6 +71,15 @@ def test_a_hidden_corner_is_left_to_the_mixtures():
     assert result.strategy == "mixture" and is_right(result, reference)
 
 
+def test_a_margin_without_a_slope_at_its_surface_is_left_to_the_mixtures():
+    """Its tangents would put the lines' roots far too near, which gave runs that were ok and 5 % too low."""
+    problem = ruq.Problem(
+        ruq.Inputs.standard_normal(2), lambda x: (4 - x["u"][0] - 0.05 * x["u"][1] ** 2) ** 3
+    )
+    results = [ruq.estimate(jax.random.key(seed), problem, METHOD) for seed in range(10)]
+    assert [result.strategy for result in results] == ["mixture"] * 10
+
+
 def test_screening_saves_calls_without_bias_and_keeps_a_sample_of_the_posterior():
     entry = ruq.catalog.get("bimodal_update")
     study = one_by_one(entry.problem, ruq.Auto(target_cov=0.004), 25, keep_samples=True)

@@ -33,7 +33,7 @@ from ruq_kernels.linalg import matmul, reflected, squared_norm
 from ruq_kernels.special import ndtr, rough_log_ndtr
 from ruq_kernels.weights import safe_divide
 
-_FARTHEST_ROOT = 2.0  # From its plane. A linearised g says nothing beyond that.
+FARTHEST_ROOT = 2.0  # From its plane. A linearised g says nothing beyond that.
 
 
 class Planes(NamedTuple):
@@ -192,8 +192,8 @@ def _tails_beyond_roots(planes: Planes, plane: Array, crossings: Array, g: Array
     shifts = jnp.where(jnp.isfinite(g), g / planes.slopes[plane], 0)
     is_other = (planes.shares[:, None] > 0) & (jnp.arange(len(planes.shares))[:, None] != plane[None])
     is_beyond = matmul(planes.normals.T, crossings) > planes.distances[:, None]
-    nearest = jnp.where(jnp.any(is_other & is_beyond, axis=0), 0, -_FARTHEST_ROOT)
-    roots = planes.distances[plane] + jnp.clip(shifts, nearest, _FARTHEST_ROOT)
+    nearest = jnp.where(jnp.any(is_other & is_beyond, axis=0), 0, -FARTHEST_ROOT)
+    roots = planes.distances[plane] + jnp.clip(shifts, nearest, FARTHEST_ROOT)
     return jnp.exp(rough_log_ndtr(-roots)).astype(float)
 
 

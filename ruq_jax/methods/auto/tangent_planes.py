@@ -16,7 +16,7 @@ from ruq_jax.densities.proposal import Drawn
 from ruq_jax.densities.whitening import NO_WHITENING
 from ruq_jax.driver.loops import split_key
 from ruq_jax.importance.scheme import pilot_bits
-from ruq_jax.methods.auto.along_normals import AlongNormals, Crossings, Planes, placed
+from ruq_jax.methods.auto.along_normals import FARTHEST_ROOT, AlongNormals, Crossings, Planes, placed
 from ruq_jax.methods.auto.sizes import Sizes
 from ruq_jax.methods.auto.solution import Task
 from ruq_jax.problem.counts import CallCounts
@@ -82,9 +82,10 @@ def try_planes(
     found, counts = find_modes_from_scratch(
         search_key, integrand, budget, task.max_calls // tuning.BUDGET_PARTS, counts
     )
-    ends, in_use = _ends_to_linearise(budget.iterations.count, found)
+    ends, deeper, in_use = _ends_to_linearise(budget.iterations.count, found)
     tangents, counts = hlrf.linearise(integrand, budget.iterations, NO_WHITENING, ends, in_use, counts)
-    pilot = _pilot(task.sizes, pilot_key, tangents, in_use)
+    at_depth, counts = integrand.evaluate(deeper, counts, active=in_use)
+    pilot = _pilot(task.sizes, pilot_key, tangents, deeper, at_depth.g, in_use)
     first, counts = integrand.evaluate(pilot.crossings.points, counts, active=pilot.first_calls)
     drawn = placed(pilot.density, pilot.crossings, first.g)
     second, counts = integrand.evaluate(drawn.points, counts, active=pilot.active)
@@ -92,11 +93,24 @@ def try_planes(
 
 
 @stage
-def _ends_to_linearise(count: int, found: FoundModes) -> tuple[Array, Array]:
-    """A column for each iteration, and which are in use: none, unless the planes can hold all modes."""
+def _ends_to_linearise(count: int, found: FoundModes) -> tuple[Array, Array, Array]:
+    """A column for each iteration, the same as far out as a root may lie, and which of them are in use.
+
+    None is, unless the planes can hold all modes.
+    """
     present = found.modes.present
     are_all = found.is_complete & ~found.has_more & (jnp.sum(present) <= tuning.COMPONENTS)
-    return found.modes.points[:, :count], present[:count] & are_all
+    ends = found.modes.points[:, :count]
+    deeper = ends + FARTHEST_ROOT * safe_divide(ends, jnp.sqrt(squared_norm(ends))[None])
+    return ends, deeper, present[:count] & are_all
+
+
+def _steepens(tangents: Linearised, deeper: Array, g: Array) -> Array:
+    """Whether g at the ``deeper`` points is more than four times as negative as its tangents say.
+
+    Lines would then get roots far before their true ones, and failures there rare, huge weights that no pilot meets.
+    """
+    return g < 4 * (tangents.g + jnp.sum(tangents.slopes * (deeper - tangents.points), axis=0))
 
 
 def _tangent_planes(ends: Array, g: Array, slopes: Array, in_use: Array) -> tuple[Planes, Array]:
@@ -122,9 +136,10 @@ def _tangent_planes(ends: Array, g: Array, slopes: Array, in_use: Array) -> tupl
 
 
 @stage
-def _pilot(sizes: Sizes, key: Array, tangents: Linearised, in_use: Array) -> _Pilot:
+def _pilot(sizes: Sizes, key: Array, tangents: Linearised, deeper: Array, g: Array, in_use: Array) -> _Pilot:
     """The pilot looks for what the planes leave out, so it explores more, and treats all slabs alike."""
     planes, are_fit = _tangent_planes(*(part[..., : tuning.COMPONENTS] for part in (*tangents[:3], in_use)))
+    are_fit &= ~jnp.any(in_use & _steepens(tangents, deeper, g))
     density = AlongNormals(planes, jnp.asarray(tuning.SLAB_SHARES, float))
     count = len(tuning.SLAB_GROWTH)
     slabs = jnp.append(jnp.full(count, (1 - tuning.ADAPTING_SHARE) / count), tuning.ADAPTING_SHARE)
