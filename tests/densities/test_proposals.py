@@ -43,7 +43,7 @@ def test_the_density_of_normals_in_a_frame_is_scipys():
 @pytest.mark.parametrize("rows", [0, 2])
 @pytest.mark.parametrize("build", [plain, framed, blended])
 def test_weighted_draws_give_the_priors_probabilities(build, rows):
-    bits = jax.random.bits(jax.random.key(1), (rows, 100_000), np.uint32)
+    bits = jax.random.bits(jax.random.key(1), (rows, 400_000), np.uint32)
     drawn = jax.jit(lambda bits: build().draw(KEY, bits))(bits)
     again = jax.jit(lambda points: build().weigh(points))(drawn.points)
     np.testing.assert_allclose(again.log_ratio, drawn.log_ratio, atol=1e-5)
