@@ -23,44 +23,60 @@ import ruq_jax as ruq
 from experiments import common, score
 from ruq_jax import tuning
 
-WARM = "truss_stage2, warm"
 PROBLEMS = [
-    *("hexagon", "far_corner", "misleading_slope", "thin_arch", "hidden_ball", "pass_or_fail", "very_rare"),
-    *("sharp_twin_peaks", "overtaking_mode", "three_members_6", WARM),
-    *("cliff_8", "exponential_sum_12", "side_bend_24", "curved_branch_30", "rippled_40", "measured_60"),
+    *("parabola", "hexagon", "far_corner", "misleading_slope", "thin_arch", "hidden_ball", "pass_or_fail"),
+    *("sharp_twin_peaks", "three_members_6", "corrosion"),
+    *("cliff_8", "cubic_branch_9", "exponential_sum_12", "side_bend_24", "curved_branch_30"),
 ]
 HEURISTICS = {
+    "mode search": {"NEGLIGIBLE_SHARE": np.inf},
+    "tangent planes, after trying them": {"PLANES_VARIANCE": -1},
+    "screening": {"CALLS_WORTH_SAVING": 2**20},
     "weight for points that fail already": {"MOST_FAILED_WEIGHT": 0},
-    "known posterior": {"KNOWN_POSTERIOR": np.inf},
-    "growing reach": {"REACH_GROWTH": 0},
     "covering every known failure": {"WORST_POINT": np.inf},
-    "stalling": {"STALLED_BELOW": 0},
-    "soft responsibilities": {"SOFTENING": 0},
-    "softest": {"SOFTEST": 0},
     "inflation": {"INFLATION": 0},
-    "defensive components": {"DEFENSIVE_WIDTH": 1},
-    "limit on defensive width": {"DEFENSIVE_WIDTH": 1e12},
+    "defensive copies": {"DEFENSIVE_WIDTH": 1},
+    "limit on their width": {"DEFENSIVE_WIDTH": 1e12},
     "more points for failure than for the posterior": {"FAILURE_SHARE": 0.5},
-    "dispersed half": {"DISPERSED_SHARE": 0.5},
-    "no reach": {"DISPERSED_SHARE": 1},
     "flattened masses while adapting": {"ADAPTING_POWER": 1},
     "flattened final masses": {"FINAL_POWER": 1},
-    "more replicates after a poor fit": {"PER_UNEVEN_STRATUM": 4},
-    "one-point error": {"ONE_POINT_ERROR": 0},
-    "memory of gradients": {"GRADIENT_MEMORY": 0},
-    "convincing gradients": {"CONVINCING_GRADIENTS": np.inf},
-    "tilt": {"TILT_VARIANCE": 0},
-    "mode search": {"NEGLIGIBLE_SHARE": np.inf},
-    "narrowing new components": {"NEW_NARROWING": 0},
     "least mass of new components": {"LEAST_NEW_MASS": 1e-9},
-    "tangent planes, after trying them": {"PLANES_VARIANCE": -1},
+    "one-point error": {"ONE_POINT_ERROR": 0},
     "wider lines": {"LINE_WIDENING": 0},
-    "screening": {"MOST_MISSED_SHARE": -1},
-    "refusing a polynomial that misses a part": {"MOST_MISSED_SHARE": np.inf},
 }
-NUMBERS = []
-SIZES = {}
-STRATEGIES = {}
+NUMBERS = ["ADAPTATION_SHARE", "PATIENCE", "FAILED_POINT_WEIGHT", "MOST_FAILED_WEIGHT", "REACH_GROWTH", "WORST_POINT", "INFLATION", "DEFENSIVE_WIDTH", "FAILURE_SHARE", "ADAPTING_POWER", "ADAPTING_SHARE", "FINAL_POWER", "FINAL_DEFENSIVE_SHARE", "FINAL_EXPLORING_SHARE", "ONE_POINT_ERROR", "PILOT_VARIANCE", "CALLS_WORTH_SAVING", "LINE_WIDENING", "PLANES_VARIANCE", "SEARCH_SPREADS", "OVERSHOOT", "EXPLAINED", "RETREAT", "UNCOVERED_WEIGHT", "LEAST_NEW_MASS"]
+SIZES = {
+    "POINTS_PER_VARIABLE": ["far_corner"],
+    "LARGEST_BATCH": ["truss"],
+    "COMPONENTS": ["three_members_6"],
+    "POOLED_BATCHES": ["three_members_6"],
+    "EFFECTIVE_SHARE": ["three_members_6"],
+    "PER_STRATUM": ["three_members_6"],
+    "SCREENED_PER_CALL": ["truss"],
+    "GRADIENTS_PER_LEVEL": ["curved_branch_30"],
+    "SEARCH_POINTS": ["curved_branch_30"],
+    "POINTS_PER_DIRECTION": ["three_planes_200" + score.WITHOUT_GRADIENTS],
+}
+_NEVER = np.False_
+# These few runs are costly, or their changes are no halving and doubling.
+STRATEGIES = {
+    "tangent planes": ({"tangent_planes.budget_for": None}, ["side_bend_24"]),
+    "whitening": ({"whitening.can_whiten": False}, ["survey_60"]),
+    "the ridge": ({"whitening._may_follow_ridge": False}, ["product_gauge"]),
+    "design points": ({"many_modes.is_possible": False}, ["series_60"]),
+    "sequential Monte Carlo": (
+        {"last_resort.is_needed": _NEVER, "SEQUENTIAL_VARIANCE": np.inf, "INFINITE_VARIANCE": np.inf},
+        ["specimens_unknown_spread"],
+    ),
+    "stalling": ({"STALLED_BELOW": 0}, ["product_gauge"]),
+    "growing reach": ({"REACH_GROWTH": 0}, ["pass_or_fail_24"]),
+    "slabs before the root, but for one": (
+        {"SLAB_GROWTH": (1.0, 60.0), "SLAB_SHARES": (1 / 2, 7 / 16, 1 / 16)},
+        ["side_bend_24"],
+    ),
+    "unequal shares of the slabs": ({"SLAB_SHARES": (1 / 6,) * 6}, ["side_bend_24"]),
+    "`SEQUENTIAL_CORRELATION` doubled": ({"SEQUENTIAL_CORRELATION": 0.2}, ["specimens_unknown_spread"]),
+}
 MAX_CALLS = 60_000  # Too few for the rare strategies, whose branches would double the time to compile.
 
 
@@ -82,16 +98,14 @@ def scores_of(result, reference):
 
 def in_one_program(name, runs, variants):
     """The scores ``(4, runs)`` of each variant, and under "none" those of the library as it is."""
-    problem, reference = score.problem_and_reference(name.partition(",")[0])
+    problem, reference = score.problem_and_reference(name)
     method = ruq.Auto(max_calls=MAX_CALLS)
-    earlier = ruq.catalog.get("truss_stage1").problem
-    warm_start = ruq.estimate(jax.random.key(1), earlier, method) if name == WARM else None
     defaults = {number: getattr(tuning, number) for changes in variants.values() for number in changes}
 
     @jax.jit
     def one_run(key, numbers):
         with mock.patch.multiple(tuning, **numbers):
-            return scores_of(ruq.estimate(key, problem, method, warm_start=warm_start), reference)
+            return scores_of(ruq.estimate(key, problem, method), reference)
 
     jax.clear_caches()  # The stages' traces hold the patched numbers.
     keys = list(jax.random.split(jax.random.key(0), runs))
@@ -161,7 +175,7 @@ def compare_in_new_processes(variants, runs):
 
 def main(argv=None):
     tables = ["heuristics", "numbers", "sizes", "strategies"]
-    parser = common.parser(__doc__, runs=40)
+    parser = common.parser(__doc__, runs=24)
     parser.add_argument("tables", nargs="*", default=tables, help=", ".join(tables))
     parser.add_argument("--problems", nargs="+", default=PROBLEMS, help="for heuristics and numbers")
     parser.add_argument("--variants", type=json.loads, default=HEURISTICS, help="other heuristics, as JSON")
@@ -184,7 +198,7 @@ def main(argv=None):
         }
         compare_in_new_processes(each, options.runs)
     if "strategies" in options.tables:
-        compare_in_new_processes(STRATEGIES, max(options.runs // 4, 2))
+        compare_in_new_processes(STRATEGIES, max(options.runs // 3, 2))
 
 
 def _configure():

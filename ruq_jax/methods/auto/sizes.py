@@ -30,7 +30,7 @@ class Sizes:
     batch: int
     block: int
     gradients: int
-    components: int = tuning.COMPONENTS
+    components: int
 
     @classmethod
     def of(cls, integrand: Integrand, max_calls: int, use_gradients: bool) -> Self:
@@ -47,7 +47,8 @@ class Sizes:
         gradients = (
             min(tuning.GRADIENTS_PER_LEVEL * targets, batch // 4) if use_gradients and rank < dim else 0
         )
-        sizes = cls(dim, rank, targets, batch, max(min(tuning.BLOCK, largest), tuning.REPLICATES), gradients)
+        block = max(min(tuning.BLOCK, largest), tuning.REPLICATES)
+        sizes = cls(dim, rank, targets, batch, block, gradients, tuning.COMPONENTS)
         return sizes if gradients else sizes.without_gradients(max_calls)
 
     def without_gradients(self, max_calls: int) -> Self:
