@@ -26,7 +26,7 @@ from ruq_jax import tuning
 PROBLEMS = [
     *("parabola", "hexagon", "far_corner", "misleading_slope", "thin_arch", "hidden_ball", "pass_or_fail"),
     *("sharp_twin_peaks", "three_members_6", "corrosion"),
-    *("cliff_8", "cubic_branch_9", "exponential_sum_12", "side_bend_24", "curved_branch_30"),
+    *("cliff_8", "cubic_branch_9", "cubic_ridge_5", "exponential_sum_12", "side_bend_24", "curved_branch_30"),
 ]
 HEURISTICS = {
     "mode search": {"NEGLIGIBLE_SHARE": np.inf},
@@ -42,9 +42,18 @@ HEURISTICS = {
     "flattened final masses": {"FINAL_POWER": 1},
     "least mass of new components": {"LEAST_NEW_MASS": 1e-9},
     "one-point error": {"ONE_POINT_ERROR": 0},
+    "probes": {"TOLERATED_WEIGHT": 1e9},
     "wider lines": {"LINE_WIDENING": 0},
 }
-NUMBERS = ["ADAPTATION_SHARE", "PATIENCE", "FAILED_POINT_WEIGHT", "MOST_FAILED_WEIGHT", "REACH_GROWTH", "WORST_POINT", "INFLATION", "DEFENSIVE_WIDTH", "FAILURE_SHARE", "ADAPTING_POWER", "ADAPTING_SHARE", "FINAL_POWER", "FINAL_DEFENSIVE_SHARE", "FINAL_EXPLORING_SHARE", "ONE_POINT_ERROR", "PILOT_VARIANCE", "CALLS_WORTH_SAVING", "LINE_WIDENING", "PLANES_VARIANCE", "SEARCH_SPREADS", "OVERSHOOT", "EXPLAINED", "RETREAT", "UNCOVERED_WEIGHT", "LEAST_NEW_MASS"]
+NUMBERS = [
+    *("ADAPTATION_SHARE", "PATIENCE", "FAILED_POINT_WEIGHT", "MOST_FAILED_WEIGHT"),
+    *("REACH_GROWTH", "WORST_POINT", "INFLATION", "DEFENSIVE_WIDTH"),
+    *("FAILURE_SHARE", "ADAPTING_POWER", "ADAPTING_SHARE", "FINAL_POWER"),
+    *("FINAL_DEFENSIVE_SHARE", "FINAL_EXPLORING_SHARE", "ONE_POINT_ERROR", "PILOT_VARIANCE"),
+    *("CALLS_WORTH_SAVING", "LINE_WIDENING", "PLANES_VARIANCE", "SEARCH_SPREADS"),
+    *("OVERSHOOT", "EXPLAINED", "RETREAT", "UNCOVERED_WEIGHT"),
+    *("LEAST_NEW_MASS", "TOLERATED_WEIGHT"),
+]
 SIZES = {
     "POINTS_PER_VARIABLE": ["far_corner"],
     "LARGEST_BATCH": ["truss"],

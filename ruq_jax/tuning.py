@@ -76,6 +76,7 @@ SLAB_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 32, 1 / 16)
 # Tuned: this over the number of variables is added to the variance of the lines' crossings.
 LINE_WIDENING = 2.5
 PLANES_VARIANCE = 2.6  # Tuned: the relative variance of the weights from which adapting would pay.
+TOLERATED_WEIGHT = 3.0  # Tuned: times the usual one, on a line far to the side of a design point.
 
 # The mode search
 

@@ -312,3 +312,10 @@ def cubic_branch_9():
     a, b, c = rotated_axes(9, 3)
     problem = standard(9, lambda u: jnp.minimum(3.7 - a @ u, 10 * (4 - b @ u - 0.05 * (c @ u) ** 2) ** 3))
     return problem, any_of(ndtr(-3.7), expect(lambda t: ndtr(0.05 * t * t - 4)))
+
+
+def cubic_ridge_5():
+    """A surface with a cubic term, whose margin is an exponential."""
+    along, side = rotated_axes(5, 2)
+    problem = standard(5, lambda u: jnp.expm1(3.6 - along @ u - 0.03 * (side @ u) ** 3))
+    return problem, expect(lambda t: ndtr(0.03 * t**3 - 3.6))

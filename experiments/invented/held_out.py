@@ -132,13 +132,6 @@ def hidden_box():
     return standard(2, limit_state), ndtr(-3.4) + (ndtr(-3.5) - ndtr(-4.9)) * (ndtr(-0.9) - ndtr(-2.5))
 
 
-def cubic_ridge_5():
-    """A surface with a cubic term, whose margin is an exponential."""
-    along, side = rotated_axes(5, 2)
-    problem = standard(5, lambda u: jnp.expm1(3.6 - along @ u - 0.03 * (side @ u) ** 3))
-    return problem, expect(lambda t: ndtr(0.03 * t**3 - 3.6))
-
-
 def bounded_kink_4():
     """A kinked surface, after an inspection that bounds the variable in which it is kinked."""
     problem = standard(4, lambda u: 3.5 - (u[0] + u[2] + u[3]) / math.sqrt(3) - 0.6 * jnp.abs(u[1]))

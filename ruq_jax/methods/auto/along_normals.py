@@ -107,7 +107,7 @@ class AlongNormals(NamedTuple):
         heights = self.slabs[:-1, None] * self.plane_weights[None] / jnp.diff(edges, axis=0)
         along = matmul(self.planes.normals.T, points)
         parts = jnp.zeros_like(along)
-        for start, height in zip(_upper_quantile(edges[:0:-1]), heights[::-1], strict=True):
+        for start, height in zip(upper_quantile(edges[:0:-1]), heights[::-1], strict=True):
             parts = jnp.where(along > start[:, None], height[:, None], parts)
         squares = squared_norm(points)
         parts *= _widened(squares[None] - along**2, tuning.spread_across(dim), dim - 1)
@@ -131,7 +131,7 @@ def _edges(tails: Array, plane_tails: Array) -> Array:
     return growth * tails / (1 + (growth - 1) * tails)
 
 
-def _upper_quantile(probabilities: Array) -> Array:
+def upper_quantile(probabilities: Array) -> Array:
     """Single precision is faster, and makes both precisions draw the same points."""
     return -ndtri(probabilities.astype(jnp.float32)).astype(float)
 
@@ -145,7 +145,7 @@ def _power_shares(parts: Array) -> Array:
 def _along_lines(planes: Planes, crossings: Crossings, edges: Array) -> tuple[Array, Array]:
     """The points within the slabs that have these edges, and the probability of each one's slab."""
     masses = _picked(jnp.diff(edges, axis=0), crossings.slabs)
-    t = _upper_quantile(_picked(edges[:-1], crossings.slabs) + crossings.fractions * masses)
+    t = upper_quantile(_picked(edges[:-1], crossings.slabs) + crossings.fractions * masses)
     shifts = jnp.where(crossings.explores, 0, t - planes.distances[crossings.planes])
     return crossings.points + shifts[None] * planes.normals[:, crossings.planes], masses
 

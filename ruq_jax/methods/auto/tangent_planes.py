@@ -16,7 +16,14 @@ from ruq_jax.densities.proposal import Drawn
 from ruq_jax.densities.whitening import NO_WHITENING
 from ruq_jax.driver.loops import split_key
 from ruq_jax.importance.scheme import pilot_bits
-from ruq_jax.methods.auto.along_normals import FARTHEST_ROOT, AlongNormals, Crossings, Planes, placed
+from ruq_jax.methods.auto.along_normals import (
+    FARTHEST_ROOT,
+    AlongNormals,
+    Crossings,
+    Planes,
+    placed,
+    upper_quantile,
+)
 from ruq_jax.methods.auto.sizes import Sizes
 from ruq_jax.methods.auto.solution import Task
 from ruq_jax.problem.counts import CallCounts
@@ -25,14 +32,16 @@ from ruq_jax.problem.values import Values
 from ruq_jax.search import hlrf
 from ruq_jax.search.hlrf import Linearised
 from ruq_jax.search.mode_search import FoundModes, SearchBudget, find_modes_from_scratch
+from ruq_kernels import draws
 from ruq_kernels.duplicates import is_distinct, squared_distances
-from ruq_kernels.linalg import squared_norm
+from ruq_kernels.linalg import matmul, reflected, squared_norm
 from ruq_kernels.special import ndtr
 from ruq_kernels.weights import safe_divide
 
 _FIRST_STARTS = 4
 # Nearer planes overlap too much to be told apart, and for farther ones the draws would underflow in float32.
 _DISTANCES = (1.0, 9.0)
+_FAR_SIDE = 4.0  # One line in 30,000 crosses beyond this, and one probe in 20 gets there.
 
 
 class _Pilot(NamedTuple):
@@ -40,17 +49,20 @@ class _Pilot(NamedTuple):
 
     Attributes:
         density: The one under test.
-        crossings: The lines, from a density that explores more.
+        crossings: The lines, from a density that explores more. An exploring point has no use for a first call, so
+            that goes to a probe.
         log_factors: Their log weights as a sample of the one under test.
         active: False for all lines, unless the planes account for all that the search has found.
-        first_calls: Which lines need a call at their crossing. An exploring point lies on no line.
+        first_points: The crossings and the probes.
+        must_be_safe: Which of those are probes that lie before all planes.
     """
 
     density: AlongNormals
     crossings: Crossings
     log_factors: Array
     active: Array
-    first_calls: Array
+    first_points: Array
+    must_be_safe: Array
 
 
 class Trial(NamedTuple):
@@ -86,10 +98,10 @@ def try_planes(
     tangents, counts = hlrf.linearise(integrand, budget.iterations, NO_WHITENING, ends, in_use, counts)
     at_depth, counts = integrand.evaluate(deeper, counts, active=in_use)
     pilot = _pilot(task.sizes, pilot_key, tangents, deeper, at_depth.g, in_use)
-    first, counts = integrand.evaluate(pilot.crossings.points, counts, active=pilot.first_calls)
+    first, counts = integrand.evaluate(pilot.first_points, counts, active=pilot.active)
     drawn = placed(pilot.density, pilot.crossings, first.g)
     second, counts = integrand.evaluate(drawn.points, counts, active=pilot.active)
-    return _judged(pilot, drawn, second), counts
+    return _judged(pilot, drawn, first.g, second), counts
 
 
 @stage
@@ -143,19 +155,36 @@ def _pilot(sizes: Sizes, key: Array, tangents: Linearised, deeper: Array, g: Arr
     density = AlongNormals(planes, jnp.asarray(tuning.SLAB_SHARES, float))
     count = len(tuning.SLAB_GROWTH)
     slabs = jnp.append(jnp.full(count, (1 - tuning.ADAPTING_SHARE) / count), tuning.ADAPTING_SHARE)
-    sobol_key, rest_key, _ = jax.random.split(key, 3)
+    sobol_key, rest_key, probe_key = jax.random.split(key, 3)
     crossings = AlongNormals(planes, slabs).cross(
         rest_key, pilot_bits(sobol_key, sizes.sobol_dim, sizes.block)
     )
     log_factors = jnp.log(density.slabs / slabs)[crossings.slabs]
-    return _Pilot(
-        density, crossings, log_factors, jnp.broadcast_to(are_fit, sizes.block), are_fit & ~crossings.explores
-    )
+    probes, are_before = _probes(probe_key, planes, crossings.planes)
+    first_points = jnp.where(crossings.explores[None], probes, crossings.points)
+    active = jnp.broadcast_to(are_fit, sizes.block)
+    return _Pilot(density, crossings, log_factors, active, first_points, are_before & crossings.explores)
+
+
+def _probes(key: Array, planes: Planes, index: Array) -> tuple[Array, Array]:
+    """Points far to the side of the design points and before their planes, and which are before all planes.
+
+    A surface that bends towards the origin only out there has heavy weights, which a few hundred lines would not
+    meet. A probe lies where a line that failed would have ``tuning.TOLERATED_WEIGHT`` times the usual weight.
+    """
+    dim = len(planes.normals)
+    odds = tuning.TOLERATED_WEIGHT * jnp.exp(_FAR_SIDE**2 * (1 - tuning.spread_across(dim) ** -2) / 2)
+    tails = ndtr(-planes.distances)
+    fronts = upper_quantile(odds * tails / (1 + (odds - 1) * tails))
+    across = jnp.clip(_FAR_SIDE / 1.6 * draws.normal(key, (dim - 1, len(index))), -_FAR_SIDE, _FAR_SIDE)
+    probes = reflected(jnp.concatenate([fronts[index][None], across]), planes.normals[:, index])
+    is_other = (planes.shares[:, None] > 0) & (jnp.arange(len(fronts))[:, None] != index[None])
+    return probes, ~jnp.any(is_other & (matmul(planes.normals.T, probes) > fronts[:, None]), axis=0)
 
 
 @stage
-def _judged(pilot: _Pilot, drawn: Drawn, values: Values) -> Trial:
-    """The planes explain failure if the weights have a small relative variance.
+def _judged(pilot: _Pilot, drawn: Drawn, first_g: Array, values: Values) -> Trial:
+    """The planes explain failure if no probe fails, and the weights have a small relative variance.
 
     A model that gave NaN is left to the adaptation, whose many exploring points bound the probability of that.
     """
@@ -163,4 +192,5 @@ def _judged(pilot: _Pilot, drawn: Drawn, values: Values) -> Trial:
     pf = jnp.mean(jnp.exp(pilot.log_factors + log_weights))
     variance = jnp.mean(jnp.exp(pilot.log_factors + 2 * (log_weights - jnp.log(pf)))) - 1
     is_efficient = (pf < 0.5) & (variance < tuning.PLANES_VARIANCE)
-    return Trial(pilot.density, is_efficient & ~jnp.any(values.invalid), drawn.points, values.g)
+    is_bent = jnp.any(pilot.must_be_safe & (first_g <= 0))
+    return Trial(pilot.density, is_efficient & ~is_bent & ~jnp.any(values.invalid), drawn.points, values.g)
