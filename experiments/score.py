@@ -31,6 +31,7 @@ from experiments.invented.surveys import FAR_FROM_NORMAL, SURVEYS
 ROOT = pathlib.Path(__file__).parents[1]
 RECORDS = ROOT / "experiments" / "scores"
 WITHOUT_GRADIENTS = "_no_gradients"
+WITH_DEFAULTS = "_defaults"
 NEAR_NORMAL = ["survey_60", "survey_1000", "field_survey", "specimens", "wires_40"]
 CATALOG_SURVEYS = [*NEAR_NORMAL, "product_gauge", "series_60", "bowl_80"]
 HIERARCHICAL = ["specimens_unknown_spread", "wires_40_outliers"]
@@ -43,6 +44,7 @@ GROUPS = {
     "held_out": list(invented.HELD_OUT),
     "surveys": [*CATALOG_SURVEYS, "survey_60" + WITHOUT_GRADIENTS, *SURVEYS],
     "far_from_normal": [*HIERARCHICAL, *FAR_FROM_NORMAL],
+    "short_budget": [name + WITH_DEFAULTS for name in HIERARCHICAL],
 }
 COLUMNS = (
     "Problem",
@@ -59,7 +61,7 @@ COLUMNS = (
 
 
 def problem_and_reference(name):
-    name = name.removesuffix(WITHOUT_GRADIENTS)
+    name = name.removesuffix(WITHOUT_GRADIENTS).removesuffix(WITH_DEFAULTS)
     if build := (invented.DEVELOPMENT | invented.HELD_OUT | SURVEYS | FAR_FROM_NORMAL).get(name):
         return build()
     entry = ruq.catalog.get(name)
@@ -69,6 +71,8 @@ def problem_and_reference(name):
 def method_for(name):
     """A COV of 1 % where that is cheap, the defaults on surveys, and the budget that hierarchies need."""
     gradients = not name.endswith(WITHOUT_GRADIENTS)
+    if name.endswith(WITH_DEFAULTS):
+        return ruq.Auto()
     if name in GROUPS["far_from_normal"]:
         return ruq.Auto(target_cov=0.05, max_calls=2_000_000)
     return ruq.Auto(target_cov=0.02 if name in GROUPS["surveys"] else 0.01, gradients=gradients)

@@ -46,10 +46,16 @@ def test_a_light_mode_of_the_posterior_that_holds_much_of_the_failures_is_found(
     assert is_right(ruq.estimate(KEY, entry.problem, METHOD), entry.reference)
 
 
+def test_particles_in_separate_failure_modes_count_as_mixed():
+    entry = ruq.catalog.get("four_branch")
+    assert is_right(ruq.estimate(KEY, entry.problem, METHOD), entry.reference)
+
+
 def test_a_failure_mode_on_a_steeper_margin_is_found():
-    problem = ruq.Problem(INPUTS, lambda x: jnp.minimum(1000 * (5.5 - x["u"][0]), 6 - x["u"][1]))
+    """It lies opposite the way that the particles take, and holds three quarters of Pf."""
+    problem = ruq.Problem(INPUTS, lambda x: jnp.minimum(1000 * (5 + x["u"][0]), 5.2 - x["u"][0]))
     problem = problem.observe(ruq.Measurement("u[1]", value=0.0, std=3.0))
-    exact = special.ndtr(-5.5) + special.ndtr(-6 / 0.9**0.5)
+    exact = special.ndtr(-5) + special.ndtr(-5.2)
     assert is_right(ruq.estimate(KEY, problem, METHOD), exact)
 
 

@@ -28,7 +28,7 @@ from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.values import Values
 from ruq_jax.tree import select
 from ruq_kernels import resampling
-from ruq_kernels.linalg import matmul, squared_norm
+from ruq_kernels.linalg import matmul
 from ruq_kernels.weights import effective_size, log_sum
 
 _MOST_LEVELS = 200
@@ -88,10 +88,11 @@ class Population(NamedTuple):
 
 
 class _Moving(NamedTuple):
-    """The particles between two moves at one temperature, and whether they have forgotten their origins."""
+    """The particles between two moves, their correlation with their origins, and whether that will do."""
 
     particles: Particles
     plan: Move
+    correlation: Array
     has_mixed: Array
     done: Array
 
@@ -154,12 +155,15 @@ def mix(
     counts: CallCounts,
 ) -> tuple[Population, CallCounts]:
     """Move at the present temperature until the particles forget their origins, or the cost reaches its limit."""
-    origins = state.particles.points
 
     def one_move(key: Array, moving: _Moving, counts: CallCounts) -> tuple[_Moving, CallCounts, None]:
         plan = _within_budget(sizes, moving.plan, counts, cost_limit)
         particles, probabilities, counts = hamiltonian.move(key, integrand, moving.particles, plan, counts)
-        return _after_move(sizes, origins, particles, plan, probabilities), counts, None
+        return (
+            _after_move(sizes, state.particles, moving._replace(plan=plan), particles, probabilities),
+            counts,
+            None,
+        )
 
     moved, counts, _ = repeat(
         one_move, key, _before_moves(state), counts, limit=_MOST_MOVES, name="moving particles"
@@ -249,26 +253,36 @@ def _within_budget(sizes: Populations, plan: Move, counts: CallCounts, cost_limi
 
 @stage
 def _after_move(
-    sizes: Populations, origins: Array, particles: Particles, plan: Move, accepted: Array
+    sizes: Populations, origins: Particles, before: _Moving, particles: Particles, accepted: Array
 ) -> _Moving:
-    """Adapt the angle, and stop once the pilot's particles are little correlated with their origins."""
+    """Adapt the angle, and stop once the pilot's particles are little correlated with their origins.
+
+    Particles in separate modes stay correlated for ever. There it must do that the correlation falls no further, and
+    that their densities, on which the next weights depend, have lost theirs.
+    """
+    plan = before.plan
     wanted = _ACCEPTANCE_WITH_GRADIENTS if sizes.has_gradients else _ACCEPTANCE_WITHOUT
     angle = jnp.minimum(plan.angle * jnp.exp(jnp.mean(accepted[: sizes.pilot]) - wanted), math.pi / 2)
-    start, end = (
-        matmul(plan.metric.inverse, _pilot(sizes, points)) for points in (origins, particles.points)
-    )
-    start, end = (points - jnp.mean(points, axis=1, keepdims=True) for points in (start, end))
-    correlation = jnp.sum(start * end) / jnp.sqrt(jnp.sum(squared_norm(start)) * jnp.sum(squared_norm(end)))
-    has_mixed = correlation < tuning.SEQUENTIAL_CORRELATION
+    ends = _pilot(sizes, (origins, particles))
+    correlation = _correlation(*(matmul(plan.metric.inverse, end.points) for end in ends))
+    of_densities = _correlation(*(_log_target(end, plan.temperature)[None] for end in ends))
+    has_settled = (correlation >= before.correlation) & (of_densities < tuning.SEQUENTIAL_CORRELATION)
     is_active = plan.active[0]
+    has_mixed = (correlation < tuning.SEQUENTIAL_CORRELATION) | has_settled & is_active
     plan = plan._replace(angle=jnp.where(is_active, angle, plan.angle))
-    return _Moving(particles, plan, has_mixed, has_mixed | ~is_active)
+    return _Moving(particles, plan, correlation, has_mixed, has_mixed | ~is_active)
+
+
+def _correlation(first: Array, second: Array) -> Array:
+    """Between two sets of columns, over all their rows."""
+    first, second = (rows - jnp.mean(rows, axis=1, keepdims=True) for rows in (first, second))
+    return jnp.sum(first * second) / jnp.sqrt(jnp.sum(first**2) * jnp.sum(second**2))
 
 
 @stage
 def _before_moves(state: Population) -> _Moving:
     """Particles that have reached failure need no further move."""
-    return _Moving(state.particles, state.plan, state.has_arrived, state.has_arrived)
+    return _Moving(state.particles, state.plan, jnp.ones(()), state.has_arrived, state.has_arrived)
 
 
 @stage
