@@ -184,7 +184,7 @@ def compare_in_new_processes(variants, runs):
 
 def main(argv=None):
     tables = ["heuristics", "numbers", "sizes", "strategies"]
-    parser = common.parser(__doc__, runs=24)
+    parser = common.parser(__doc__, runs=16)
     parser.add_argument("tables", nargs="*", default=tables, help=", ".join(tables))
     parser.add_argument("--problems", nargs="+", default=PROBLEMS, help="for heuristics and numbers")
     parser.add_argument("--variants", type=json.loads, default=HEURISTICS, help="other heuristics, as JSON")
@@ -205,9 +205,9 @@ def main(argv=None):
             for name, names in SIZES.items()
             for label, changes in halved_and_doubled(name)
         }
-        compare_in_new_processes(each, options.runs)
+        compare_in_new_processes(each, 2 * options.runs)
     if "strategies" in options.tables:
-        compare_in_new_processes(STRATEGIES, max(options.runs // 3, 2))
+        compare_in_new_processes(STRATEGIES, max(options.runs // 2, 2))
 
 
 def _configure():

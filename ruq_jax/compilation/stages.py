@@ -172,6 +172,9 @@ def _movable(array: Any, device: Any) -> Any:
     """A compiled program refuses an array that is committed to another device, so that goes through the host."""
     if isinstance(array, _KeyData):
         return _KeyData(_movable(array.words, device))
+    if isinstance(array, np.ndarray):
+        # JAX remembers by its identity how it has converted an array, even once the precision has changed.
+        return array.view()
     return np.asarray(array) if getattr(array, "committed", False) and array.devices() != {device} else array
 
 

@@ -52,6 +52,7 @@ def test_a_hundred_equal_modes_are_too_many_for_the_design_points():
 
 
 @pytest.mark.parametrize("method", [ruq.ImportanceSampling(samples=1000), ruq.SIS()], ids=name_of)
+@pytest.mark.slow
 def test_first_passage_in_many_variables_is_right_or_flagged(method):
     problem, reference = hard.oscillator()
     assert_right_or_flagged(one_by_one(problem, method, 2).results, reference)

@@ -188,3 +188,13 @@ def test_room_is_made_for_an_estimate_under_the_users_jit(monkeypatch):
     monkeypatch.setattr(cache, "_last_count_of_mappings", -np.inf)
     jax.jit(lambda key: ruq.estimate(key, model, METHOD)).trace(KEY)
     assert cleared
+
+
+@pytest.mark.parametrize("in_float64", [False, True])
+def test_a_stage_takes_an_array_that_a_program_of_the_other_precision_holds(in_float64):
+    values = np.arange(2.0)
+    with jax.enable_x64(not in_float64):
+        held = jax.make_jaxpr(lambda x: x + values)(1.0)
+    with jax.enable_x64(in_float64):
+        doubled = stages.stage(jnp.add)(values, values)
+    assert held.consts and doubled.tolist() == [0, 2] and (doubled.dtype == np.float64) == in_float64

@@ -84,6 +84,7 @@ def test_a_warm_start_finds_the_mode_that_new_data_made_the_larger():
     assert_each_within(study, reference, cov=1.2 * 0.05)
 
 
+@pytest.mark.slow
 def test_a_warm_start_saves_calls_on_a_posterior():
     problem, reference = development.sharp_twin_peaks()
     cold = one_by_one(problem, ruq.Auto(), 12)

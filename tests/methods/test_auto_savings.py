@@ -147,6 +147,7 @@ def test_a_model_that_gives_nan_away_from_failure_is_reported():
     assert np.all(results.invalid_calls > 0) and not np.any(results.ok)
 
 
+@pytest.mark.slow
 def test_margins_in_very_different_units_are_not_screened_at_a_loss():
     problem, reference = development.three_members_6()
     results = [ruq.estimate(key, problem, METHOD) for key in jax.random.split(KEY, 5)]

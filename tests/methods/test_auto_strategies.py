@@ -34,6 +34,7 @@ def test_a_survey_is_whitened_and_gives_the_evidence_and_the_posterior(survey):
     )
 
 
+@pytest.mark.slow
 def test_a_saved_survey_is_a_warm_start_for_a_bound(survey, tmp_path):
     entry, result = survey
     ruq.save(tmp_path / "survey.npz", result)
@@ -52,6 +53,7 @@ def test_a_survey_has_derivatives(survey):
     assert found.derivatives["threshold"] == pytest.approx(exact, abs=4 * found.standard_errors["threshold"])
 
 
+@pytest.mark.slow
 def test_a_survey_needs_no_gradients(survey):
     entry, _ = survey
     result = ruq.estimate(KEY, entry.problem, ruq.Auto(target_cov=0.05, gradients=False))

@@ -26,8 +26,9 @@ ONE_LEVEL = (
 KEY = jax.random.key(0)
 # The studies on a posterior compile these whole too, and compare their drivers.
 IN_OTHER_STUDIES = ("ImportanceSampling", "CrossEntropy", "SIS-conditional")
-SLOW_TO_BATCH = (*IN_OTHER_STUDIES, "SequentialMonteCarlo")  # Auto's program for data holds the last.
-BATCHED = [pytest.param(name, marks=[pytest.mark.slow] * (name in SLOW_TO_BATCH)) for name in methods.BATCHED]
+BATCHED = methods.with_slow(
+    methods.BATCHED, *IN_OTHER_STUDIES, "SequentialMonteCarlo", "SORM", "LineSampling"
+)
 
 
 def test_every_public_method_is_on_the_list():
@@ -144,7 +145,7 @@ def test_samples_history_and_report(method):
         np.testing.assert_allclose(history.g[evaluated], 2.5 - history.points[:, 0][evaluated], atol=1e-12)
 
 
-@pytest.mark.parametrize("method", POSTERIOR)
+@pytest.mark.parametrize("method", methods.with_slow(POSTERIOR, "SequentialMonteCarlo"))
 def test_data_give_the_posterior(method):
     readings = methods.one_reading(1.0, 0.5)
     results = list(methods.three_runs(method, methods.measured(*readings, 3.0)))

@@ -77,6 +77,7 @@ def test_degenerate_weights_are_reported():
     assert not np.any(results.ok)
 
 
+@pytest.mark.slow
 def test_improved_method_keeps_the_mode_that_only_the_data_favour():
     check("bimodal_update", ruq.ImprovedCrossEntropy())
 

@@ -66,7 +66,7 @@ def test_the_scale_of_g_changes_neither_value_nor_cost(method, scale):
 
 
 @pytest.mark.parametrize(("name", "scale"), [("far", 1.0), ("certain", 1.0), ("bar", 1e-12), ("bar", 1e12)])
-@pytest.mark.parametrize("method", methods.IN_FLOAT32)
+@pytest.mark.parametrize("method", methods.with_slow(methods.IN_FLOAT32, "SequentialMonteCarlo"))
 def test_float32_reaches_the_same_extremes(method, name, scale):
     with jax.enable_x64(False):
         assert methods.run(method, case(name, scale)).log_pf.dtype == np.float32
@@ -99,7 +99,7 @@ THOUSAND = (0.7 + 2 * np.random.default_rng(0).standard_normal(1000), np.full(10
     [(THOUSAND, 2.5), (methods.one_reading(20.0, 1.0), 13.0)],
     ids=["1000", "20 std away"],
 )
-@pytest.mark.parametrize("method", POSTERIOR)
+@pytest.mark.parametrize("method", methods.with_slow(POSTERIOR, "SequentialMonteCarlo"))
 def test_the_evidence_of_extreme_data_is_the_conjugate_value(method, readings, capacity):
     pf, log_evidence = methods.conjugate(*readings, capacity)
 
@@ -114,7 +114,7 @@ def test_the_evidence_of_extreme_data_is_the_conjugate_value(method, readings, c
     assert_mostly(holds, three_runs(method, methods.measured(*readings, capacity)))
 
 
-@pytest.mark.parametrize("method", POSTERIOR)
+@pytest.mark.parametrize("method", methods.with_slow(POSTERIOR, "SequentialMonteCarlo"))
 def test_impossible_data_are_named(method):
     result = methods.run(method, methods.measured(*methods.one_reading(0.0, 1.0), 2.0, slack=1.0))
     assert result.status == Status.IMPOSSIBLE_DATA and np.isnan(result.pf)

@@ -52,6 +52,7 @@ def test_rays_are_exact_on_a_ring():
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_a_slab_thinner_than_the_grid_counts_in_full(name):
     slab = _problem(lambda u: jnp.abs(u[0] - 3) - 0.06)
     study = one_by_one(slab, METHODS[name], 10)

@@ -106,6 +106,7 @@ def test_a_study_defers_the_runs_that_need_a_rare_strategy_and_no_others(monkeyp
     assert_same_run(ruq.estimate(study[0].key, ridge, method), study[0])
 
 
+@pytest.mark.slow
 def test_both_drivers_give_the_same_run_in_a_subspace():
     problem = ruq.catalog.get("linear_20").problem
     method = ruq.Auto(target_cov=0.1, max_calls=8000)

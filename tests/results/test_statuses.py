@@ -124,6 +124,7 @@ def test_the_printout_keeps_beta_near_certain_failure():
     assert f"1 - {ndtr(-9):.4e}" in nearly and "-9.0000" in nearly
 
 
+@pytest.mark.slow
 def test_a_size_that_is_traced_smaller_stays_valid_for_its_method():
     method = ruq.SIS(samples=4_500_000, chain_length=3, move=ruq.ConditionalSampling())
     assert jax.eval_shape(lambda key: ruq.estimate(key, PLANE, method), KEY).log_pf.shape == ()

@@ -143,6 +143,7 @@ def test_a_black_box_study_is_read_back_without_a_call(tmp_path):
     assert "0 points known" in repr(again.model)
 
 
+@pytest.mark.slow
 def test_a_function_in_the_settings_is_part_of_the_study(tmp_path):
     shift = np.ones(())
     proposal = ruq.CustomProposal(

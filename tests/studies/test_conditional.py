@@ -70,6 +70,7 @@ def _either_side(x):
     return jnp.where(x["limit"] > 0, 3 - jnp.abs(x["u"] + x["shift"]), 1.0)
 
 
+@pytest.mark.slow
 def test_the_default_follows_a_change_of_mode_and_reports_impossible_failure_in_float32():
     problem = ruq.Problem(ruq.Inputs({"u": NORMAL, "shift": 0.0, "limit": 1.0}), _either_side)
     shift, limit = np.linspace(-1.5, 1.5, 60), np.where(np.arange(60) % 20 == 0, -1.0, 1.0)
@@ -208,6 +209,7 @@ def test_the_catalog_truss_agrees_with_the_closed_form_and_the_pinned_values():
 
 
 @pytest.mark.filterwarnings("ignore::ruq_jax.EstimateWarning")
+@pytest.mark.slow
 def test_the_sis_experiment_draws_its_figure(capsys):
     conditional_sis.main(["--quick"])
     assert "| prior | SIS-I | 12 |" in capsys.readouterr().out

@@ -139,6 +139,7 @@ def test_bad_requests_are_refused(changes, message):
 
 
 @pytest.mark.filterwarnings("ignore::ruq_jax.EstimateWarning")
+@pytest.mark.slow
 def test_the_truss_experiment_reaches_its_target_by_quadrature(capsys):
     experiment.main(["--quick"])
     cells = capsys.readouterr().out.strip().splitlines()[-1].split("|")

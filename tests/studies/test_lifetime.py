@@ -105,6 +105,7 @@ def test_a_black_box_is_called_as_often_as_reported():
     assert 0.99 * life.calls <= sum(calls) <= life.calls  # It remembers the few points that repeat.
 
 
+@pytest.mark.slow
 def test_a_surrogate_serves_every_time():
     box = ruq.BlackBox(lambda x: {"speed": x["rate"] ** 3}, ["speed"], inputs=["rate"])
     problem = ruq.Problem(
@@ -119,6 +120,7 @@ def test_a_surrogate_serves_every_time():
 
 
 @pytest.mark.parametrize("found", [True, False])
+@pytest.mark.slow
 def test_a_detection_has_the_likelihood_of_its_outcome(found):
     detection = ruq.Detection("rate", pod=jax.scipy.special.ndtr, found=found)
     problem = ruq.Problem(WEAR.inputs, lambda x: 2 - x["rate"]).observe(detection)

@@ -248,6 +248,7 @@ def test_a_level_that_cannot_fit_is_refused_without_compiling(entry):
     assert not [program for program in seen if "run" in str(program)]
 
 
+@pytest.mark.slow
 def test_the_size_that_is_advised_does_fit(monkeypatch):
     monkeypatch.setattr(memory, "host_memory", lambda: 10**7)
     with pytest.raises(MemoryError, match="device has 10.0 MB") as caught:

@@ -13,6 +13,7 @@ from unittest import mock
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import ruq_jax as ruq
 from ruq_jax import request_checks
@@ -61,6 +62,11 @@ POSTERIOR = [
 IN_FLOAT32 = [name for name in PRIOR if ("-" not in name and name != "FORM") or name == "CrossEntropy-vMF"]
 # These have every method's loops and branches. The rest differ from one of them within a stage only.
 BATCHED = [name for name in PRIOR if "-" not in name or name == "SIS-conditional"]
+
+
+def with_slow(names, *slow):
+    """The names as parameters, of which some run only in ``make test-all``."""
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name in slow)) for name in names]
 
 
 def _uniform(u, low=0.0):
