@@ -4,46 +4,60 @@ Each is marked as one of:
 
 - Derived: it follows from a formula, from rounding, or from a limit on memory or time, and a wide range would do.
 - Literature: it comes from the source named.
-- Tuned: it was chosen on the development problems. ``experiments/ablation.py`` shows what its mechanism is worth.
+- Tuned: it was chosen on the development problems. docs/validation/ablation.md shows what changing it does.
 """
 
 # Sizes
 
-POINTS_PER_VARIABLE = 128  # Tuned: the points of a level, for each variable.
-LARGEST_BATCH = 1024  # Tuned.
+# Tuned: the points of a level for each variable, since a covariance needs more with each.
+POINTS_PER_VARIABLE = 128
+LARGEST_BATCH = 1024  # Tuned: beyond eight variables, pooling more levels is cheaper than larger ones.
 BUDGET_PARTS = 8  # Derived: no batch, and no mode search, may take more than one such part of a small budget.
 BLOCK = 256  # Derived: the last stage draws this many points at a time, which fit a core's cache.
-COMPONENTS = 8  # Tuned: of each mixture.
-POOLED_BATCHES = 6  # Tuned: the batches that are weighed together.
-GRADIENTS_PER_LEVEL = 32  # Tuned: for each mixture, beyond 16 variables.
+COMPONENTS = 8  # Tuned: of each mixture. They are enough for a few modes, or to follow one curved mode.
+# Tuned: the batches that are weighed together, so that a fit rests on more points than a level costs.
+POOLED_BATCHES = 6
+# Tuned: for each mixture. They are twice the directions that failure gets in a subspace.
+GRADIENTS_PER_LEVEL = 32
 POINTS_PER_DIRECTION = 6  # Tuned: what a batch needs to find a direction without gradients.
 KEPT_POINTS = 8192  # Derived: limits memory, for kept samples and for the largest batch.
 
 # Tempering
 
-ADAPTATION_SHARE = 0.6  # Tuned: of the budget, at most.
+# Tuned: of the budget at most, so that an adaptation that never ends leaves calls for an estimate.
+ADAPTATION_SHARE = 0.6
 EFFECTIVE_SHARE = 1 / 8  # Tuned: of a batch, the effective sample size that each tempered density keeps.
 MOST_LEVELS = 60  # Derived: far more than Pf = 1e-30 needs.
 USUAL_LEVELS = 3  # Derived: what the tempering needs for a probability of about 1e-3.
-PATIENCE = 12  # Tuned: levels at the end of the path before a poor fit is taken as it is.
-STALLED_BELOW = 1.1  # Tuned: a level that changes the temperature by a smaller factor has not moved.
-FAILED_POINT_WEIGHT = 0.02  # Tuned: the share of a fit that each point gets which fails already.
-MOST_FAILED_WEIGHT = 0.25  # Tuned: the limit of their total.
-# Tuned: of the exploring component's squared radius, at each level without a failed point.
+# Tuned: levels at the end of the path before a poor fit is taken as it is. Thin, curved regions need that many.
+PATIENCE = 12
+# Tuned: a level that changes the temperature by a smaller factor has not moved, and uses up patience.
+STALLED_BELOW = 1.1
+# Tuned: the share of a fit that each point gets which fails already, for regions that g slopes away from.
+FAILED_POINT_WEIGHT = 0.02
+# Tuned: the limit of their total, so that a few lucky points cannot take over the fit.
+MOST_FAILED_WEIGHT = 0.25
+# Tuned: of the exploring squared radius at each level without a failure. It finds that of a pass-or-fail model.
 REACH_GROWTH = 2.0
-WORST_POINT = 0.15  # Tuned: the most that one known failed point may add to the relative variance.
+# Tuned: the most that one known failed point may add to the relative variance. More shows a lost end of a mode.
+WORST_POINT = 0.15
 
 # Fitting
 
 EM_STEPS = 5  # Derived: each level refits, so EM need not converge.
-INFLATION = 0.35  # Tuned: of narrow variances.
-DEFENSIVE_WIDTH = 16.0  # Tuned: the most by which a defensive component's variance exceeds the fitted one.
-FAILURE_SHARE = 0.65  # Tuned: of the points, with data; the rest sample the posterior.
-ADAPTING_POWER = 0.3  # Tuned: flattens the components' masses while adapting.
-ADAPTING_SHARE = 0.3  # Tuned: of the points while adapting, both for defensive and for exploring components.
-FINAL_POWER = 0.75  # Tuned: flattens the masses in the last stage.
-FINAL_DEFENSIVE_SHARE = 0.1  # Tuned.
-FINAL_EXPLORING_SHARE = 0.05  # Tuned.
+INFLATION = 0.35  # Tuned: of narrow variances. EM fits them too small, which costs far more than too large.
+# Tuned: the most by which a defensive variance exceeds the fitted one. Wider copies would miss a thin ridge.
+DEFENSIVE_WIDTH = 16.0
+# Tuned: of the points, with data. The rest sample the posterior, whose integral is the easier one.
+FAILURE_SHARE = 0.65
+# Tuned: flattens the components' masses while adapting, so that a light one gets the points to grow.
+ADAPTING_POWER = 0.3
+# Tuned: of the points while adapting, both for defensive and for exploring components, as the fit may be wrong.
+ADAPTING_SHARE = 0.3
+# Tuned: flattens the masses in the last stage. A light component's mass is the least certain.
+FINAL_POWER = 0.75
+FINAL_DEFENSIVE_SHARE = 0.1  # Tuned: it bounds the weights at ten times those under the wide copies.
+FINAL_EXPLORING_SHARE = 0.05  # Tuned: a last chance for a missed mode to show, at the cost of a twentieth.
 
 # The subspace, beyond 16 variables
 
@@ -52,9 +66,11 @@ SIGNIFICANT = 12.0  # Derived: exceeded by a χ² with two degrees of freedom on
 # The last stage
 
 REPLICATES = 64  # Derived: independent scramblings, for dozens of degrees of freedom.
-PER_STRATUM = 4  # Tuned: replicates in each stratum; twice as many where one direction decides.
+# Tuned: replicates in each stratum. Fewer keep the points more even, but leave fewer degrees of freedom.
+PER_STRATUM = 4
 ONE_POINT_ERROR = 0.7  # Tuned: of the heaviest point's share, the error that all scramblings may miss alike.
-PILOT_VARIANCE = 0.05  # Tuned: the first size is this over target_cov².
+# Tuned: the first size is this over target_cov², which is less than even a very good density needs.
+PILOT_VARIANCE = 0.05
 TOLERANCE = 1.2  # Derived: two standard errors of a COV that has a few dozen degrees of freedom.
 TAIL_POINTS = 24  # Derived: gives the tail index a standard error of a fifth.
 # Literature: the Pareto index beyond which means of weights are unreliable (Vehtari et al. 2024).
@@ -66,36 +82,42 @@ FEWEST_EFFECTIVE = 30  # Derived: the usual size from which a mean is close to n
 
 TRAINING_POINTS = 2048  # Derived: about a dozen for each term of a quadratic in 16 variables.
 CALLS_WORTH_SAVING = 2048  # Tuned: for fewer, fitting and predicting take longer than a cheap model would.
-SCREENED_PER_CALL = 16  # Tuned: the points that are drawn for each model call.
+# Tuned: the points drawn for each model call. With more, the polynomials' errors would use up the gain.
+SCREENED_PER_CALL = 16
 
 # Tangent planes
 
 SLAB_GROWTH = (1.0, 1.5, 3.0, 8.0, 60.0)  # Tuned: of the tail's odds at each slab; its logarithm doubles.
 # Tuned: of the points, for the tail, each slab, and exploring. Sobol' points meet such binary fractions exactly.
 SLAB_SHARES = (1 / 2, 1 / 4, 1 / 8, 1 / 32, 1 / 32, 1 / 16)
-# Tuned: this over the number of variables is added to the variance of the lines' crossings.
+# Tuned: this over the dimension is added to the variance of the lines' crossings, for surfaces that bend inwards.
 LINE_WIDENING = 2.5
 PLANES_VARIANCE = 2.6  # Tuned: the relative variance of the weights from which adapting would pay.
-TOLERATED_WEIGHT = 3.0  # Tuned: times the usual one, on a line far to the side of a design point.
+# Tuned: times the usual weight, on a line far to the side. Probes refuse the planes where it would be more.
+TOLERATED_WEIGHT = 3.0
 
 # The mode search
 
 SEARCH_POINTS = 400  # Tuned: drawn far out, where every mode fails for some of them.
-SEARCH_SPREADS = (0.45, 0.85)  # Tuned: their least and greatest standard deviation, over β.
+# Tuned: their least and greatest standard deviation over β. Near points find small regions, and far ones rare modes.
+SEARCH_SPREADS = (0.45, 0.85)
 SEARCHES = 16  # Derived: HL-RF iterations that run side by side.
 SEARCH_ROUNDS = 4  # Derived: limits the cost.
 SEARCH_STEPS = 16  # Derived: limits the cost.
 TANGENT_PLANES = 4  # Derived: for the corner of a parallel system of this many components.
 # Tuned: a step aims this far into failure, and an iteration ends with a step about as short.
 OVERSHOOT = 0.25
-EXPLAINED = 0.9  # Tuned: a point this far on the way to a known mode belongs to it.
+# Tuned: a point this far on the way to a known mode belongs to it, since a surface may bend towards the centre.
+EXPLAINED = 0.9
 SAME_BRANCH = 0.7  # Derived: the cosine of 45°, between two gradients.
-RETREAT = 0.6  # Tuned: where g has no slope, a point moves to this share of its distance.
+# Tuned: where g has no slope, a point moves to this share of its distance. If it is safe there, it goes back halfway.
+RETREAT = 0.6
 NEGLIGIBLE_SHARE = 1e-3  # Derived: of Pf, far below any target COV.
 # Tuned: a weight this many times the mean shows that the density all but misses a mode.
 UNCOVERED_WEIGHT = 20.0
 SAME_MODE = 2.0  # Derived: unit normals that are nearer than this have one peak.
-LEAST_NEW_MASS = 0.03  # Tuned: of a new component, beside a total of one.
+# Tuned: of a new component, beside a total of one. The half-space's mass can be far below a curved mode's.
+LEAST_NEW_MASS = 0.03
 
 # Whitening
 
@@ -109,7 +131,8 @@ NEARLY_NORMAL = 1.5  # Derived: this spread of ln L' leaves importance sampling 
 # Further strategies
 
 FALLBACK_CALLS = 80_000  # Derived: a ridge, design points and sequential Monte Carlo need about this budget.
-SEQUENTIAL_VARIANCE = 500.0  # Tuned: COV² times calls, beyond which sequential Monte Carlo takes over.
+# Tuned: COV² times calls, beyond which sequential Monte Carlo takes over. Its own is a few times as large.
+SEQUENTIAL_VARIANCE = 500.0
 SEQUENTIAL_COV = 1.0  # Derived: of the weights at each of its levels, which keeps half of the particles.
 SEQUENTIAL_CORRELATION = 0.1  # Tuned: moves end when particles are this little correlated with their origins.
 

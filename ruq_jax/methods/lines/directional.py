@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -91,4 +91,5 @@ class DirectionalSampling(AlongLines):
     """
 
     def _family(self, key: Array, integrand: Integrand, counts: CallCounts) -> tuple[_Rays, CallCounts]:
-        return _Rays(np.eye(integrand.dim, dtype=jnp.result_type(float))), counts
+        identity: Any = np.eye(integrand.dim, dtype=jnp.result_type(float))
+        return _Rays(identity), counts
