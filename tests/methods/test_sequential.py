@@ -46,6 +46,17 @@ def test_a_light_mode_of_the_posterior_that_holds_much_of_the_failures_is_found(
     assert is_right(ruq.estimate(KEY, entry.problem, METHOD), entry.reference)
 
 
+def test_a_correction_that_misses_a_heavy_tail_is_not_taken(monkeypatch):
+    """On a hierarchy, the check's normals can take 15 % off a sound estimate, with a small COV."""
+
+    def lowered(key, integrand, outcome, evidence, target_cov, counts, *further):
+        return outcome._replace(log_pf=outcome.log_pf - 1), counts
+
+    monkeypatch.setattr(estimator.mode_check, "corrected", lowered)
+    entry = ruq.catalog.get("four_branch")
+    assert is_right(ruq.estimate(KEY, entry.problem, METHOD), entry.reference)
+
+
 def test_particles_in_separate_failure_modes_count_as_mixed():
     entry = ruq.catalog.get("four_branch")
     assert is_right(ruq.estimate(KEY, entry.problem, METHOD), entry.reference)

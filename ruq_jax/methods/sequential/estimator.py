@@ -127,9 +127,10 @@ def sequential_monte_carlo(
         outcome, evidence, centre = _as_outcome(found, whitening, has_data, has_inequality)
         if mode_check.search_budget(integrand) is not None:
             call_limit = _limit_of_check(budget.call_limit, budget.earlier_gradients, counts)
-            outcome, counts = mode_check.corrected(
+            checked, counts = mode_check.corrected(
                 check_key, integrand, outcome, evidence, budget.target_cov, counts, call_limit, far
             )
+            outcome = _unless_lower(checked, outcome)
         if far is not None:
             outcome = outcome._replace(status=status_given(far, whitening, outcome))
         return (outcome, centre), counts
@@ -181,6 +182,12 @@ def _cost_limits(
 @stage
 def _limit_of_check(call_limit: Array, earlier_gradients: Array, counts: CallCounts) -> Array:
     return call_limit - GRADIENT_COST * (counts.gradient_calls - earlier_gradients)
+
+
+@stage
+def _unless_lower(checked: Outcome, own: Outcome) -> Outcome:
+    """A missed mode can only raise Pf. A correction that lowers it has missed a heavy tail of the posterior itself."""
+    return select(checked.log_pf < own.log_pf, own, checked)
 
 
 def _pilot_variance(failed: Population) -> Array:
