@@ -95,6 +95,14 @@ def test_a_hierarchy_is_tempered_and_a_short_budget_gets_a_remedy():
     assert "float64" in in_float32.message and "BUS" not in in_float32.message
 
 
+@pytest.mark.slow
+def test_the_default_budget_ends_early_on_a_hierarchy_and_names_a_larger_one():
+    problem, _ = surveys.batch(20, 0.5, 21.0, 0.4)
+    with pytest.warns(ruq.EstimateWarning, match=r"Raise max_calls to (about )?\d+,\d{3},\d{3}"):
+        result = ruq.estimate(KEY, problem)
+    assert not result.ok and result.calls + 3 * result.gradient_calls < 100_000
+
+
 def test_equal_members_get_equal_shares_and_are_named():
     entry = ruq.catalog.get("series_60")
     result = ruq.estimate(KEY, entry.problem)
