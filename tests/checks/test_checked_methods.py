@@ -39,6 +39,7 @@ def test_no_mode_of_a_system_in_ten_variables_is_lost(name):
 @pytest.mark.parametrize(
     "method", [ruq.LineSampling(target_cov=0.1, max_lines=1024), ruq.ImportanceSampling()], ids=name_of
 )
+@pytest.mark.slow
 def test_a_load_that_is_mostly_absent_is_found(method):
     problem, reference = hard.absent_load()
     results = one_by_one(problem, method, 8).results
@@ -46,6 +47,7 @@ def test_a_load_that_is_mostly_absent_is_found(method):
     assert results.ok.any()
 
 
+@pytest.mark.slow
 def test_a_hundred_equal_modes_are_too_many_for_the_design_points():
     result = ruq.estimate(KEY, hard.hundred_modes()[0], ruq.ImportanceSampling(samples=2000))
     assert result.status == Status.MISSED_MODE

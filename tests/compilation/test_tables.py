@@ -113,6 +113,7 @@ def test_a_lifetime_reads_its_own_table():
 
 
 @pytest.mark.filterwarnings("ignore:The design")  # Four steps need not reach the optimum.
+@pytest.mark.slow
 def test_a_design_reads_its_own_table():
     def build(extra):
         return ruq.Problem(INPUTS, lambda x: x["R"] + extra - jnp.max(table))

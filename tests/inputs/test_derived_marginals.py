@@ -172,6 +172,7 @@ def test_the_pearson_correlation_of_a_mixture_with_a_gap():
     assert gaussian * covariance / std == pytest.approx(0.4, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_sensitivity_names_and_scores_the_parameters_of_nested_marginals():
     def build(first_mean, second_mean, weight, n):
         components = [ruq.Normal(mean=first_mean, std=1), ruq.Normal(mean=second_mean, std=1)]

@@ -74,6 +74,7 @@ def test_few_calls_give_the_target_error():
     assert holds(results, PARABOLA.reference, 0.9999).all()
 
 
+@pytest.mark.slow
 def test_the_reported_error_is_the_scatter_of_the_runs():
     entry = ruq.catalog.get("four_branch")
     results = one_by_one(entry.problem, METHOD, runs=24).results

@@ -77,6 +77,7 @@ def test_every_branch_is_found_in_many_dimensions_whatever_its_scale(gradients):
     assert np.all((study.results.gradient_calls > 0) == gradients)
 
 
+@pytest.mark.slow
 def test_a_warm_start_finds_the_mode_that_new_data_made_the_larger():
     problem, reference = development.overtaking_mode()
     prior = ruq.estimate(KEY, ruq.Problem(problem.inputs, problem.limit_state), ruq.RUSAIS())

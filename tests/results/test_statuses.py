@@ -74,6 +74,7 @@ def test_a_case_produces_the_status(status):
     assert status == Status.OK or status.message in repr(result)
 
 
+@pytest.mark.slow
 def test_bus_never_says_ok_on_a_surveyed_field():
     assert not ruq.replicate(KEY, *CASES[Status.CHAINS_COLLAPSED], runs=8).results.ok.any()
 

@@ -108,6 +108,7 @@ def test_short_runs_keep_their_degrees_of_freedom(correlated):
     assert np.all((factors > stats.t.ppf(0.975, 63)) & (factors < stats.t.ppf(0.975, 2.9)))
 
 
+@pytest.mark.slow
 def test_posterior_draws_and_data_on_both_kinds_of_input():
     data = (
         ruq.Measurement("b", value=1.0, std=1.0),
@@ -126,6 +127,7 @@ def test_posterior_draws_and_data_on_both_kinds_of_input():
     assert_matches(study, stats.norm.logsf(1, (b + 0.5) / 2, 0.5**0.5))
 
 
+@pytest.mark.slow
 def test_anchored_with_data_on_the_other_inputs():
     problem = ruq.Problem(ruq.Inputs({"a": NORMAL, "b": 0.0}), lambda x: 3 - x["a"] - x["b"])
     problem = problem.observe(ruq.Measurement("a", value=1.0, std=1.0))

@@ -68,6 +68,7 @@ def test_form_finds_the_section_whose_own_index_is_the_target(target, section):
     assert f"{target} by FORM" in repr(found) and "unknown error" in found.message
 
 
+@pytest.mark.slow
 def test_sorm_finds_the_optimum_on_a_curved_constraint():
     def build(sizes):
         """A paraboloid, for which SORM is exact."""
@@ -90,6 +91,7 @@ def test_sorm_finds_the_optimum_on_a_curved_constraint():
     assert found.parameters[0] == pytest.approx(distance_for(found.parameters[1]), abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_second_design_sees_what_has_changed_in_between():
     load = np.ones(())
 

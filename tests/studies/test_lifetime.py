@@ -90,6 +90,7 @@ def test_a_lifetime_is_saved_exported_and_plotted(tmp_path):
     assert 1e-12 < bottom < life.hazard.pf[life.hazard.pf > 0].min() and top > life.hazard.pf.max()
 
 
+@pytest.mark.slow
 def test_a_black_box_is_called_as_often_as_reported():
     calls = []
 

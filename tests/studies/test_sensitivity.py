@@ -99,6 +99,7 @@ def test_importance_matches_quadrature_and_is_zero_for_what_cannot_matter(cost_r
     assert f"{int(found.calls):,} more model calls" in repr(found)
 
 
+@pytest.mark.slow
 def test_a_discrete_input_has_derivatives_by_its_values_and_probabilities():
     found = ruq.sensitivity(KEY, corners(), CRUDE)
     exact = differences(corners_log_pf, found.parameters)
@@ -112,6 +113,7 @@ def test_the_experiment_runs(capsys):
     assert capsys.readouterr().out.count("| corners |") == 10
 
 
+@pytest.mark.slow
 def test_a_jump_in_the_likelihood_is_noticed():
     def gauge(x):
         return jnp.where(jnp.abs(x["a"] - x["reading"]) < 0.5, 0.0, -jnp.inf)
