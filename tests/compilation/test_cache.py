@@ -53,8 +53,10 @@ def test_results_of_programs_from_disk_can_be_differentiated(new_process, tmp_pa
 
 def test_another_model_compiles_only_itself():
     method = ruq.Auto(target_cov=0.05, max_calls=50_000)
-    # Both are too curved for tangent planes, so they take the same stages.
-    ruq.estimate(KEY, ruq.Problem(problem().inputs, lambda x: 3 - jnp.sin(4 * x["u"][1]) - x["u"][0]), method)
+    # Both have one failure region, so their runs take the same branches and need the same stages.
+    ruq.estimate(
+        KEY, ruq.Problem(problem().inputs, lambda x: 2 * (3 + jnp.sin(4 * x["u"][1]) - x["u"][0])), method
+    )
     with compilations() as compiled:
         result = ruq.estimate(
             KEY, ruq.Problem(problem().inputs, lambda x: 3 + jnp.sin(4 * x["u"][1]) - x["u"][0]), method

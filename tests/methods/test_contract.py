@@ -27,7 +27,7 @@ KEY = jax.random.key(0)
 # The studies on a posterior compile these whole too, and compare their drivers.
 IN_OTHER_STUDIES = ("ImportanceSampling", "CrossEntropy", "SIS-conditional")
 BATCHED = methods.with_slow(
-    methods.BATCHED, *IN_OTHER_STUDIES, "SequentialMonteCarlo", "SORM", "LineSampling"
+    methods.BATCHED, *IN_OTHER_STUDIES, "SequentialMonteCarlo", "SORM", "LineSampling", "RUSAIS"
 )
 
 
