@@ -296,17 +296,6 @@ def pass_or_fail_24():
     return standard(24, lambda u: jnp.where(axis @ u > 4.4, -1.0, 1.0)), ndtr(-4.4)
 
 
-def plateau_10():
-    """g is flat wherever the prior goes, and slopes only near failure."""
-    (axis,) = rotated_axes(10, 1)
-    return standard(10, lambda u: jnp.minimum(6 - axis @ u, 0.5)), ndtr(-6)
-
-
-def jump_1():
-    """One variable, in which all of the error comes from the points next to a jump."""
-    return standard(1, lambda u: jnp.where(u[0] > 3.2, -1.0, 4 - u[0])), ndtr(-3.2)
-
-
 def cubic_branch_9():
     """A concave branch whose margin is cubed, so that it has no slope at its surface, beside a plane."""
     a, b, c = rotated_axes(9, 3)

@@ -72,7 +72,7 @@ def test_a_hidden_corner_is_left_to_the_mixtures():
 
 
 def test_a_margin_without_a_slope_at_its_surface_is_left_to_the_mixtures():
-    """Its tangents would put the lines' roots far too near, which gave runs that were ok and 5 % too low."""
+    """Its tangents would put the lines' roots far too near, so that a run could be ok and 5 % too low."""
     problem = ruq.Problem(
         ruq.Inputs.standard_normal(2), lambda x: (4 - x["u"][0] - 0.05 * x["u"][1] ** 2) ** 3
     )

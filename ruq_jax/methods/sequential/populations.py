@@ -88,7 +88,7 @@ class Population(NamedTuple):
 
 
 class _Moving(NamedTuple):
-    """The particles between two moves, their correlation with their origins, and whether that will do."""
+    """The particles between two moves, their correlation with their origins, and whether they have mixed."""
 
     particles: Particles
     plan: Move
@@ -257,8 +257,8 @@ def _after_move(
 ) -> _Moving:
     """Adapt the angle, and stop once the pilot's particles are little correlated with their origins.
 
-    Particles in separate modes stay correlated for ever. There it must do that the correlation falls no further, and
-    that their densities, on which the next weights depend, have lost theirs.
+    Particles in separate modes never lose that correlation. They count as mixed once it has stopped falling, and
+    their target densities, on which the next weights depend, are uncorrelated with those at the origins.
     """
     plan = before.plan
     wanted = _ACCEPTANCE_WITH_GRADIENTS if sizes.has_gradients else _ACCEPTANCE_WITHOUT
