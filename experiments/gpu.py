@@ -5,6 +5,8 @@ intervals cover as often as they claim, to four standard errors. The exit status
 """
 
 import math
+import os
+import sys
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -40,10 +42,24 @@ def passes(method: str, runs: int, bias: float, rmse: float, coverage: float) ->
     return abs(bias) <= allowed and covers
 
 
+def check_row(case: tuple[str, str, str], runs: int, cores: Sequence[int] | None) -> tuple[str, ...]:
+    """The cells of one row, of which the last is the verdict. An error fails its own row, and the others go on."""
+    method, problem, precision = case
+    settings = {"method": method, "problem": problem, "float64": precision == "float64", "runs": runs}
+    try:
+        found = timing.measure((measure, settings), cores)
+    except RuntimeError as error:
+        print(error, file=sys.stderr)
+        return (*case, *[""] * (len(common.ACCURACY) + 1), "FAILS")
+    is_good = passes(method, runs, found["bias"], found["rmse"], found["coverage"])
+    return (*case, *found["cells"], f"{found['seconds']:.1f}", "passes" if is_good else "FAILS")
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     parser = common.parser(__doc__, runs=400)
     parser.add_argument("--allow-cpu", action="store_true", help="go on if JAX finds no GPU")
     parser.add_argument("--no-benchmark", action="store_true", help="only check the accuracy")
+    parser.add_argument("--workers", type=int, default=1, help="rows checked at once, each on one core")
     options = parser.parse_args(argv)
     # Each measurement has its own process, since one that has used a GPU keeps most of its memory.
     cores = None if options.quick else timing.cores()
@@ -52,15 +68,17 @@ def main(argv: Sequence[str] | None = None) -> None:
         raise SystemExit('JAX finds no GPU. Install ".[cuda13]" or ".[cuda12]", or pass --allow-cpu.')
     print(f"Accuracy on {device['kind']}, {options.runs} runs a row")
     common.header("Method", "Problem", "Precision", *common.ACCURACY, "Seconds, with compiling", "Verdict")
+    pairs = [("MonteCarlo", "parabola")] if options.quick else CASES
+    cases = [(*pair, precision) for pair in pairs for precision in compare.PRECISIONS]
+    if options.workers > 1:
+        os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # The rows share the device's memory.
+        rows = timing.side_by_side(lambda case, on: check_row(case, options.runs, on), cases, options.workers)
+    else:
+        rows = (check_row(case, options.runs, cores) for case in cases)
     failures = 0
-    for method, problem in [("MonteCarlo", "parabola")] if options.quick else CASES:
-        for precision in compare.PRECISIONS:
-            settings = {"method": method, "problem": problem, "float64": precision == "float64"}
-            found = timing.measure((measure, {**settings, "runs": options.runs}), cores)
-            is_good = passes(method, options.runs, found["bias"], found["rmse"], found["coverage"])
-            failures += not is_good
-            verdict = "passes" if is_good else "FAILS"
-            common.row(method, problem, precision, *found["cells"], f"{found['seconds']:.1f}", verdict)
+    for cells in rows:
+        failures += cells[-1] != "passes"
+        common.row(*cells)
     if not (options.no_benchmark or options.quick):
         print()
         compare.main([])
