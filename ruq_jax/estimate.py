@@ -1,5 +1,6 @@
 """``estimate``: check the request, run the method, and turn its outcome into a ``Result``."""
 
+import functools
 import math
 import warnings
 from typing import Any
@@ -11,7 +12,10 @@ from jax import Array
 
 from ruq_jax.checks.data_check import calls_for_check, check_data
 from ruq_jax.checks.memory_check import require_room
+from ruq_jax.compilation.calls import is_plain
+from ruq_jax.compilation.dry_run import with_dry_runs
 from ruq_jax.compilation.options import is_staging, library_settings
+from ruq_jax.compilation.runs import Runs, current_runs, runs_under_transformation
 from ruq_jax.compilation.stages import stage, traced
 from ruq_jax.derivatives.rule import with_derivatives
 from ruq_jax.driver.method import Method, Outcome, Request, Weighted, first_status
@@ -57,7 +61,7 @@ def estimate(
 
         Pf = ∫ 1[g(u) ≤ 0] L(u) φ(u) du / ∫ L(u) φ(u) du
 
-    The function is pure, and works under ``jit``, ``vmap`` and ``grad``. Outside them it compiles only what is
+    The function is pure, and works under ``jit``, ``vmap`` and ``grad``. Outside ``jit`` it compiles only what is
     new, sees the present values of whatever the problem's functions read, and stops on Ctrl-C.
 
     Args:
@@ -124,14 +128,44 @@ def run(
     elif warm_start is not None:
         request = request._replace(warm_start=warm_start.proposals)
         seen = min(warm_start.observation_count, len(problem.observations))
-    closes_over_tracers = problem.revision is not None and problem.revision.closes_over_tracers
-    if is_staging(key, problem, request) or closes_over_tracers:
-        return traced(_run)(jax.random.key_data(key), problem, method, request, seen, checks_data, True)[0]
+    arguments = (jax.random.key_data(key), problem, method, request, seen, checks_data)
+    closed_over = () if problem.revision is None else problem.revision.tracers
+    if not (is_staging(key, problem, request) or closed_over):
+        result, counts = _on_stages(current_runs(), *arguments)
+        if jax.config.jax_debug_nans and int(counts.invalid_calls):  # type: ignore[attr-defined]
+            _repeat_invalid_call(problem, counts.invalid_point)
+        return result
+    runs = None if needs_host(problem, method) else runs_under_transformation(arguments, closed_over)
+    if runs is None or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        return traced(_in_one_program)(*arguments)
+    result, _ = _on_stages(runs, *_frozen(arguments))
     with library_settings():
-        result, counts = _run(jax.random.key_data(key), problem, method, request, seen, checks_data, False)
-    if jax.config.jax_debug_nans and int(counts.invalid_calls):  # type: ignore[attr-defined]
-        _repeat_invalid_call(problem, counts.invalid_point)
-    return result
+        return with_derivatives(_run_key(arguments[0]), problem, jax.device_put(result))
+
+
+def needs_host(problem: Problem, method: Method) -> bool:
+    """Whether runs of this method on this problem go through the Python driver, one after another."""
+    return isinstance(problem.model, BlackBox) or method.runs_on_host
+
+
+def _frozen(tree: Any) -> Any:
+    """A method works on numbers that no derivative reaches. ``with_derivatives`` gives its result those."""
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
+
+
+def _in_one_program(key_data: Array, problem: Problem, *settings: Any) -> Result:
+    result, _ = _run(key_data, _frozen(problem), *settings)
+    return with_derivatives(_run_key(key_data), problem, result)
+
+
+def _on_stages(
+    runs: Runs, key_data: Array, problem: Problem, method: Method, *settings: Any
+) -> tuple[Result, CallCounts]:
+    work = functools.partial(_run, key_data, problem, method, *settings)
+    # A dry run would call a solver, or the Python code of a user's own method, with zeros.
+    allows_dry_runs = is_plain(method) and not needs_host(problem, method)
+    with library_settings(), runs.entered():
+        return with_dry_runs(work) if allows_dry_runs else work()
 
 
 def _repeat_invalid_call(problem: Problem, u: Array) -> None:
@@ -151,18 +185,15 @@ def _run(
     request: Request,
     seen: int | None,
     checks_data: bool,
-    is_transformed: bool,
 ) -> tuple[Result, CallCounts]:
-    """The method works on frozen numbers. Derivatives, which only a transformation can ask for, come from a rule."""
-    frozen = jax.lax.stop_gradient(problem) if is_transformed else problem
-    integrand = Integrand(frozen, seen)
+    integrand = Integrand(problem, seen)
     shapes = integrand.shapes
     kind = method.interval_kind(integrand)
     key = _run_key(key_data)
     if request.warm_start is not None:
         request = request._replace(warm_start=_as_floats(request.warm_start))
     if checks_data:
-        request = request._replace(check_calls=calls_for_check(frozen))
+        request = request._replace(check_calls=calls_for_check(problem))
     scaled = with_scaled_margins(integrand) if method.scales_margins else integrand
     on_surrogate = isinstance(problem.model, Surrogate)
     outcome, counts = method.run(
@@ -171,8 +202,6 @@ def _run(
     if on_surrogate:
         outcome = with_extrapolation_check(integrand, outcome)
     outcome = outcome._replace(log_evidence=_sum(outcome.log_evidence, integrand.log_peak))
-    if is_transformed:
-        outcome = with_derivatives(key, problem, method, outcome)
     essentials = outcome._replace(
         proposals=None, failure_samples=None, posterior_samples=None, history=None, details=None
     )
@@ -184,7 +213,7 @@ def _run(
         # The calls of a surrogate serve all limit states, and so does their budget.
         budgets = 1 if method.starts_from_calls else math.prod(shapes.elements)
         call_limit = getattr(method, "max_calls", math.inf) * budgets
-        conflicts, counts = check_data(frozen, integrand, counts, is_sound, call_limit)
+        conflicts, counts = check_data(problem, integrand, counts, is_sound, call_limit)
     inputs = integrand.problem.without_functions()
     details = outcome.details or {}
     if counts.replacements is not None:
@@ -257,8 +286,7 @@ def _summary(
     """The result's estimate, errors and status, and whether any of its limit states is ok."""
     log_pf = jnp.broadcast_to(jnp.asarray(outcome.log_pf, float), shapes.elements)
     log_pf = jnp.where(jnp.isneginf(outcome.log_evidence), jnp.nan, log_pf)
-    # An estimate above one becomes one, and keeps its derivative.
-    log_pf = jnp.where(log_pf > 0, log_pf - jax.lax.stop_gradient(log_pf), log_pf)
+    log_pf = jnp.where(log_pf > 0, 0, log_pf)
     status = shared_status(outcome._replace(log_pf=log_pf), counts, kind)
     if counts.deferred is not None:
         status = jnp.where(counts.deferred, DEFERRED, status)
@@ -311,7 +339,7 @@ def error_terms(
     mass is itself estimated, from as few as one point, so it gets a margin of three standard errors.
     """
     margin = jnp.log1p(3 / jnp.sqrt(jnp.maximum(counts.invalid_calls, 1).astype(float)))
-    log_share = counts.log_invalid_mass + margin + log_peak - jax.lax.stop_gradient(outcome.log_evidence)
+    log_share = counts.log_invalid_mass + margin + log_peak - outcome.log_evidence
     # Invalid points that no batch could weigh might be anything.
     log_share = jnp.where(jnp.isfinite(log_share) & likelihood_is_bounded, log_share, 0)
     log_share = jnp.where(counts.invalid_calls > 0, log_share, -jnp.inf)

@@ -43,7 +43,7 @@ def check_request(key: Any, problem: Any, method: Any, warm_start: Any = None) -
 
 def choose_method(problem: Problem, method: Method, warm_start: Result | None, is_compiled: bool) -> Method:
     """The method, or ``ActiveLearning`` in place of an ``Auto`` with a small budget."""
-    chosen = method_for(method, problem, warm_start, is_compiled or problem.revision.closes_over_tracers)
+    chosen = method_for(method, problem, warm_start, is_compiled or bool(problem.revision.tracers))
     if chosen is not method and warm_start is not None:
         _check_warm_start(problem, chosen, warm_start)
     return chosen

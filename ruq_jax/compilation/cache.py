@@ -18,7 +18,7 @@ import threading
 import time
 import weakref
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -35,6 +35,7 @@ _MOST_UNUSED_BYTES = 2**27
 _NEGLIGIBLE_BYTES = 10**4
 _MOST_MAPPINGS = 0.75
 _SECONDS_BETWEEN_COUNTS = 1.0
+_SECONDS_BETWEEN_CHECKS = 0.1
 
 _directory: pathlib.Path | None = None
 _tables: "weakref.WeakSet[RecentlyUsed]" = weakref.WeakSet()
@@ -248,11 +249,7 @@ def _with_ordinary_types(program: Any, *arguments: Any) -> Any:
     return jax.tree.map(lambda array: array.addressable_data(0), program(*arguments))
 
 
-def store(name: str, device: Any, program: Any, notes: Any = None) -> None:
-    path = _path(name, device)
-    # A program that came out of JAX's own cache loses its machine code when it is serialised again.
-    if path is None or jax.config.values["jax_compilation_cache_dir"]:
-        return
+def _store(path: pathlib.Path, program: Any, notes: Any) -> None:
     from jax.experimental.serialize_executable import serialize
 
     with contextlib.suppress(Exception):
@@ -261,34 +258,105 @@ def store(name: str, device: Any, program: Any, notes: Any = None) -> None:
             file.write(hashlib.sha256(payload).digest() + payload)
 
 
-def compile_program(lowered: Any) -> Any:
-    """Compile on another thread, since the compiler itself does not heed Ctrl-C."""
-    make_room()
-    pool = concurrent.futures.ThreadPoolExecutor(1)
-    try:
-        return pool.submit(lowered.compile).result()
-    finally:
-        pool.shutdown(wait=False)
+def cores() -> int:
+    """The number of CPU cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def compile_once(traced: Any, device: Any) -> Any:
-    """Compile a traced program for one device, unless an equal one is in memory or on disk.
+@functools.cache
+def _compilers() -> concurrent.futures.ThreadPoolExecutor:
+    return concurrent.futures.ThreadPoolExecutor(cores(), "ruq-compiler")
+
+
+def compile_program(lowered: Any, options: dict[str, Any] | None) -> Any:
+    return lowered.compile(options)
+
+
+class Compilation:
+    """A program that is compiled on another thread, so that several can be at once, and Ctrl-C is heeded."""
+
+    def __init__(self, work: Callable[[], Any] | None, program: Any = None) -> None:
+        self._work = work
+        self._program = program
+        self._future: concurrent.futures.Future[None] | None = None
+        self._lock = threading.Lock()
+
+    @classmethod
+    def finished(cls, program: Any) -> "Compilation":
+        return cls(None, program)
+
+    @classmethod
+    def of(
+        cls,
+        lowered: Any,
+        options: dict[str, Any] | None = None,
+        name: str | None = None,
+        device: Any = None,
+        notes: Any = None,
+    ) -> "Compilation":
+        """With a name, the program and the notes go into the cache on disk."""
+        # A program that came out of JAX's own cache loses its machine code when it is serialised again.
+        path = None if name is None or jax.config.values["jax_compilation_cache_dir"] else _path(name, device)
+
+        def work() -> Any:
+            program = compile_program(lowered, options)
+            if path is not None:
+                _store(path, program, notes)
+            return program
+
+        return cls(work)
+
+    def _compile(self) -> None:
+        assert self._work is not None
+        self._program = self._work()
+        self._work = None
+
+    def start(self) -> None:
+        """Put it in the compilers' queue, unless it is there or compiled."""
+        with self._lock:
+            if (self._future is None or self._future.done()) and self._work is not None:
+                make_room()
+                self._future = _compilers().submit(self._compile)
+
+    def cancel(self) -> None:
+        """Take it out of the queue. Whoever needs it later starts it again."""
+        if self._future is not None:
+            self._future.cancel()
+
+    def wait(self, check: Callable[[], None]) -> None:
+        """Until it has left the compilers, for whatever reason. ``check`` may raise to end the wait."""
+        while self._future is not None and not self._future.done():
+            check()
+            concurrent.futures.wait([self._future], _SECONDS_BETWEEN_CHECKS)
+
+    def result(self, check: Callable[[], None] = lambda: None) -> Any:
+        while self._program is None:
+            self.start()
+            self.wait(check)
+            with contextlib.suppress(concurrent.futures.CancelledError):
+                assert self._future is not None
+                self._future.result()
+        return self._program
+
+
+def compilation_by_text(traced: Any, device: Any, options: dict[str, Any] | None = None) -> Compilation:
+    """That of a traced program for one device, which an equal program in memory or on disk may have finished.
 
     Trace it with ``keep_unused=True``. Otherwise its text does not say which of the arguments it reads.
     """
     lowered = traced.lower()
     # The text does not say which Python function a callback calls, nor what `jax.debug.print` prints.
-    if traced.jaxpr.effects or jaxprs.calls_host(traced.jaxpr.jaxpr):
-        return compile_program(lowered)
+    if jaxprs.has_effects(traced.jaxpr.jaxpr):
+        return Compilation.of(lowered, options)
     # JAX is free to keep the values of constants out of the text.
     constants = jaxprs.digest(jaxprs.constants(traced.jaxpr))
     text = f"{lowered.as_text()} {lowered.in_tree} {lowered.out_tree} {constants}"
     name = hashlib.sha256(text.encode()).hexdigest()
-    program = _by_program_text.get((name, device))
-    if program is None and (stored := load(name, device)):
-        program = stored[0]
-    if program is None:
-        program = compile_program(lowered)
-        store(name, device, program)
-    _by_program_text.put((name, device), program)
-    return program
+    compilation = _by_program_text.get((name, device))
+    if compilation is None:
+        stored = load(name, device)
+        compilation = (
+            Compilation.finished(stored[0]) if stored else Compilation.of(lowered, options, name, device)
+        )
+        _by_program_text.put((name, device), compilation)
+    return compilation

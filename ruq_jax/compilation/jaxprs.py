@@ -1,5 +1,6 @@
 """Reading a traced program (a jaxpr): its steps, what depends on what, and a hash of what it computes."""
 
+import functools
 import hashlib
 import os
 import re
@@ -17,6 +18,19 @@ from ruq_jax.tree import is_traced
 
 HOST_CALLS = frozenset({"pure_callback", "io_callback"})
 
+_LINEAR_ALGEBRA = {
+    "cholesky",
+    "eig",
+    "eigh",
+    "geqrf",
+    "householder_product",
+    "lu",
+    "qr",
+    "svd",
+    "triangular_solve",
+}
+_SELECTIONS = {"dynamic_slice", "gather", "slice"}
+_STEPS_OF_A_WHILE_LOOP = 8
 _COMPILATION_FOLDER = os.path.dirname(__file__)
 _KERNELS_FOLDER = os.path.dirname(ruq_kernels.__file__)
 OWN_FOLDERS = (os.path.dirname(_COMPILATION_FOLDER) + os.sep, _KERNELS_FOLDER + os.sep)
@@ -104,6 +118,64 @@ def calls_stage_or_kernel(equation: JaxprEqn) -> bool:
 
 def calls_host(jaxpr: Jaxpr) -> bool:
     return any(equation.primitive.name in HOST_CALLS for equation in equations(jaxpr))
+
+
+def has_effects(jaxpr: Jaxpr) -> bool:
+    """Whether the program does more than compute: it calls Python, or prints."""
+    return bool(jaxpr.effects) or calls_host(jaxpr)
+
+
+def has_loop(jaxpr: Jaxpr) -> bool:
+    """Whether it has a loop of unknown length."""
+    return any(equation.primitive.name == "while" for equation in equations(jaxpr))
+
+
+def operations(jaxpr: Jaxpr) -> int:
+    """A rough count of the program's operations on single numbers: for each step, the size of its largest array."""
+
+    @functools.cache
+    def count(program: Jaxpr) -> int:
+        return sum(map(of_step, program.eqns))
+
+    def of_step(step: JaxprEqn) -> int:
+        if inner := list(jaxprs_in_params(step.params)):
+            repeats = (
+                _STEPS_OF_A_WHILE_LOOP if step.primitive.name == "while" else step.params.get("length", 1)
+            )
+            return repeats * sum(map(count, inner))
+        arrays = step.outvars if step.primitive.name in _SELECTIONS else (*step.invars, *step.outvars)
+        return max((getattr(array.aval, "size", 1) for array in arrays), default=1)
+
+    return count(jaxpr)
+
+
+def splits_linear_algebra(jaxpr: Jaxpr, batch_size: int) -> bool:
+    """Whether jaxlib may spread a stack of matrices over XLA's threads, for that many runs under ``vmap``.
+
+    It then blocks one of those threads until the others are done, so such a program on every core can hang for ever.
+    """
+    steps = [equation for equation in equations(jaxpr) if equation.primitive.name in _LINEAR_ALGEBRA]
+    operands: list[Any] = [operand.aval for step in steps for operand in step.invars]
+    stacks = [operand for operand in operands if operand.ndim >= 2]
+    stacks = [stack for stack in stacks if batch_size > 1 or stack.size > stack.shape[-1] * stack.shape[-2]]
+    return any(10 * batch_size * stack.size * min(stack.shape[-2:]) >= 200_000 for stack in stacks)
+
+
+def with_tracers_as_arguments(traced: ClosedJaxpr) -> tuple[ClosedJaxpr, list[Any]]:
+    """The program with the traced values that it closes over as its last arguments, and those values."""
+    tracers = [constant for constant in traced.consts if is_traced(constant)]
+    if not tracers:
+        return traced, []
+    count = len(traced.in_avals)
+
+    def converted(*arguments: Any) -> list[Any]:
+        given = iter(arguments[count:])
+        constants = [next(given) if is_traced(constant) else constant for constant in traced.consts]
+        return jax.core.eval_jaxpr(traced.jaxpr, constants, *arguments[:count])
+
+    types = [*traced.in_avals, *map(jax.typeof, tracers)]
+    shapes = [jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type) for kind in types]
+    return jax.make_jaxpr(converted)(*shapes), tracers
 
 
 def dependent_outputs(jaxpr: Jaxpr, inputs: Iterable[int]) -> list[bool]:

@@ -26,7 +26,7 @@ from ruq_jax.derivatives.surface_integral import (
     PointValues,
     Terms,
 )
-from ruq_jax.driver.method import Method, Outcome
+from ruq_jax.driver.method import Method
 from ruq_jax.inputs.joint import Dependent
 from ruq_jax.inputs.marginals.density import log_density
 from ruq_jax.inputs.marginals.discrete import Discrete
@@ -38,6 +38,7 @@ from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.stacks import grouped
 from ruq_jax.problem.values import Values
 from ruq_jax.results.proposals import Proposals
+from ruq_jax.results.result import Result
 from ruq_jax.solvers.black_box import BlackBox
 from ruq_kernels import mixture as mixtures
 from ruq_kernels.linalg import largest
@@ -211,12 +212,11 @@ class DesignPoints(NamedTuple):
     log_pf: Array
 
     @classmethod
-    def of(cls, outcome: Outcome) -> "DesignPoints":
-        assert outcome.details is not None
-        points = outcome.details["design_standard"]
-        log_pf = outcome.log_pf.reshape(-1)
+    def of(cls, result: Result) -> "DesignPoints":
+        points = result.details["design_standard"]
+        log_pf = result.log_pf.reshape(-1)
         points = points.reshape(len(log_pf), *points.shape[-2:])
-        return cls(points, outcome.details["design_betas"].reshape(points.shape[:2]), log_pf)
+        return cls(points, result.details["design_betas"].reshape(points.shape[:2]), log_pf)
 
     def terms(self, evaluate: Evaluate, element: Array) -> Terms:
         """∂ ln Pf / ∂θ = -Σᵢ φ(βᵢ) (∂g/∂θ) / (|∇g| Pf) at the design points, if their half-spaces barely overlap."""
@@ -273,18 +273,19 @@ def _traced_numbers(integrand: Integrand) -> list[Array]:
     return _hoisted(lambda u: integrand.at(u), jnp.zeros(integrand.dim))[1]
 
 
-def _shifted(outcome: Outcome, log_pf: Array, log_evidence: Array) -> Outcome:
-    return outcome._replace(log_pf=outcome.log_pf + log_pf, log_evidence=outcome.log_evidence + log_evidence)
+def _shifted(result: Result, log_pf: Array, log_evidence: Array) -> Result:
+    return result.replace(log_pf=result.log_pf + log_pf, log_evidence=result.log_evidence + log_evidence)
 
 
-def with_derivatives(key: Array, problem: Problem, method: Method, outcome: Outcome) -> Outcome:
-    """The same outcome, whose ``log_pf`` and ``log_evidence`` have their derivatives, or raise when asked for them."""
+def with_derivatives(key: Array, problem: Problem, result: Result) -> Result:
+    """The same result, whose ``log_pf`` and ``log_evidence`` have their derivatives, or raise when asked for them."""
+    method = result.method
     integrand = Integrand(problem)
     is_form = type(method) is FORM and not _discrete(problem) and not has_tied_discrete(problem)
     is_form = is_form and problem.differentiable and not problem.observations
-    if not is_form and (reason := obstacle(problem, method, outcome.proposals)):
+    if not is_form and (reason := obstacle(problem, method, result.proposals)):
         zero = _refusing(reason, lambda _: jnp.zeros(()))((problem, _traced_numbers(integrand)))
-        return _shifted(outcome, zero, zero)
+        return _shifted(result, zero, zero)
     model, numbers = _hoisted(functools.partial(model_values, integrand), jnp.zeros(integrand.dim))
     shapes = integrand.shapes
     continuous = continuous_coordinates(problem)
@@ -324,7 +325,7 @@ def with_derivatives(key: Array, problem: Problem, method: Method, outcome: Outc
         )
 
     zeros.defjvp(rule, symbolic_zeros=True)
-    source = DesignPoints.of(outcome) if is_form else Sampler.of(key, integrand.dim, outcome.proposals)
+    source = DesignPoints.of(result) if is_form else Sampler.of(key, integrand.dim, result.proposals)
     return _shifted(
-        outcome, *zeros(numbers, jnp.asarray(integrand.log_peak, float), jax.lax.stop_gradient(source))
+        result, *zeros(numbers, jnp.asarray(integrand.log_peak, float), jax.lax.stop_gradient(source))
     )

@@ -1,10 +1,10 @@
 """The one driver: the loops and branches from which every method is built.
 
 A method is Python code that calls stages, which are compiled and contain no model, and the integrand, which
-evaluates the model. It leaves all control flow to the functions here. Outside JAX's transformations they
-are Python loops, so stages are shared between models, a solver is called directly, Ctrl-C works, and a branch that
-is not taken is never compiled. Under ``jit``, ``vmap`` and ``grad`` they are ``lax.while_loop`` and
-``lax.scan``. The same key gives the same run both ways, up to rounding.
+evaluates the model. It leaves all control flow to the functions here. Outside ``jit`` they are Python loops, over one
+run or a batch of runs in step. Stages are then shared between models, a solver is called directly, Ctrl-C works, and
+a branch that is not taken is never compiled. Under ``jit`` they are ``lax.while_loop`` and ``lax.scan``. The same key
+gives the same run every way, up to rounding.
 """
 
 import functools
@@ -17,8 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ruq_jax.compilation import dry_run
 from ruq_jax.compilation.options import is_staging, options_for
-from ruq_jax.compilation.stages import default_device, stage
+from ruq_jax.compilation.runs import current_runs, default_device
+from ruq_jax.compilation.stages import stage
 from ruq_jax.driver import progress
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.results.result import Level
@@ -100,44 +102,72 @@ def repeat(
         may_compile: Whether a very long loop may go on as one compiled program, with the model in it.
     """
     if is_staging(key, state, counts):
-        history = _empty_history(jnp, step, key, state, counts, limit, []) if keep_history else None
+        history = _empty_history(step, key, state, counts, limit) if keep_history else None
         end = _while_loop(step, key, _Loop(jnp.int32(0), state, counts, history), limit, are_levels)
         return end.state, end.counts, end.history
-    first = state
+    return _python_loop(
+        step, key, state, counts, _Options(limit, name, are_levels, keep_history, estimate, may_compile)
+    )
+
+
+class _Options(NamedTuple):
+    limit: int
+    name: str
+    are_levels: bool
+    keep_history: bool
+    estimate: Callable[[Any], tuple[Any, Any]] | None
+    may_compile: bool
+
+
+def _python_loop(
+    step: Step[State], key: Array, state: State, counts: CallCounts, options: _Options
+) -> tuple[State, CallCounts, Level | None]:
+    """In a batch, a run that is done keeps its state and is not active, until the slowest is done too."""
+    limit, name, are_levels, keep_history, estimate, may_compile = options
+    runs = current_runs()
+    is_dry = dry_run.is_dry()
+    may_compile = may_compile and not (runs.is_batch or runs.is_transformed)
+    state, counts = runs.spread((state, counts))
     levels = []
-    for index in range(limit):
-        progress.show(name, counts, estimate if index else None, state)
-        if state.done:
+    for index in range(min(limit, 1) if is_dry else limit):
+        if not is_dry:
+            progress.show(name, counts, estimate if index else None, state)
+        running = runs.active if is_dry else runs.active & ~runs.where(state.done)
+        if not running.any():
             break
         if may_compile and index == _STEPS_BEFORE_COMPILING:
             loop = _Loop(np.int32(index), state, counts, None)
             for loop in _in_compiled_pieces(step, key, loop, limit, are_levels):  # noqa: B020
                 progress.show(name, loop.counts, estimate, loop.state)
             return loop.state, loop.counts, None
-        if are_levels:
-            counts = counts._replace(levels=np.asarray(counts.levels) + np.ones((), counts.levels.dtype))
-        state, counts, level = step(fold_key(key, np.int32(index)), state, counts)
-        levels += [level] * keep_history
+        with runs.only(running):
+            before = counts._replace(levels=_plus_one(counts.levels)) if are_levels else counts
+            *after, level = step(fold_key(key, np.int32(index)), state, before)
+        state, counts = runs.select(running, tuple(after), (state, counts))
+        if keep_history:
+            levels.append(runs.select(running, level, _zeros_like(level)))
     if not keep_history:
         return state, counts, None
-    history = _empty_history(np, step, key, first, counts, limit, levels[:1])
-    for index, level in enumerate(levels):
-        for rows, row in zip(jax.tree.leaves(history), jax.tree.leaves(level), strict=True):
-            rows[index] = row
-    return state, counts, history
+    unused = _zeros_like(levels[0] if levels else _level_shapes(step, key, state, counts))
+    return state, counts, runs.stack(levels + [unused] * (limit - len(levels)))
 
 
-def _empty_history(
-    library: Any,
-    step: Step[State],
-    key: Array,
-    state: State,
-    counts: CallCounts,
-    limit: int,
-    example: list[Any],
-) -> Any:
-    level = example[0] if example else jax.eval_shape(lambda *inputs: step(*inputs)[2], key, state, counts)
-    return jax.tree.map(lambda row: library.zeros((limit, *row.shape), row.dtype), level)
+@stage
+def _plus_one(count: Array) -> Array:
+    return count + 1
+
+
+def _level_shapes(step: Step[State], key: Array, state: State, counts: CallCounts) -> Any:
+    return jax.eval_shape(lambda *inputs: step(*inputs)[2], key, state, counts)
+
+
+def _zeros_like(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), tree)
+
+
+def _empty_history(step: Step[State], key: Array, state: State, counts: CallCounts, limit: int) -> Any:
+    level = _level_shapes(step, key, state, counts)
+    return jax.tree.map(lambda row: jnp.zeros((limit, *row.shape), row.dtype), level)
 
 
 class _Loop(NamedTuple):
@@ -185,23 +215,49 @@ def for_each(count: int, step: Callable[[Carry, Any], tuple[Carry, Any]], carry:
     indices = np.arange(count, dtype=np.int32)
     if is_staging(carry):
         return jax.lax.scan(step, carry, indices)
+    runs = current_runs()
+    carry = runs.spread(carry)
     outputs = []
-    for index in indices:
+    for index in indices[:1] if dry_run.is_dry() else indices:
         carry, output = step(carry, index)
         outputs.append(output)
-    return carry, jax.tree.map(lambda *rows: np.stack(rows), *outputs)
+    return carry, runs.stack(outputs * (count // len(outputs)))
+
+
+Branch = Callable[[CallCounts], tuple[Carry, CallCounts]]
+
+
+def _takers(rows: np.ndarray, branch: Branch[Carry]) -> np.ndarray:
+    """The runs that take a branch, given those for which its condition holds."""
+    if dry_run.is_dry():
+        return current_runs().active & dry_run.was_entered(branch)
+    if rows.any():
+        dry_run.note_entry(branch)
+    return rows
+
+
+def _for_some(
+    rows: np.ndarray, branch: Branch[Carry], counts: CallCounts, otherwise: tuple[Carry, CallCounts] | None
+) -> Any:
+    """``branch(counts)`` for these runs, and ``otherwise`` for the rest, if that is given."""
+    if not rows.any():
+        return otherwise
+    runs = current_runs()
+    with runs.only(rows):
+        found = tuple(branch(counts))
+    return found if otherwise is None else runs.select(rows, found, otherwise)
 
 
 def rarely(
     condition: Any,
-    compute: Callable[[CallCounts], tuple[Carry, CallCounts]],
+    compute: Branch[Carry],
     otherwise: Carry,
     counts: CallCounts,
 ) -> tuple[Carry, CallCounts]:
     """``when``, for a large branch that few runs take.
 
-    A batch of runs may leave it out of its program. A run that needs it is then marked as deferred and stops, and
-    is repeated on its own.
+    A study that is compiled whole may leave it out of its program. A run that needs it is then marked as deferred and
+    stops, and is repeated on its own.
     """
     if counts.deferred is None:
         return when(condition, compute, otherwise, counts)
@@ -212,13 +268,14 @@ def rarely(
 
 def when(
     condition: Any,
-    compute: Callable[[CallCounts], tuple[Carry, CallCounts]],
+    compute: Branch[Carry],
     otherwise: Carry,
     counts: CallCounts,
 ) -> tuple[Carry, CallCounts]:
     """``compute(counts)`` if the condition holds, and else ``otherwise`` at no cost in calls."""
     if not is_staging(condition, counts):
-        return compute(counts) if condition else (otherwise, counts)
+        rows = _takers(current_runs().where(condition), compute)
+        return _for_some(rows, compute, counts, (otherwise, counts))
 
     def taken(is_needed: Array) -> tuple[Carry, CallCounts]:
         # Under vmap this runs if any run needs it, and only those that do may call a solver.
@@ -230,7 +287,7 @@ def when(
 
 def when_alone(
     condition: Any,
-    compute: Callable[[CallCounts], tuple[Carry, CallCounts]],
+    compute: Branch[Carry],
     otherwise: Carry,
     counts: CallCounts,
 ) -> tuple[Carry, CallCounts]:
@@ -241,8 +298,8 @@ def when_alone(
 
 def either(
     condition: Any,
-    first: Callable[[CallCounts], tuple[Carry, CallCounts]],
-    second: Callable[[CallCounts], tuple[Carry, CallCounts]],
+    first: Branch[Carry],
+    second: Branch[Carry],
     counts: CallCounts,
     branch: Callable[..., tuple[Carry, CallCounts]] = when,
 ) -> tuple[Carry, CallCounts]:
@@ -252,7 +309,13 @@ def either(
     That gives ``branch`` the arrays which the second replaces.
     """
     if not is_staging(condition, counts):
-        return first(counts) if condition else second(counts)
+        runs = current_runs()
+        holds = runs.where(condition)
+        found = _for_some(_takers(holds, first), first, counts, None)
+        found = _for_some(_takers(runs.active & ~holds, second), second, counts, found)
+        if found is None:
+            raise dry_run.Undecided
+        return found
     result, after = first(counts._replace(active=counts.active & condition))
     return branch(~condition, second, result, after._replace(active=counts.active))
 

@@ -34,7 +34,7 @@ class Revision:
         digest: A hash of the code and of the numbers that it closes over, but not of the problem's own numbers.
         differentiable: Whether JAX can take its gradient. A callback or a ``while_loop`` prevents that.
         has_forward_mode: Whether it can also do so by forward mode, which a ``custom_vjp`` prevents.
-        closes_over_tracers: Whether it reads a value that a transformation of the user's is tracing.
+        tracers: The values that it reads while a transformation of the user's is tracing them.
         point_bytes: The memory that it needs for one point.
         callbacks: The Python functions that it calls on the host.
         callback_key: Changes with any Python function that it calls back. It means nothing in another process.
@@ -44,7 +44,7 @@ class Revision:
     digest: str
     differentiable: bool
     has_forward_mode: bool
-    closes_over_tracers: bool
+    tracers: tuple[Any, ...] = dataclasses.field(compare=False, repr=False)
     point_bytes: int
     callbacks: tuple[Any, ...] = dataclasses.field(compare=False, repr=False)
     callback_key: Hashable = dataclasses.field(repr=False)
@@ -60,23 +60,23 @@ def current(problem: Problem) -> Problem:
     traced = programs[0]
     shape = traced.out_avals[0].shape  # of g
     equations = list(jaxprs.equations(traced.jaxpr))
-    has_tracers = is_traced([program.consts for program in programs])
+    tracers = tuple(constant for program in programs for constant in program.consts if is_traced(constant))
     callbacks = [
         equation.params["callback"].callback_func
         for equation in equations
         if equation.primitive.name in jaxprs.HOST_CALLS
     ]
     revision = Revision(
-        digest=secrets.token_hex(8) if has_tracers else "".join(map(jaxprs.program_digest, programs)),
+        digest=secrets.token_hex(8) if tracers else "".join(map(jaxprs.program_digest, programs)),
         differentiable=not is_black_box and (len(programs) > 1 or not _hides_a_derivative(traced)),
         has_forward_mode=all(equation.primitive.name != "custom_vjp_call" for equation in equations),
-        closes_over_tracers=has_tracers,
+        tracers=tracers,
         point_bytes=memory.working_set(traced.jaxpr),
         callbacks=(problem.model.function,) if isinstance(problem.model, BlackBox) else tuple(callbacks),
         callback_key=callback_key,
         names=problem.replace(shape=shape).limit_state_names(),
     )
-    if not has_tracers:
+    if not tracers:
         name = (id(problem.limit_state), id(problem.model), revision.digest)
         cache.admit_model(name, jaxprs.constant_bytes(traced))
     return problem.replace(revision=revision, shape=shape)

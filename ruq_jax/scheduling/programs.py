@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,7 +21,7 @@ from ruq_jax.compilation.options import library_settings, options_for
 _CPU_CACHE_BYTES = 2**21
 _CPU_BATCH_SIZE = 16
 _ACCELERATOR_BATCH_SIZE = 2**14
-_SMALL_DEVICE_BYTES = 2**31  # Batches are sized for this where a device reports no limit.
+SMALL_DEVICE_BYTES = 2**31  # Batches are sized for this where a device reports no limit.
 # A chunk is long enough to hide the cost of starting it, and its results are small enough to copy at no cost.
 _CHUNK_RUNS = 1024
 _CHUNK_BYTES = 2**20
@@ -91,11 +90,6 @@ def _trace(function: Function, signature: Signature) -> Run:
     )
 
 
-def cores() -> int:
-    """The number of CPU cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def default_devices() -> list[Any]:
     """This host's devices, or the one chosen with ``jax.default_device``."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
@@ -154,21 +148,21 @@ def choose_layout(run: Run, count: int, devices: Sequence[Any], batch_size: int 
             f"{memory.size_text(limit)}. It would fit with "
             f"{memory.MOST_UNDERSTATED * run.working_set / limit:,.0f} times fewer samples."
         )
-    limit = limit or _SMALL_DEVICE_BYTES
+    limit = limit or SMALL_DEVICE_BYTES
     room = max(limit // (memory.MOST_UNDERSTATED * run.working_set), 1)
     if devices[0].platform != "cpu":
-        size = batch_size or _power_of_two_below(min(room, _largest_batch(count, devices)))
+        size = batch_size or power_of_two_below(min(room, _largest_batch(count, devices)))
         return _layout(run, devices, size)
     devices = devices[:room]  # They share one memory.
     room //= len(devices)
     if batch_size is None:
-        batch_size = _power_of_two_below(min(_CPU_CACHE_BYTES // run.working_set, _CPU_BATCH_SIZE, room))
+        batch_size = power_of_two_below(min(_CPU_CACHE_BYTES // run.working_set, _CPU_BATCH_SIZE, room))
         if batch_size < 8:  # A narrow batch gains nothing, and compiles more slowly.
             batch_size = 1
     else:
         _require_batch_to_fit(batch_size, batch_size * run.working_set, limit // len(devices), room)
-    threads = max(min(cores() // len(devices), room // batch_size), 1)
-    if threads > 1 and _splits_linear_algebra(run, batch_size):
+    threads = max(min(cache.cores() // len(devices), room // batch_size), 1)
+    if threads > 1 and jaxprs.splits_linear_algebra(run.jaxpr, batch_size):
         threads -= 1
     return _layout(run, devices, batch_size, threads)
 
@@ -182,16 +176,16 @@ def fit_to_memory(run: Run, layout: Layout, count: int, is_users_choice: bool) -
 
     def fitting(layout: Layout) -> tuple[int, int]:
         needed = memory.compiled_bytes(_chunk_program(run, layout))
-        return needed, layout.batch_size * (limit or _SMALL_DEVICE_BYTES) // (2 * needed)
+        return needed, layout.batch_size * (limit or SMALL_DEVICE_BYTES) // (2 * needed)
 
     needed, room = fitting(layout)
     if is_users_choice:
         _require_batch_to_fit(layout.batch_size, needed, limit or needed, room)
         return layout
-    size = _power_of_two_below(min(room, _largest_batch(count, layout.devices)))
+    size = power_of_two_below(min(room, _largest_batch(count, layout.devices)))
     while size != layout.batch_size:
         layout = _layout(run, layout.devices, size)
-        size = _power_of_two_below(min(fitting(layout)[1], size))
+        size = power_of_two_below(min(fitting(layout)[1], size))
     return layout
 
 
@@ -213,20 +207,7 @@ def _layout(run: Run, devices: Sequence[Any], batch_size: int, threads: int = 1)
     return Layout(tuple(devices), batch_size, batches, threads)
 
 
-def _splits_linear_algebra(run: Run, batch_size: int) -> bool:
-    """Whether jaxlib may spread a stack of matrices over XLA's threads.
-
-    It then blocks one of those threads until the others are done, so a chunk on every core can hang for ever.
-    """
-    names = {"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "svd", "triangular_solve"}
-    steps = [equation for equation in jaxprs.equations(run.jaxpr) if equation.primitive.name in names]
-    operands: list[Any] = [operand.aval for step in steps for operand in step.invars]
-    stacks = [operand for operand in operands if operand.ndim >= 2]
-    stacks = [stack for stack in stacks if batch_size > 1 or stack.size > stack.shape[-1] * stack.shape[-2]]
-    return any(10 * batch_size * stack.size * min(stack.shape[-2:]) >= 200_000 for stack in stacks)
-
-
-def _power_of_two_below(number: int) -> int:
+def power_of_two_below(number: int) -> int:
     return 1 << (max(number, 1).bit_length() - 1)
 
 
@@ -287,8 +268,8 @@ def _compile_chunk(run: Run, layout: Layout) -> Any:
     with library_settings():
         traced = trace_chunk(run, layout)
         if len(layout.devices) > 1:  # The cache is for single devices.
-            return cache.compile_program(traced.lower())
-        return cache.compile_once(traced, layout.devices[0])
+            return cache.Compilation.of(traced.lower()).result()
+        return cache.compilation_by_text(traced, layout.devices[0]).result()
 
 
 def take(own: Any, index: np.ndarray) -> Any:

@@ -14,6 +14,7 @@ from jax import Array
 from ruq_jax.checks.data_check import find_conflicts
 from ruq_jax.compilation.options import is_staging
 from ruq_jax.driver.method import Method
+from ruq_jax.estimate import needs_host
 from ruq_jax.inputs.variable import Constant
 from ruq_jax.methods.auto import Auto
 from ruq_jax.problem.problem import Problem
@@ -22,7 +23,6 @@ from ruq_jax.results.conflicts import Conflict
 from ruq_jax.results.crashes import dependence_message
 from ruq_jax.results.printout import OUTSIDE_SHARE
 from ruq_jax.results.status import EstimateWarning, Status
-from ruq_jax.scheduling.batches import needs_host
 from ruq_jax.scheduling.fingerprints import fingerprint, setting_text
 from ruq_jax.studies.conditioning import sampling
 from ruq_jax.studies.conditioning.anchored import Anchored

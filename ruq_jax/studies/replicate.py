@@ -14,13 +14,13 @@ from ruq_jax.checks.memory_check import require_room
 from ruq_jax.compilation.options import is_staging
 from ruq_jax.driver.loops import fold_key
 from ruq_jax.driver.method import Method
-from ruq_jax.estimate import DEFAULT_METHOD, are_deferred, run, warn_of_conflicts
+from ruq_jax.estimate import DEFAULT_METHOD, are_deferred, needs_host, run, warn_of_conflicts
 from ruq_jax.methods.small_budgets import as_result_of
 from ruq_jax.problem.problem import Problem
 from ruq_jax.request_checks import check_request, choose_method
 from ruq_jax.results.result import Result
 from ruq_jax.results.status import EstimateWarning, Status
-from ruq_jax.scheduling.batches import FirstPass, map_runs, needs_host
+from ruq_jax.scheduling.batches import FirstPass, map_runs
 from ruq_jax.scheduling.checkpoints import Checkpoint
 from ruq_jax.scheduling.fingerprints import fingerprint
 from ruq_jax.solvers.black_box import failure_note

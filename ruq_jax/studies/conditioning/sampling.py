@@ -36,8 +36,13 @@ class _PriorDraw:
     on: tuple[str, ...]
 
     def __call__(self, key: Array, integrand: Integrand, _: None) -> dict[str, Array]:
-        x = integrand.physical(draws.normal(key, (integrand.dim,)))
-        return {name: x[name] for name in self.on}
+        return _prior_values(key, integrand.problem.without_functions(), self.on)
+
+
+@stage
+def _prior_values(key: Array, problem: Problem, names: tuple[str, ...]) -> dict[str, Array]:
+    x = problem.inputs.physical_point(draws.normal(key, (problem.inputs.dim,)))
+    return {name: x[name] for name in names}
 
 
 def from_prior(passes: Passes, problem: Problem, on: tuple[str, ...], count: int) -> Draws:
