@@ -17,7 +17,7 @@ from ruq_jax.compilation.dry_run import with_dry_runs
 from ruq_jax.compilation.options import is_staging, library_settings
 from ruq_jax.compilation.runs import Runs, current_runs, runs_under_transformation
 from ruq_jax.compilation.stages import stage, traced
-from ruq_jax.derivatives.rule import with_derivatives
+from ruq_jax.derivatives.rule import is_differentiated, with_derivatives
 from ruq_jax.driver.method import Method, Outcome, Request, Weighted, first_status
 from ruq_jax.driver.progress import progress_line
 from ruq_jax.methods.auto import Auto
@@ -37,7 +37,7 @@ from ruq_jax.search.margin_scales import with_scaled_margins
 from ruq_jax.solvers.black_box import BlackBox, failure_note, interruptible
 from ruq_jax.surrogates.extrapolation import with_extrapolation_check
 from ruq_jax.surrogates.model import Surrogate
-from ruq_jax.tree import is_traced
+from ruq_jax.tree import frozen, is_traced
 from ruq_kernels.draws import fast_key
 from ruq_kernels.weights import log_sum
 
@@ -115,10 +115,12 @@ def run(
     keep_history: bool = False,
     checks_data: bool = True,
     may_defer: bool = False,
+    differentiable: bool = True,
 ) -> Result:
     """``estimate`` without the checks and the warnings, for a problem from ``check_request``.
 
     With ``may_defer`` the program leaves out rare branches, and a run that needs one has the status ``DEFERRED``.
+    Unless it is ``differentiable``, the result counts as a constant under ``grad``.
     """
     check_sampling_budget(method, problem, warm_start)
     request = Request(None, bool(keep_samples), bool(keep_history), may_defer)
@@ -137,10 +139,9 @@ def run(
         return result
     runs = None if needs_host(problem, method) else runs_under_transformation(arguments, closed_over)
     if runs is None or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
-        return traced(_in_one_program)(*arguments)
-    result, _ = _on_stages(runs, *_frozen(arguments))
-    with library_settings():
-        return with_derivatives(_run_key(arguments[0]), problem, jax.device_put(result))
+        # Whether this program will be differentiated is not known yet. The compiler drops what it has no use for.
+        return traced(_transformed)(None, differentiable and not may_defer, *arguments)
+    return _transformed(runs, differentiable and is_differentiated(problem, closed_over), *arguments)
 
 
 def needs_host(problem: Problem, method: Method) -> bool:
@@ -148,14 +149,27 @@ def needs_host(problem: Problem, method: Method) -> bool:
     return isinstance(problem.model, BlackBox) or method.runs_on_host
 
 
-def _frozen(tree: Any) -> Any:
-    """A method works on numbers that no derivative reaches. ``with_derivatives`` gives its result those."""
-    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
-
-
-def _in_one_program(key_data: Array, problem: Problem, *settings: Any) -> Result:
-    result, _ = _run(key_data, _frozen(problem), *settings)
-    return with_derivatives(_run_key(key_data), problem, result)
+def _transformed(
+    runs: Runs | None,
+    differentiable: bool,
+    key_data: Array,
+    problem: Problem,
+    method: Method,
+    request: Request,
+    *settings: Any,
+) -> Result:
+    """A run on stages, or without ``runs`` in one program. It works on frozen numbers, and a rule gives derivatives."""
+    keeps = request.keep_samples or (differentiable and method.derivatives_need_samples(problem))
+    arguments = frozen((key_data, problem, method, request._replace(keep_samples=keeps), *settings))
+    result = _run(*arguments)[0] if runs is None else jax.device_put(_on_stages(runs, *arguments)[0])
+    if differentiable:
+        with library_settings():
+            result = with_derivatives(_run_key(key_data), problem, result)
+    return (
+        result
+        if keeps == request.keep_samples
+        else result.replace(failure_samples=None, posterior_samples=None)
+    )
 
 
 def _on_stages(

@@ -50,6 +50,13 @@ def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
+def frozen(tree: Any) -> Any:
+    """The same values, which no derivative reaches. Unlike ``stop_gradient`` it leaves known ones as they are."""
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(jax.lax.stop_gradient(leaf)) if is_traced(leaf) else leaf, tree
+    )
+
+
 def as_leaf(value: Any, label: str, *, allow_infinite: bool = False, advice: str = "") -> Array:
     """A user's number or array as a floating-point leaf.
 

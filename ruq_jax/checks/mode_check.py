@@ -153,7 +153,8 @@ def corrected(
             found, counts = mode_regions.integrate(
                 sample_key, integrand, regions, log_shares, target_cov or TARGET_COV, counts, call_limit
             )
-            return _corrected(thin_key, run, evidence, regions, found, target_cov), counts
+            target = target_cov and np.asarray(target_cov, jnp.result_type(float))
+            return _corrected(thin_key, run, evidence, regions, found, target), counts
 
         checked, counts = when(has_suspects, test, run, counts)
         return _with_too_many_modes(run, checked, modes), counts
@@ -286,7 +287,7 @@ def _corrected(
     evidence: Evidence,
     regions: Regions,
     found: Sampled,
-    target_cov: float | None,
+    target_cov: Any,
 ) -> _Run:
     points, log_weights = run.failure_samples
     log_weights += run.log_pf - log_sum(log_weights)
@@ -310,7 +311,10 @@ def _corrected(
     log_mode_shares = jnp.log(safe_divide(by_region, jnp.sum(by_region))) + log_inside - log_pf
     proposals = run.proposals
     status = first_status(
-        (found.estimate.cov > max(_TRUSTED_COV, target_cov or 0), Status.MISSED_MODE),
+        (
+            found.estimate.cov > jnp.maximum(_TRUSTED_COV, 0 if target_cov is None else target_cov),
+            Status.MISSED_MODE,
+        ),
         (target_cov is not None and found.estimate.status != Status.OK.value, Status.TARGET_NOT_REACHED),
         # With data, the doubt may concern the evidence, which stays the run's own.
         (evidence.frame.mean is None and (rest < _SMALL_REST) & _doubts_its_error(run.status), Status.OK),

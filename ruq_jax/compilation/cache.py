@@ -268,10 +268,6 @@ def _compilers() -> concurrent.futures.ThreadPoolExecutor:
     return concurrent.futures.ThreadPoolExecutor(cores(), "ruq-compiler")
 
 
-def compile_program(lowered: Any, options: dict[str, Any] | None) -> Any:
-    return lowered.compile(options)
-
-
 class Compilation:
     """A program that is compiled on another thread, so that several can be at once, and Ctrl-C is heeded."""
 
@@ -299,7 +295,7 @@ class Compilation:
         path = None if name is None or jax.config.values["jax_compilation_cache_dir"] else _path(name, device)
 
         def work() -> Any:
-            program = compile_program(lowered, options)
+            program = lowered.compile(options)
             if path is not None:
                 _store(path, program, notes)
             return program

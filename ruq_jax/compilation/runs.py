@@ -21,7 +21,7 @@ import numpy as np
 from jax.extend.core import Primitive, get_opaque_trace_state
 from jax.interpreters import batching
 
-from ruq_jax.tree import is_traced
+from ruq_jax.tree import frozen, is_traced
 from ruq_kernels.threefry import from_words
 
 
@@ -210,8 +210,7 @@ def runs_under_transformation(*trees: Any) -> Runs | None:
     """
     if is_traced(jnp.negative(0)):
         return None
-    frozen = [jax.lax.stop_gradient(leaf) for leaf in jax.tree.leaves(trees) if is_traced(leaf)]
-    mapped = [leaf for leaf in frozen if is_traced(leaf)]
+    mapped = list(filter(is_traced, jax.tree.leaves(frozen(trees))))
     if not mapped:
         return Runs(is_transformed=True)
     try:

@@ -20,7 +20,7 @@ from ruq_jax.compilation import cache, dry_run, jaxprs, memory, over_rows, table
 from ruq_jax.compilation.calls import Call, has_user_code, name_of, trace_call
 from ruq_jax.compilation.options import options_for
 from ruq_jax.compilation.runs import BatchTooLarge, Runs, current_runs, default_device, gather, is_key
-from ruq_jax.tree import Node, is_traced
+from ruq_jax.tree import Node, frozen, is_traced
 from ruq_kernels.threefry import from_words
 
 # Operations of one run. Below these, optimised machine code would save less time in a stage than calling it takes.
@@ -145,8 +145,7 @@ class _Stage:
             return _Trace(lambda _, *arrays: jaxpr_as_fun(traced)(*arrays), [], [], traced.jaxpr, *found)
         traced, closed_over = jaxprs.with_tracers_as_arguments(traced)
         converted = tables.convert(traced, shapes)
-        frozen = list(map(jax.lax.stop_gradient, closed_over))
-        return _Trace(converted.function, converted.tables, frozen, traced.jaxpr, *found)
+        return _Trace(converted.function, converted.tables, frozen(closed_over), traced.jaxpr, *found)
 
     def program(self, size: int, has_rows: tuple[bool, ...]) -> _Program:
         """For a batch of this size, or with the size 0 for one run. It may not have been compiled yet."""

@@ -105,10 +105,14 @@ def residual_count(integrand: Integrand) -> int:
     return sum(stack.values.size for stack in _with_residuals(integrand.observations))
 
 
+def residuals_at(observations: tuple[Observation, ...], x: Point) -> Array:
+    return jnp.concatenate([jnp.zeros(0), *(one.residuals(x) for one in _with_residuals(observations))])
+
+
 def _terms(data: tuple[tuple[Observation, ...], int], x: Point) -> Array:
     """r, padded, and then ℓ."""
     observations, rows = data
-    residuals = jnp.concatenate([jnp.zeros(0), *(one.residuals(x) for one in _with_residuals(observations))])
+    residuals = residuals_at(observations, x)
     general = sum((one.term(x) for one in _general(observations)), jnp.zeros(()))
     return jnp.append(jnp.pad(residuals, (0, rows - len(residuals))), general)
 

@@ -26,9 +26,9 @@ from ruq_jax.problem.integrand import Integrand
 from ruq_kernels.differences import Stencil
 from ruq_kernels.linalg import matmul, squared_norm
 
-_MOST_STIFF = 4
-_NEWTON_STEPS = 6
-_LONGEST_STEP = 2.0  # In standard normal space.
+MOST_STIFF = 4
+NEWTON_STEPS = 6
+LONGEST_STEP = 2.0  # In standard normal space.
 # In posterior standard deviations: Newton's method converges quadratically, so it leaves far less than its last step.
 _LAST_STEP = 4.0
 
@@ -43,7 +43,7 @@ class Ridge(NamedTuple):
 
     @classmethod
     def none(cls, rows: int, dim: int) -> "Ridge":
-        size = min(_MOST_STIFF, dim)
+        size = min(MOST_STIFF, dim)
         return cls(jnp.zeros((dim, size)), jnp.zeros((rows, size)), jnp.zeros(size), jnp.int32(0))
 
     @property
@@ -58,7 +58,7 @@ class Ridge(NamedTuple):
     @property
     def most_calls(self) -> Array:
         """For one point, beside its own."""
-        return jnp.where(self.count > 0, _NEWTON_STEPS * (self.count + 1), 0)
+        return jnp.where(self.count > 0, NEWTON_STEPS * (self.count + 1), 0)
 
 
 class OnRidge(NamedTuple):
@@ -81,7 +81,7 @@ class _Newton(NamedTuple):
 def ridge_at(modes: PosteriorModes) -> Ridge:
     """The singular values of R are the prior's standard deviation over the posterior's, along its principal axes."""
     mode = modes.best
-    count = min(_MOST_STIFF, len(mode.point))
+    count = min(MOST_STIFF, len(mode.point))
     axes, stiffnesses, _ = jnp.linalg.svd(mode.root)
     directions = axes[:, :count]
     projection = matmul(mode.projection, directions)
@@ -108,7 +108,7 @@ def locate(
 
     first = _begin_projection(ridge, columns, active)
     state, counts, _ = repeat(
-        step, unused_key(), first, counts, limit=_NEWTON_STEPS, name="following the ridge"
+        step, unused_key(), first, counts, limit=NEWTON_STEPS, name="following the ridge"
     )
     return state.found, counts
 
@@ -145,7 +145,7 @@ def _newton_step(whitening: Whitening, ridge: Ridge, state: _Newton, terms: Arra
     steps = -jnp.linalg.solve(slopes, residuals.T[..., None])[..., 0].T
     lengths = jnp.sqrt(squared_norm(matmul(matmul(whitening.factor, ridge.directions), steps)))
     moves = state.running & jnp.isfinite(lengths)
-    shortened = steps * jnp.minimum(1, _LONGEST_STEP / lengths)
+    shortened = steps * jnp.minimum(1, LONGEST_STEP / lengths)
     found = state.found._replace(
         positions=state.found.positions + jnp.where(moves & (lengths > 0), shortened, 0),
         slopes=jnp.where(moves[:, None, None], slopes, state.found.slopes),

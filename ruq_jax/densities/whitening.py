@@ -38,6 +38,18 @@ class Whitening(NamedTuple):
         factor = normal.factors[0]
         return cls(mean, factor, jnp.sum(jnp.log(jnp.diagonal(factor))), normal.inverse_factors[0], basis)
 
+    @classmethod
+    def of_points(cls, points: Array, effective_size: Any) -> "Whitening":
+        """That of equally weighted columns. Unless they count for many more than their rows, correlations shrink."""
+        dim, count = points.shape
+        mean = jnp.mean(points, axis=1)
+        centred = points - mean[:, None]
+        covariance = matmul(centred, centred.T) / count
+        shrinkage = jnp.minimum(dim / jnp.minimum(effective_size, count), 1) ** 2
+        return cls.of_normal(
+            mean, (1 - shrinkage) * covariance + shrinkage * jnp.diag(jnp.diagonal(covariance))
+        )
+
     def place(self, columns: Array) -> Array:
         """From z to u."""
         return self._within_basis(lambda z: self.mean[:, None] + matmul(self.factor, z), columns)

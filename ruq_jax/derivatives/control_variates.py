@@ -18,7 +18,7 @@ from ruq_jax.derivatives.ellipses import Proposal
 from ruq_kernels.linalg import matmul
 from ruq_kernels.weights import safe_divide
 
-_MOST_DIRECTIONS = 12
+MOST_DIRECTIONS = 12
 
 
 class ControlVariates(NamedTuple):
@@ -82,9 +82,9 @@ def _main_directions(proposal: Proposal) -> Array:
     """Orthonormal directions ``(dim, c)`` in which the mixture differs most from the prior."""
     mixture = proposal.mixture
     size = mixture.means.shape[-1]
-    if size <= _MOST_DIRECTIONS:
+    if size <= MOST_DIRECTIONS:
         return proposal.lift(jnp.eye(size))
     excess = mixture.covariances - jnp.eye(size)[None]
     spread = matmul(excess, excess) + mixture.means[:, :, None] * mixture.means[:, None]
     _, vectors = jnp.linalg.eigh(jnp.sum(jnp.exp(mixture.log_weights)[:, None, None] * spread, axis=0))
-    return proposal.lift(vectors[:, -_MOST_DIRECTIONS:])
+    return proposal.lift(vectors[:, -MOST_DIRECTIONS:])

@@ -89,7 +89,11 @@ class Proposal(NamedTuple):
         share = 0.95 * jnp.exp(-jnp.sum(offsets**2, axis=1) / 8)
         return self.widened((share, moved), (1 - share, mixture))
 
-    def draw(self, key: Array, count: int) -> Ellipses:
+    def draw(self, key: Array, count: int, starts: Array | None = None) -> Ellipses:
+        """With ``starts``, for a mixture that is centred, each ellipse is at one of those columns at the angle 0."""
+        if starts is not None:
+            reduced, whole = self.draw(key, count)
+            return Ellipses(reduced.at[1].set(self.project(starts)), whole.at[1].set(starts))
         component_key, subspace_key, rest_key = jax.random.split(key, 3)
         component = resampling.multinomial(component_key, self.mixture.log_weights, count)
         normals = draws.normal(subspace_key, (2, self.mixture.means.shape[-1], count))

@@ -1,9 +1,10 @@
 """Derivatives of an estimate with respect to the numbers in its problem.
 
-The method runs on frozen numbers. Only when JAX differentiates the result does a rule sample the derivative,
-from fresh points around the proposals that the method left; see ``surface_integral``.
+The method runs on frozen numbers. Only when JAX differentiates the result does a rule sample the derivative, from
+fresh points; see ``sampler`` and ``surface_integral``. Outside ``jit`` that is one more stage.
 """
 
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -14,194 +15,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from ruq_jax.densities.whitening import Whitening
-from ruq_jax.derivatives import surface_integral
-from ruq_jax.derivatives.ellipses import Proposal
-from ruq_jax.derivatives.surface_integral import (
-    DerivativeSample,
-    DerivativeStatus,
-    Evaluate,
-    PointValues,
-    Terms,
-)
-from ruq_jax.driver.method import Method
-from ruq_jax.inputs.joint import Dependent
-from ruq_jax.inputs.marginals.density import log_density
-from ruq_jax.inputs.marginals.discrete import Discrete
+from ruq_jax.compilation.runs import runs_under_transformation
+from ruq_jax.compilation.stages import stage
+from ruq_jax.derivatives.hoisting import Hoisted
+from ruq_jax.derivatives.model import continuous_coordinates, for_integral, has_discrete, model_of, obstacle
+from ruq_jax.derivatives.sampler import Draw, Sampler, ellipse_count
+from ruq_jax.derivatives.surface_integral import Evaluate, Terms
 from ruq_jax.methods.form import FORM
-from ruq_jax.methods.monte_carlo import MonteCarlo
 from ruq_jax.problem.integrand import Integrand
-from ruq_jax.problem.observations import Inequality
 from ruq_jax.problem.problem import Problem
-from ruq_jax.problem.stacks import grouped
-from ruq_jax.problem.values import Values
-from ruq_jax.results.proposals import Proposals
+from ruq_jax.problem.values import Shapes
 from ruq_jax.results.result import Result
 from ruq_jax.solvers.black_box import BlackBox
-from ruq_kernels import mixture as mixtures
-from ruq_kernels.linalg import largest
+from ruq_jax.tree import frozen, is_traced
 from ruq_kernels.special import log_ndtr, log_normal_density
 from ruq_kernels.sqp import lengths
 from ruq_kernels.weights import log_sum
 
-_STREAM = 0xD1FF  # Sets the derivative's random numbers apart from the method's.
 _LARGEST_OVERLAP = 0.01
-_PRIOR_COMPONENTS = 8
-_PRIOR_RANK = 50  # Beyond this, full matrices for the prior would only cost time.
-
-
-class ModelValues(NamedTuple):
-    """The model's values at one point, and the outcomes of the discrete inputs with their log probability."""
-
-    values: Values
-    log_mass: Array | None
-    outcomes: Array | None
-
-
-Model = Callable[[Array], ModelValues]
-
-
-def model_values(integrand: Integrand, u: Array) -> ModelValues:
-    discrete = _discrete(integrand.problem)
-    if not discrete:
-        return ModelValues(integrand.at(u), None, None)
-    log_mass = jnp.zeros(())
-    outcomes = []
-    for variable, where in discrete:
-        outcome = variable.to_physical(u[where].reshape(variable.shape))
-        log_mass += log_density(variable, outcome)
-        outcomes.append(outcome.ravel())
-    return ModelValues(integrand.at(u), log_mass, jnp.concatenate(outcomes))
-
-
-def _discrete(problem: Problem) -> list[tuple[Discrete, slice]]:
-    """The discrete inputs, with their coordinates."""
-    slices = problem.inputs.slices()
-    variables = problem.inputs.variables
-    return [
-        (variable, slices[name]) for name, variable in variables.items() if isinstance(variable, Discrete)
-    ]
-
-
-def continuous_coordinates(problem: Problem) -> np.ndarray:
-    continuous = np.ones(problem.inputs.dim, bool)
-    for _, where in _discrete(problem):
-        continuous[where] = False
-    return continuous
-
-
-def for_integral(model: Model, element: Array | None) -> Evaluate:
-    """The integrand of one element of the limit state, or of the evidence."""
-
-    def evaluate(u: Array) -> PointValues:
-        values, log_mass, outcomes = model(u)
-        margin = values.violation
-        if element is not None:
-            g = values.g[element] if values.g.ndim else values.g
-            margin = g if margin is None else largest(jnp.stack([g, margin]))
-        return PointValues(margin, values.log_likelihood, log_mass, outcomes)
-
-    return evaluate
-
-
-def ellipse_count(method: Method) -> int:
-    """As many ellipses as keep the derivative's cost near the estimate's."""
-    if target_cov := getattr(method, "target_cov", None):
-        return int(np.clip(2.56 / target_cov, 128, 2048))
-    return int(np.clip((getattr(method, "samples", None) or 0) // 32, 128, 4096))
-
-
-def obstacle(problem: Problem, method: Method, proposals: Proposals | None) -> str | None:
-    """Why no derivative can be sampled, if that is so."""
-    if isinstance(problem.model, BlackBox):
-        return (
-            "A BlackBox has no derivatives, so JAX cannot differentiate its estimate. ruq.sensitivity gives "
-            "those by the marginals' parameters from the failure samples; for all others write the model in JAX."
-        )
-    if not problem.differentiable:
-        return "JAX cannot differentiate the problem's functions. A callback or a while_loop in them prevents it."
-    if proposals is None and not isinstance(method, MonteCarlo):
-        return (
-            f"{type(method).__name__} left no proposal from which to sample a derivative. "
-            "Use Auto, RUSAIS or MonteCarlo."
-        )
-    if has_tied_discrete(problem):
-        return "There is no derivative with a Discrete input that is correlated or depends on other inputs."
-    if _likelihood_may_jump(problem):
-        return (
-            "JAX cannot differentiate an estimate with both a Mixture and a likelihood, which can jump between the "
-            "components. ruq.sensitivity gives the derivatives by the marginals' parameters. For all others, "
-            "choose the component with a Discrete input."
-        )
-    return None
-
-
-def _likelihood_may_jump(problem: Problem) -> bool:
-    """A mixture's weights move its gaps in standard normal space, and the volume integral misses that term."""
-    has_likelihood = not all(isinstance(group, Inequality) for group in grouped(problem.observations))
-    return has_likelihood and any(variable.may_have_gaps for variable in problem.inputs.variables.values())
-
-
-def has_tied_discrete(problem: Problem) -> bool:
-    """Whether the steps of a discrete input move with other inputs, which no estimator here follows."""
-    variables = problem.inputs.variables
-    correlation = problem.inputs.correlation
-    correlated = [variables[name] for name in correlation.names] if correlation else []
-    linked = [variable for variable in variables.values() if isinstance(variable, Dependent)]
-    return any(isinstance(v, Discrete) for v in correlated) or any(link.is_discrete for link in linked)
-
-
-class Sampler(NamedTuple):
-    """What sampling a derivative needs from a run."""
-
-    key: Array
-    proposals: Proposals
-
-    @classmethod
-    def of(cls, key: Array, dim: int, proposals: Proposals | None) -> "Sampler":
-        if proposals is None:
-            # The prior, in components with different means, so that they move to the surfaces of different modes.
-            means = np.random.default_rng(0).normal(size=(_PRIOR_COMPONENTS // 2, min(dim, _PRIOR_RANK)))
-            means /= np.linalg.norm(means, axis=1, keepdims=True)
-            prior = mixtures.centred(means.shape[1], _PRIOR_COMPONENTS)
-            prior = prior._replace(means=jnp.concatenate([means, -means]))
-            proposals = Proposals(prior, prior, None if dim <= _PRIOR_RANK else jnp.eye(dim, _PRIOR_RANK))
-        return cls(jax.random.fold_in(key, _STREAM), proposals)
-
-    def sample(
-        self, evaluate: Evaluate, continuous: np.ndarray, count: int, element: Array | None
-    ) -> DerivativeSample:
-        """The failure integral of one element of the limit state, or without an element the evidence."""
-        proposals = self.proposals
-        if element is not None and proposals.elements is not None:
-            proposals = jax.tree.map(lambda leaf: leaf[element], proposals.elements)
-        mixture = proposals.failure if element is not None else proposals.posterior or proposals.failure
-        key = jax.random.fold_in(self.key, 0 if element is None else element + 1)
-        whitening = self.proposals.whitening
-        seen = evaluate if whitening is None else _whitened(evaluate, whitening)
-        sample = surface_integral.integrate(key, seen, Proposal(mixture, proposals.basis), continuous, count)
-        if whitening is not None:
-            columns = sample.terms.points
-            points = whitening.place(columns.reshape(len(columns), -1)).reshape(columns.shape)
-            sample = sample._replace(terms=sample.terms._replace(points=points))
-        if proposals.is_partial is None:
-            return sample
-        partial = DerivativeStatus.PARTIAL_PROPOSAL.value
-        return sample._replace(status=jnp.where(proposals.is_partial, partial, sample.status))
-
-
-def _whitened(evaluate: Evaluate, whitening: Whitening) -> Evaluate:
-    """The same integral over whitened coordinates, in which the likelihood makes up for the change of prior."""
-
-    def in_whitened(z: Array) -> PointValues:
-        u = whitening.place(z[:, None])
-        values = evaluate(u[:, 0])
-        log_ratio = whitening.log_prior_ratio(z[:, None], u)[0]
-        return values._replace(log_likelihood=values.log_likelihood + log_ratio)  # type: ignore[operator]
-
-    return in_whitened
 
 
 class DesignPoints(NamedTuple):
@@ -230,26 +62,6 @@ class DesignPoints(NamedTuple):
         return Terms(points.T[..., None], factors[:, None], jnp.zeros((len(betas), 1)))
 
 
-def _hoisted(function: Callable[..., Any], *example: Any) -> tuple[Callable[..., Any], list[Array]]:
-    """``function`` as ``f(numbers, *arguments)``, with the traced numbers that it closes over.
-
-    That finds the numbers in a user's closure as well as those in the problem. ``jax.closure_convert`` would
-    leave traced integers behind, which the derivative's rule meets after their trace has ended.
-    """
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*example)
-    jaxpr = traced.jaxpr
-    structure = jax.tree.structure(shapes)
-    fixed = [None if isinstance(constant, jax.core.Tracer) else constant for constant in traced.consts]
-
-    def converted(numbers: list[Array], *arguments: Any) -> Any:
-        supply = iter(numbers)
-        constants = [next(supply) if constant is None else constant for constant in fixed]
-        flat = jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*jax.tree.leaves(arguments))
-        return jax.tree.unflatten(structure, flat)
-
-    return converted, [constant for constant in traced.consts if isinstance(constant, jax.core.Tracer)]
-
-
 def _refusing(message: str, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """The same function, which raises when it is differentiated."""
 
@@ -266,66 +78,118 @@ _only_once = _refusing(
 )
 
 
-def _traced_numbers(integrand: Integrand) -> list[Array]:
+def is_differentiated(*trees: Any) -> bool:
+    """Whether a derivative by any of these values is being taken. One that is taken around a ``jit`` comes later."""
+    try:
+        _only_once([leaf for leaf in jax.tree.leaves(trees) if is_traced(leaf)])
+    except NotImplementedError:
+        return True
+    return False
+
+
+def _traced_numbers(problem: Problem) -> list[Array]:
     """The traced numbers on which an estimate depends, without calling a black box."""
-    if isinstance(integrand.problem.model, BlackBox):
-        return _hoisted(lambda x: integrand.at_responses(x), integrand.problem.point_shapes())[1]
-    return _hoisted(lambda u: integrand.at(u), jnp.zeros(integrand.dim))[1]
+    integrand = Integrand(problem)
+    if isinstance(problem.model, BlackBox):
+        hoisted = Hoisted(integrand.at_responses, problem.point_shapes())
+    else:
+        hoisted = Hoisted(integrand.at, jnp.zeros(integrand.dim))
+    return list(filter(is_traced, hoisted.numbers))
 
 
 def _shifted(result: Result, log_pf: Array, log_evidence: Array) -> Result:
     return result.replace(log_pf=result.log_pf + log_pf, log_evidence=result.log_evidence + log_evidence)
 
 
+class _Request(NamedTuple):
+    """The places of the model's numbers that are ``moving``, the ``continuous`` coordinates, and the ellipses."""
+
+    shapes: Shapes
+    moving: tuple[int, ...]
+    continuous: tuple[bool, ...]
+    ellipses: int
+
+
+@stage
+def _gradients(
+    key: Array, request: _Request, model: Hoisted, source: Sampler | DesignPoints
+) -> tuple[Any, Any]:
+    """By each moving number, those of ln Pf, with its shape as first axes, and of the log evidence."""
+    start = {place: model.numbers[place] for place in request.moving}
+    shapes = request.shapes
+
+    def gradient(terms: Terms, seen: Callable[[Evaluate], Evaluate], element: Array | None) -> Any:
+        return jax.grad(
+            lambda changed: terms.total(seen(for_integral(model.with_numbers(changed), element)))
+        )(start)
+
+    def sampled(element: Array | None, draw: Draw) -> Any:
+        found = draw(for_integral(model, element), np.array(request.continuous), request.ellipses, element)
+        return gradient(found.sample.pooled(), found.seen, element)
+
+    def of_integral(element: Array | None) -> Any:
+        if isinstance(source, Sampler):
+            return source.apply(key, functools.partial(sampled, element))
+        assert element is not None
+        return gradient(source.terms(for_integral(model, element), element), lambda same: same, element)
+
+    failure = jax.lax.map(of_integral, jnp.arange(math.prod(shapes.elements)))
+    evidence = of_integral(None) if shapes.has_data else jax.tree.map(jnp.zeros_like, start)
+    log_pf = jax.tree.map(
+        lambda own, of: (own - of[None]).reshape(shapes.elements + of.shape), failure, evidence
+    )
+    return log_pf, evidence
+
+
+@jax.jit
+def _directional(gradients: tuple[Any, Any], tangents: dict[int, Array]) -> tuple[Array, ...]:
+    return tuple(
+        sum(jnp.tensordot(own[place], one, one.ndim, precision="highest") for place, one in tangents.items())
+        for own in gradients
+    )
+
+
 def with_derivatives(key: Array, problem: Problem, result: Result) -> Result:
     """The same result, whose ``log_pf`` and ``log_evidence`` have their derivatives, or raise when asked for them."""
     method = result.method
-    integrand = Integrand(problem)
-    is_form = type(method) is FORM and not _discrete(problem) and not has_tied_discrete(problem)
+    is_form = type(method) is FORM and not has_discrete(problem)
     is_form = is_form and problem.differentiable and not problem.observations
     if not is_form and (reason := obstacle(problem, method, result.proposals)):
-        zero = _refusing(reason, lambda _: jnp.zeros(()))((problem, _traced_numbers(integrand)))
+        zero = _refusing(reason, lambda _: jnp.zeros(()))((problem, _traced_numbers(problem)))
         return _shifted(result, zero, zero)
-    model, numbers = _hoisted(functools.partial(model_values, integrand), jnp.zeros(integrand.dim))
+    integrand = Integrand(problem)
     shapes = integrand.shapes
-    continuous = continuous_coordinates(problem)
-    count = ellipse_count(method)
+    origin = np.zeros(shapes.dim, jnp.result_type(float))
+    model = Hoisted(model_of(problem, separates_mixtures=not is_form), origin)
+    request = _Request(shapes, (), tuple(continuous_coordinates(problem).tolist()), ellipse_count(method))
+    callbacks = problem.revision and problem.revision.callback_key
 
     @jax.custom_jvp
-    def zeros(numbers: list[Array], log_peak: Array, source: Any) -> tuple[Array, Array]:
+    def zeros(model: Hoisted, log_peak: Array, key: Array, source: Any) -> tuple[Array, Array]:
         """Adding these changes no value, and attaches the derivatives of ln Pf and of the log evidence."""
         return jnp.zeros(shapes.elements), jnp.zeros(())
 
     def rule(primals: Any, tangents: Any) -> Any:
-        numbers, _, source = _only_once(primals)
-        moving = {
-            i: tangent for i, tangent in enumerate(tangents[0]) if not isinstance(tangent, SymbolicZero)
-        }
-
-        def evaluator(changed: dict[int, Array], element: Array | None) -> Evaluate:
-            merged = [changed.get(i, number) for i, number in enumerate(numbers)]
-            return for_integral(functools.partial(model, merged), element)
-
-        def sample(element: Array | None) -> Terms:
-            if is_form:
-                return source.terms(evaluator({}, element), element)
-            return source.sample(evaluator({}, element), continuous, count, element).pooled()
-
-        def slope(terms: Terms, element: Array | None) -> Array:
-            start = {i: numbers[i] for i in moving}
-            return jax.jvp(lambda changed: terms.total(evaluator(changed, element)), (start,), (moving,))[1]
-
-        elements = jnp.arange(math.prod(shapes.elements))
-        log_failure = jax.vmap(slope)(jax.lax.map(sample, elements), elements).reshape(shapes.elements)
-        log_evidence = slope(sample(None), None) if shapes.has_data else jnp.zeros(())
-        log_peak = 0 if isinstance(tangents[1], SymbolicZero) else tangents[1]
-        return (jnp.zeros(shapes.elements), jnp.zeros(())), (
-            log_failure - log_evidence,
-            log_evidence + log_peak,
+        model, _, key, source = _only_once(primals)
+        moving = {i: one for i, one in enumerate(tangents[0].numbers) if not isinstance(one, SymbolicZero)}
+        log_pf, log_evidence = unchanged = jnp.zeros(shapes.elements), jnp.zeros(())
+        if moving:
+            runs = runs_under_transformation(model, key, source)
+            model = model.replace(
+                numbers=list(map(jnp.asarray, model.numbers))
+            )  # A Python number is not data.
+            if runs is not None:
+                model = model.known_by_gradient(tuple(moving), origin, callbacks)
+            with contextlib.nullcontext() if runs is None else runs.entered():
+                gradients = _gradients(key, request._replace(moving=tuple(moving)), model, source)
+            log_pf, log_evidence = _directional(gradients, moving)
+        return unchanged, (
+            log_pf,
+            log_evidence if isinstance(tangents[1], SymbolicZero) else log_evidence + tangents[1],
         )
 
     zeros.defjvp(rule, symbolic_zeros=True)
-    source = DesignPoints.of(result) if is_form else Sampler.of(key, integrand.dim, result.proposals)
-    return _shifted(
-        result, *zeros(numbers, jnp.asarray(integrand.log_peak, float), jax.lax.stop_gradient(source))
+    source = (
+        DesignPoints.of(result) if is_form else Sampler.of(result, method.derivatives_need_samples(problem))
     )
+    return _shifted(result, *zeros(model, jnp.asarray(integrand.log_peak, float), key, frozen(source)))

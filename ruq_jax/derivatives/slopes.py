@@ -11,11 +11,10 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ruq_jax.compilation.stages import stage
-from ruq_jax.derivatives import rule
+from ruq_jax.derivatives.model import continuous_coordinates, for_integral, model_of
+from ruq_jax.derivatives.sampler import Draw, Sampler
 from ruq_jax.derivatives.surface_integral import DerivativeStatus, Evaluate, Terms
-from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.problem import Problem
-from ruq_jax.results.proposals import Proposals
 
 REASONS = {
     DerivativeStatus.MARGIN_JUMPS: (
@@ -31,8 +30,8 @@ REASONS = {
         "data with Bound or Inequality. If it has none, the surface is too rough or too thin to sample."
     ),
     DerivativeStatus.PARTIAL_PROPOSAL: (
-        "Auto's strategy for this problem leaves no mixture that covers all of failure, from which the derivative "
-        "could be sampled. Take finite differences of estimates."
+        "The run has left neither a mixture that covers all of failure nor samples, from which the derivative "
+        "could be drawn. Use Auto with its default budget."
     ),
 }
 
@@ -49,27 +48,30 @@ class Slopes(NamedTuple):
 
 @stage
 def sampled_slopes(
-    key: Array, build: Callable[[Any], Problem], parameters: Any, proposals: Proposals | None, count: int
+    key: Array, build: Callable[[Any], Problem], parameters: Any, sampler: Sampler, count: int
 ) -> Slopes:
     """∂ ln Pf = ∂ ln I₁ - ∂ ln I₂ for ``build(parameters)``, from ``count`` ellipses for each integral."""
     flat, unflatten = ravel_pytree(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), parameters))
     problem = build(parameters)
-    sampler = rule.Sampler.of(key, problem.inputs.dim, proposals)
 
     def evaluator(flat: Array, element: Array | None) -> Evaluate:
-        model = functools.partial(rule.model_values, Integrand(build(unflatten(flat))))
-        return rule.for_integral(model, element)
+        return for_integral(model_of(build(unflatten(flat))), element)
 
-    def of_integral(element: Array | None) -> Slopes:
-        def of_ellipse(terms: Terms) -> Array:
-            return jax.grad(lambda flat: terms.total(evaluator(flat, element)))(flat)
-
-        sample = sampler.sample(
-            evaluator(flat, element), rule.continuous_coordinates(problem), count, element
+    def sampled(element: Array | None, draw: Draw) -> Slopes:
+        sample, seen, inflation = draw(
+            evaluator(flat, element), continuous_coordinates(problem), count, element
         )
+
+        def of_ellipse(terms: Terms) -> Array:
+            return jax.grad(lambda flat: terms.total(seen(evaluator(flat, element))))(flat)
+
         by_ellipse = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), sample.terms)
         mean, variance = sample.mean_and_variance(jax.lax.map(of_ellipse, by_ellipse, batch_size=32))
-        return Slopes(mean, jnp.sqrt(variance), sample.status, sample.calls, sample.gradient_calls)
+        calls = (jnp.asarray(one, int) for one in (sample.calls, sample.gradient_calls))
+        return Slopes(mean, jnp.sqrt(inflation * variance), sample.status, *calls)
+
+    def of_integral(element: Array | None) -> Slopes:
+        return sampler.apply(key, functools.partial(sampled, element))
 
     each = jax.lax.map(of_integral, jnp.arange(math.prod(problem.shape)))
     failure = Slopes(each.values, each.errors, each.status.max(), each.calls.sum(), each.gradient_calls.sum())

@@ -40,13 +40,15 @@ class DerivativeStatus(enum.IntEnum):
 class PointValues(NamedTuple):
     """What one integral needs of one point. Parts that it lacks are None.
 
-    ``outcomes`` are the values of the discrete inputs, and ``log_mass`` is the logarithm of their probability.
+    ``outcomes`` are the values of the discrete inputs and the components of the mixtures. ``log_mass`` has the
+    derivatives of the logarithm of their probability. ``residuals`` are those of the readings.
     """
 
     margin: Array | None
     log_likelihood: Array | None
     log_mass: Array | None
     outcomes: Array | None
+    residuals: Array
 
 
 Evaluate = Callable[[Array], PointValues]
@@ -180,7 +182,7 @@ def _surface(
     log_weights = jnp.log(multiplicity.ravel()) + proposal.log_crossing_ratio(reduced, normals)
     log_weights += _log_likelihood(values)
     if values.outcomes is not None:
-        # The step of a discrete input moves only with its probabilities, for which log_mass accounts.
+        # The step of a discrete input or a mixture moves only with its probabilities, which are in log_mass.
         sides = [
             jax.vmap(evaluate, -1)(ellipses.at(end)[1]).outcomes for end in (bracket.newest, bracket.other)
         ]
@@ -194,6 +196,14 @@ def _surface(
     )
 
 
+def _log_scales(log_weights: Array, is_by_ellipse: bool) -> Array:
+    """The unit of the weights ``(k, n)``: the largest of all, or each ellipse's own sum. One without any drops out."""
+    if not is_by_ellipse:
+        return scaled(log_weights.ravel())[1]
+    log_sums = jax.nn.logsumexp(log_weights, axis=0, keepdims=True)
+    return jnp.where(jnp.isfinite(log_sums), log_sums, jnp.inf)
+
+
 def _status(margin_jumps: Array, integrals: Array, residuals: Array) -> Array:
     standard_errors = jnp.std(residuals, axis=1) / integrals.size**0.5
     mismatches = jnp.abs(jnp.mean(residuals, axis=1))
@@ -205,18 +215,28 @@ def _status(margin_jumps: Array, integrals: Array, residuals: Array) -> Array:
 
 
 def integrate(
-    key: Array, evaluate: Evaluate, fitted: Proposal, continuous: np.ndarray, count: int
+    key: Array,
+    evaluate: Evaluate,
+    fitted: Proposal,
+    continuous: np.ndarray,
+    count: int,
+    starts: Array | None = None,
 ) -> DerivativeSample:
-    """Sample one integral on ``count`` ellipses. ``continuous`` marks the coordinates of continuous inputs."""
+    """Sample one integral on ``count`` ellipses. ``continuous`` marks the coordinates of continuous inputs.
+
+    With ``starts``, which are columns drawn from the integrand, the ellipses pass through those, around the origin.
+    """
     draw_key, resampling_key, crossing_key = jax.random.split(key, 3)
     has_surface = jax.eval_shape(evaluate, jnp.zeros(len(continuous))).margin is not None
-    proposal = fitted.on_surface(lambda u: _margin(evaluate(u))) if has_surface else fitted.widened()
-    ellipses = proposal.draw(draw_key, count)
+    proposal = fitted
+    if starts is None:
+        proposal = fitted.on_surface(lambda u: _margin(evaluate(u))) if has_surface else fitted.widened()
+    ellipses = proposal.draw(draw_key, count, starts)
     nodes = _NODES if has_surface else _GRADIENT_NODES
 
     inside, values = _volume(resampling_key, evaluate, proposal, ellipses, nodes)
-    volume, log_scale = scaled(inside.log_weights.ravel())
-    volume = _by_ellipse(volume, count)
+    log_scale = _log_scales(inside.log_weights, is_by_ellipse=starts is not None)
+    volume = jnp.exp(inside.log_weights - log_scale)
     integrals = jnp.sum(volume, axis=0)
     terms = Terms(inside.points, jnp.zeros_like(volume), volume)
     vectors = volume[None] * inside.vectors
@@ -229,12 +249,14 @@ def integrate(
     if has_surface:
         found = _surface(crossing_key, evaluate, proposal, ellipses, _by_ellipse(_margin(values), count))
         surface = jnp.exp(found.crossings.log_weights - log_scale)
-        margin_jumps = jnp.sum(jnp.exp(found.log_jump_weights - log_scale)) > 1e-2 * jnp.sum(surface)
+        margin_jumps = jnp.sum(
+            jnp.exp(_by_ellipse(found.log_jump_weights, count) - log_scale)
+        ) > 1e-2 * jnp.sum(surface)
         added = Terms(found.crossings.points, -surface / found.gradient_norms, jnp.zeros_like(surface))
         terms = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-2), terms, added)
         vectors = jnp.concatenate([vectors, -surface[None] * found.crossings.vectors], axis=1)
         calls += found.calls
-        gradient_calls += 2 * surface.size + NEWTON_STEPS * len(fitted.mixture.means)
+        gradient_calls += 2 * surface.size + NEWTON_STEPS * len(fitted.mixture.means) * (starts is None)
 
     used = ((terms.surface != 0) | (terms.volume != 0))[None]
     residuals = divergence_residuals(fitted, continuous, terms.points, jnp.where(used, vectors, 0), integrals)

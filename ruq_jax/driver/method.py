@@ -8,6 +8,7 @@ from jax import Array
 
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
+from ruq_jax.problem.problem import Problem
 from ruq_jax.results.intervals import IntervalKind
 from ruq_jax.results.proposals import Proposals
 from ruq_jax.results.result import Level
@@ -86,6 +87,10 @@ class Method:
 
     def interval_kind(self, integrand: Integrand) -> IntervalKind:
         return "lognormal"
+
+    def derivatives_need_samples(self, problem: Problem) -> bool:
+        """Whether a run may leave no mixture that covers failure, so that a derivative must start from its samples."""
+        return False
 
     def run(self, key: Array, integrand: Integrand, request: Request) -> tuple[Outcome, CallCounts]:
         """Call stages, the integrand and the driver. Any other arithmetic here would be compiled step by step."""

@@ -166,6 +166,7 @@ def _sensitivity_columns(found: Sensitivity) -> Columns:
         "elasticity": (found.elasticities, elasticity_errors),
         "sobol": (found.sobol, found.sobol_errors),
         "information": (found.information, found.information_errors),
+        "total_effect": (found.total_effects or {}, found.total_effect_errors or {}),
     }
     rows = [
         (measure, f"{name}[{index}]" if np.ndim(values[name]) else name, float(value), float(error))

@@ -285,7 +285,7 @@ def design(
         optimizer = optax.adam(optax.cosine_decay_schedule(0.15, steps, 0.03), b1=0.5, b2=0.9, eps=0.03)
     cost_and_slope = jax.jit(jax.value_and_grad(lambda flat: jnp.asarray(cost(unflatten(flat)), float)))
     keys = jax.random.split(key, steps + 1)
-    reliability = Reliability(builder, method, unflatten)
+    reliability = Reliability(builder, method, unflatten, method.derivatives_need_samples(build(start)))
     least_size = np.where(flat == 0, 1, np.abs(flat) / 20)
     descent = _Descent(reliability, cost_and_slope, target, (lowest, highest), least_size)
     with library_settings():

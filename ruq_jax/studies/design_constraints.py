@@ -4,12 +4,13 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy
 from jax import Array
 
-from ruq_jax.compilation.stages import stage
-from ruq_jax.derivatives import rule as derivatives
+from ruq_jax.derivatives.model import obstacle
+from ruq_jax.derivatives.sampler import Sampler, ellipse_count
 from ruq_jax.derivatives.slopes import REASONS, sampled_slopes
 from ruq_jax.derivatives.surface_integral import DerivativeStatus
 from ruq_jax.driver.method import Method
@@ -38,7 +39,7 @@ def _beta(log_pf: Any) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class Builder:
-    """The user's ``build``, called inside a stage, so that a new closure at each step compiles nothing anew.
+    """The user's ``build``, as an argument of the stage that samples the derivative.
 
     ``mark`` is a hash of the problem at the start. It changes with the data that ``build`` reads.
     """
@@ -50,9 +51,14 @@ class Builder:
         return self.build(parameters)
 
 
-@stage
-def _estimate(key: Array, build: Builder, parameters: Any, method: Method) -> Result:
-    return run(key, revision.current(build(parameters)), method)
+def _estimate(key: Array, build: Builder, parameters: Any, method: Method, keep_samples: bool) -> Result:
+    """Under ``jvp`` the parameters are traced, so they are arguments of the model even where it closes over them."""
+
+    def estimate(parameters: Any) -> tuple[tuple[()], Result]:
+        problem = revision.current(build(parameters))
+        return (), run(key, problem, method, keep_samples=keep_samples, differentiable=False)
+
+    return jax.jvp(estimate, (parameters,), (parameters,), has_aux=True)[2]
 
 
 class Constraints(NamedTuple):
@@ -66,11 +72,12 @@ class Constraints(NamedTuple):
 
 @dataclasses.dataclass
 class Reliability:
-    """The problem as a function of a flat vector, and the count of its calls."""
+    """The problem as a function of a flat vector, and the count of its calls. Its derivative may need samples."""
 
     build: Builder
     method: Method
     unflatten: Callable[[Any], Any]
+    needs_samples: bool
     calls: int = 0
     gradient_calls: int = 0
 
@@ -79,12 +86,14 @@ class Reliability:
         self.gradient_calls += int(found.gradient_calls)
         return found
 
-    def estimate(self, key: Array, flat: np.ndarray) -> Result:
-        return self._counted(_estimate(fast_key(key), self.build, self.unflatten(flat), self.method))
+    def estimate(self, key: Array, flat: np.ndarray, keep_samples: bool = False) -> Result:
+        return self._counted(
+            _estimate(fast_key(key), self.build, self.unflatten(flat), self.method, keep_samples)
+        )
 
     def linearise(self, key: Array, flat: np.ndarray, nearby: tuple[np.ndarray, np.ndarray]) -> Constraints:
         """At ``flat``. For differences, ``nearby`` holds a slightly lower and a higher value of each parameter."""
-        result = self.estimate(key, flat)
+        result = self.estimate(key, flat, self.needs_samples)
         beta = _beta(result.log_pf).ravel()
         if not np.all(np.isfinite(beta)):
             return Constraints(
@@ -113,12 +122,11 @@ class Reliability:
         parameters = self.unflatten(flat)
         beta = _beta(result.log_pf).ravel()
         margin = np.minimum(_MARGIN * (beta - lowest_beta(result).ravel()), _LARGEST_MARGIN)
-        if result.proposals is None and (
-            reason := derivatives.obstacle(self.build(parameters), self.method, None)
-        ):
+        if result.proposals is None and (reason := obstacle(self.build(parameters), self.method, None)):
             raise ValueError(reason)
-        count = derivatives.ellipse_count(self.method)
-        found = self._counted(sampled_slopes(fast_key(key), self.build, parameters, result.proposals, count))
+        count = ellipse_count(self.method)
+        sampler = Sampler.of(result, self.needs_samples)
+        found = self._counted(sampled_slopes(fast_key(key), self.build, parameters, sampler, count))
         mills_ratio = np.sqrt(2 * np.pi) * np.exp(scipy.special.log_ndtr(-beta) + beta**2 / 2)
         slopes = -mills_ratio[:, None] * np.asarray(found.values, np.float64)
         reason = REASONS.get(DerivativeStatus(int(found.status)), "The model's own derivative is NaN.")

@@ -124,7 +124,7 @@ def _prior_samples(key: Array, failed: Samples) -> Samples:
     return Samples({}, points, -np.logaddexp(0, points @ centre - centre @ centre / 2))  # type: ignore[arg-type]
 
 
-def _unused(problem: Problem) -> set[str]:
+def unused_inputs(problem: Problem) -> set[str]:
     """The variables that no function reads and that are tied to no other, so that they cannot matter."""
     inputs = problem.inputs
     if any(isinstance(variable, Dependent) for variable in inputs.variables.values()):
@@ -172,7 +172,7 @@ def importance(key: Array, problem: Problem, result: Result, cost_ratio: float |
         return index, np.hypot(index_error, index * float(result.cov)), share, share_error
 
     found = Importance({}, {}, {}, {})
-    unused = _unused(problem)
+    unused = unused_inputs(problem)
     for name in inputs.names:
         shape = inputs.variables[name].shape
         rows = np.zeros((int(np.prod(shape)), 4))

@@ -15,33 +15,18 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ruq_jax.compilation.stages import stage
-from ruq_jax.derivatives.rule import has_tied_discrete
-from ruq_jax.inputs.joint import Inputs, given_earlier
+from ruq_jax.derivatives.model import has_tied_discrete
+from ruq_jax.inputs.joint_density import log_joint_density
 from ruq_jax.inputs.marginals.base import Marginal
-from ruq_jax.inputs.marginals.density import log_density
 from ruq_jax.inputs.marginals.derived import Derived
 from ruq_jax.inputs.marginals.discrete import Discrete
 from ruq_jax.inputs.marginals.mixture import Mixture
-from ruq_jax.inputs.variable import Point
 from ruq_jax.problem.problem import Problem
 from ruq_jax.results.result import Result, Samples
 from ruq_jax.studies.importance import fold_weights
 
 _FOLDS = 32
 _FAR_QUANTILE = 5.0  # in standard normal space
-
-
-def _log_density(inputs: Inputs, x: Point) -> Array:
-    """The log density of the marginals at one point of prepared inputs."""
-    variables = {name: given_earlier(name, inputs.variables[name], x) for name in inputs.names}
-    terms = [log_density(v, x[name]) for name, v in variables.items() if isinstance(v, Marginal)]
-    if inputs.correlation is not None and inputs.correlation_factor is not None:
-        normals = jnp.concatenate([variables[n].to_standard(x[n]).ravel() for n in inputs.correlation.names])
-        whitened = jax.scipy.linalg.solve_triangular(inputs.correlation_factor, normals, lower=True)
-        terms.append(
-            jnp.sum((normals**2 - whitened**2) / 2 - jnp.log(jnp.diagonal(inputs.correlation_factor)))
-        )
-    return sum(terms, jnp.zeros(()))
 
 
 def _keeps_support(marginal: Marginal, name: str) -> Array:
@@ -102,7 +87,8 @@ def _fold_means(problem: Problem, standard: Any, weights: Any) -> Array:
     points = jax.vmap(problem.inputs.prepared().physical_point)(standard)
 
     def log_densities(flat: Array) -> Array:
-        return jax.vmap(functools.partial(_log_density, unflatten(flat).inputs.prepared()))(points)
+        inputs = unflatten(flat).inputs.prepared()
+        return jax.vmap(lambda x: log_joint_density(inputs, x, inputs.names))(points)
 
     sums = jax.lax.map(jax.vjp(log_densities, flat)[1], weights)[0]
     return jnp.where(_has_score(problem)[None], sums, jnp.nan)

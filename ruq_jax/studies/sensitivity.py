@@ -2,14 +2,15 @@
 
 import re
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from ruq_jax.derivatives import rule as derivatives
+from ruq_jax.derivatives.model import obstacle
+from ruq_jax.derivatives.sampler import Sampler, ellipse_count
 from ruq_jax.derivatives.slopes import REASONS, Slopes, sampled_slopes
 from ruq_jax.derivatives.surface_integral import DerivativeStatus
 from ruq_jax.driver.method import Method
@@ -19,8 +20,10 @@ from ruq_jax.request_checks import check_request
 from ruq_jax.results.result import Result
 from ruq_jax.results.status import EstimateWarning
 from ruq_jax.results.text import table
-from ruq_jax.studies.importance import importance
+from ruq_jax.solvers.black_box import interruptible
+from ruq_jax.studies.importance import importance, unused_inputs
 from ruq_jax.studies.scores import score_slopes
+from ruq_jax.studies.total_effects import Effects, effects, group_coordinates
 from ruq_jax.surrogates.model import Surrogate
 from ruq_jax.tree import Node, is_traced, require_count, require_fraction
 from ruq_kernels.threefry import fast_key
@@ -33,7 +36,7 @@ _BY_SCORE = (
 
 
 class Sensitivity(Node):
-    """What ``sensitivity`` found. It prints as two tables.
+    """What ``sensitivity`` found. It prints as tables.
 
     Parameters have names such as ``"R.mean"``, ``"area"``, ``"correlation(R, F)"`` and ``"observations[0].value"``.
     Each entry of a dict has the shape of its parameter or variable.
@@ -43,12 +46,14 @@ class Sensitivity(Node):
         parameters: The value of each parameter.
         derivatives: d ln Pf / dθ for each parameter.
         standard_errors: Those of the derivatives.
-        sobol: For each variable, the first-order Sobol' index of the failure indicator.
+        sobol: For each variable and group, the first-order Sobol' index of the failure indicator.
         sobol_errors: Their standard errors.
+        total_effects: If they were asked for, each variable's and group's total-effect index of the failure indicator.
+        total_effect_errors: Their standard errors.
         information: For each variable, the expected value of learning it before deciding on a repair, as a share
             of the value of learning all.
         information_errors: Their standard errors.
-        calls: The model calls that the derivatives cost on top of the estimate.
+        calls: The model calls that the derivatives and the total effects cost on top of the estimate.
         gradient_calls: Likewise the gradients.
         message: Empty, or why some numbers are NaN.
 
@@ -70,6 +75,8 @@ class Sensitivity(Node):
     sobol_errors: dict[str, np.ndarray]
     information: dict[str, np.ndarray]
     information_errors: dict[str, np.ndarray]
+    total_effects: dict[str, np.ndarray] | None = None
+    total_effect_errors: dict[str, np.ndarray] | None = None
     calls: Any
     gradient_calls: Any
     message: str
@@ -93,14 +100,32 @@ class Sensitivity(Node):
             (name, f"{index:.3g}", f"{index_error:.2g}", f"{share:.3f}", f"{share_error:.3f}")
             for name, share, share_error, index, index_error in _ranked(*parts)
         ]
-        cost = f"The derivatives took {int(self.calls):,} more model calls and {int(self.gradient_calls):,} gradients."
+        spenders = "derivatives" if self.total_effects is None else "derivatives and the total effects"
+        cost = f"The {spenders} took {int(self.calls):,} more model calls and {int(self.gradient_calls):,} gradients."
         blocks = (
             repr(self.result),
             _abridged(("parameter", "value", "d ln Pf", "error", "elasticity"), slopes),
             _abridged(("variable", "Sobol' index", "error", "information", "error"), variables),
+            *self._total_effect_table(),
             f"{cost}\n{self.message}".strip(),
         )
         return "\n\n".join(blocks)
+
+    def _total_effect_table(self) -> list[str]:
+        if self.total_effects is None or self.total_effect_errors is None:
+            return []
+        rows = []
+        for name, total, error in _ranked(self.total_effects, self.total_effect_errors):
+            is_group = name in self.sobol and name not in self.information
+            first_order = (
+                (f"{self.sobol[name]:.3f}", f"{self.sobol_errors[name]:.3f}") if is_group else ("", "")
+            )
+            rows.append((name, f"{total:.3f}", f"{error:.3f}", *first_order))
+        has_groups = len(self.sobol) > len(self.information)
+        header = ("variable or group", "total effect", "error", "Sobol' index", "error")[
+            : 5 if has_groups else 3
+        ]
+        return [_abridged(header, [row[: len(header)] for row in rows])]
 
 
 def element_rows(first: Mapping[str, np.ndarray], *others: Mapping[str, np.ndarray]) -> list[tuple[Any, ...]]:
@@ -164,8 +189,9 @@ def _slopes(key: Array, problem: Problem, result: Result, count: int) -> tuple[S
     """The derivatives from the surface integral, or else by the score function, and a message."""
     found = Slopes(None, None, DerivativeStatus.OK, 0, 0)  # type: ignore[arg-type]
     reason = ""
-    if derivatives.obstacle(problem, result.method, result.proposals) is None:
-        found = jax.device_get(sampled_slopes(fast_key(key), _itself, problem, result.proposals, count))
+    if obstacle(problem, result.method, result.proposals) is None:
+        sampler = Sampler.of(result, result.method.derivatives_need_samples(problem))
+        found = jax.device_get(sampled_slopes(fast_key(key), _itself, problem, sampler, count))
         if found.status == DerivativeStatus.OK:
             message = (
                 "" if np.isfinite(found.values).all() else "The model's own derivative is NaN at some points."
@@ -184,6 +210,8 @@ def sensitivity(
     warm_start: Result | None = None,
     samples: int | None = None,
     cost_ratio: float | None = None,
+    total_effects: bool = False,
+    groups: Mapping[str, str | Sequence[str]] | None = None,
 ) -> Sensitivity:
     """Estimate Pf, its derivative by every number in the problem, and each variable's importance.
 
@@ -200,6 +228,10 @@ def sensitivity(
             data. The default follows the method's ``target_cov``.
         cost_ratio: For the value of information, the cost of a repair over that of a failure. It defaults to Pf,
             at which both decisions have the same expected cost.
+        total_effects: Whether to give each variable's total-effect index too. Each costs 1,024 model calls, or twice
+            as many with data. A random field counts as one variable.
+        groups: By name, lists of variables or of elements such as ``"P[2]"``. Each group gets a first-order and a
+            total-effect index, at the cost of two variables. Giving groups implies ``total_effects``.
 
     Example:
         >>> inputs = ruq.Inputs({"load": ruq.Normal(mean=0, std=1), "capacity": 1.0})
@@ -219,12 +251,13 @@ def sensitivity(
         require_count(samples, "samples", 64)
     if cost_ratio is not None:
         require_fraction(cost_ratio, "cost_ratio")
+    members = {} if groups is None else group_coordinates(problem.inputs, groups)
     result = estimate(key, problem, method, warm_start, keep_samples=True)
     if result.failure_samples is None or (problem.observations and result.posterior_samples is None):
         raise ValueError(f"{type(method).__name__} keeps no samples, which sensitivity needs. Use Auto.")
     if not np.isfinite(result.log_pf):
         raise ValueError(f"There is no estimate to take the sensitivity of. {result.message}")
-    count = samples or derivatives.ellipse_count(method)
+    count = samples or ellipse_count(method)
     slopes, message = _slopes(key, problem, result, count)
     if message and message != _BY_SCORE:
         warnings.warn(message, EstimateWarning, stacklevel=2)
@@ -235,13 +268,22 @@ def sensitivity(
         for name in unknown:
             derivatives_by_label[name] = errors[name] = np.full_like(errors[name], np.nan)
         message = f"{message} The surrogate does not know the effect of {', '.join(unknown)}.".strip()
+    measures = importance(jax.random.fold_in(key, 1), problem, result, cost_ratio)
+    further = Effects(None, None, {}, {}, 0)  # type: ignore[arg-type]
+    if total_effects or groups is not None:
+        with interruptible(problem.model):
+            further = effects(jax.random.fold_in(key, 2), problem, result, members, unused_inputs(problem))
+    measures.sobol.update(further.first_order)
+    measures.sobol_errors.update(further.first_order_errors)
     return Sensitivity(
         result=result,
         parameters=dict(_by_label(problem, values)),
         derivatives=derivatives_by_label,
         standard_errors=errors,
-        **importance(jax.random.fold_in(key, 1), problem, result, cost_ratio)._asdict(),
-        calls=np.asarray(slopes.calls, np.int64),
+        **measures._asdict(),
+        total_effects=further.total,
+        total_effect_errors=further.total_errors,
+        calls=np.asarray(int(slopes.calls) + further.calls, np.int64),
         gradient_calls=np.asarray(slopes.gradient_calls, np.int64),
         message=message,
     )

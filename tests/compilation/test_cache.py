@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import ruq_jax as ruq
-from ruq_jax.compilation import cache, options, stages
+from ruq_jax.compilation import cache, options, stage_programs, stages
 from tests.support.studied import compilations, finish, process
 
 KEY = jax.random.key(0)
@@ -28,7 +28,7 @@ def new_process(monkeypatch):
     monkeypatch.setattr(cache, "_directory", None)
 
     def forget():
-        monkeypatch.setattr(stages, "_programs", cache.RecentlyUsed())
+        monkeypatch.setattr(stage_programs, "_stages", cache.RecentlyUsed())
         monkeypatch.setattr(cache, "_by_program_text", cache.RecentlyUsed())
 
     forget()
@@ -135,10 +135,10 @@ def test_a_cache_that_cannot_be_written_only_costs_time(tmp_path, new_process):
 def test_writers_at_once_leave_a_whole_file(tmp_path, new_process):
     ruq.enable_cache(tmp_path)
     device = jax.devices()[0]
-    program = jax.jit(jnp.negative).lower(np.float32(1)).compile()
+    program = jax.jit(jnp.negative).lower(np.float32(1))
 
     def store_and_load(_):
-        cache.store("one name", device, program)
+        cache.Compilation.of(program, None, "one name", device).result()
         return float(cache.load("one name", device)[0](np.float32(2)))
 
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
@@ -177,7 +177,7 @@ def test_programs_are_forgotten_before_the_memory_mappings_run_out(monkeypatch, 
     monkeypatch.setattr(cache, "_last_count_of_mappings", -np.inf)
     table = cache.RecentlyUsed()
     table.put("old", "program")
-    assert cache.compile_program(jax.jit(jnp.negative).lower(1.0))(2.0) == -2
+    assert cache.Compilation.of(jax.jit(jnp.negative).lower(1.0)).result()(2.0) == -2
     assert (table.get("old") is not None) == is_kept
 
 

@@ -10,7 +10,7 @@ import pytest
 from scipy import special
 
 import ruq_jax as ruq
-from ruq_jax.compilation import cache, stages
+from ruq_jax.compilation import cache, stage_programs, stages
 from tests.support.studied import compilations
 
 KEY = jax.random.key(0)
@@ -78,7 +78,7 @@ def test_an_estimate_reads_its_own_table(reading):
 def test_a_later_process_reads_its_own_table(tmp_path, monkeypatch):
     ruq.enable_cache(tmp_path)
     for peak in (3, 4):
-        monkeypatch.setattr(stages, "_programs", cache.RecentlyUsed())
+        monkeypatch.setattr(stage_programs, "_stages", cache.RecentlyUsed())
         monkeypatch.setattr(cache, "_by_program_text", cache.RecentlyUsed())
         with compilations() as compiled:
             result = ruq.estimate(KEY, problem(directly, table_to(peak)), METHOD)
@@ -163,7 +163,7 @@ def test_the_tables_of_earlier_models_are_released(monkeypatch):
     # The other tests' traces stay.
     monkeypatch.setattr(cache, "_tables", weakref.WeakSet())
     monkeypatch.setattr(stages, "_nested_traces", cache.RecentlyUsed())
-    monkeypatch.setattr(stages, "_programs", cache.RecentlyUsed())
+    monkeypatch.setattr(stage_programs, "_stages", cache.RecentlyUsed())
     references = []
     for peak in (3, 3.5, 4):
         table = np.linspace(0, peak, 3000)

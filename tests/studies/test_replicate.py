@@ -62,7 +62,7 @@ def test_replicate_works_under_jit(tmp_path):
 
 
 def test_threads_keep_the_callers_precision(monkeypatch):
-    monkeypatch.setattr(programs, "cores", lambda: 3)
+    monkeypatch.setattr(cache, "cores", lambda: 3)
     with jax.enable_x64(False):
         single = study()
     assert single.results.log_pf.dtype == np.float32
@@ -169,7 +169,7 @@ def test_every_row_is_done_and_lands_in_its_place(count, threads):
     rows, words = np.arange(2.0 * count).reshape(count, 2), np.arange(6000, dtype=np.uint32).reshape(-1, 2)
     own = {"row": rows, "index": range(count), "key": jax.random.wrap_key_data(words)}
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(programs, "cores", lambda: threads)
+        patch.setattr(cache, "cores", lambda: threads)
         found = map_runs(_shifted, 0.5, own)
     np.testing.assert_array_equal(found["sum"], 0.5 + rows + np.arange(count)[:, None])
     np.testing.assert_array_equal(found["word"], words[:count, 1])
@@ -183,7 +183,7 @@ def test_chunks_run_at_the_same_time_on_several_cores(monkeypatch):
             waited.append(meeting.wait())
         return take(own, index)
 
-    monkeypatch.setattr(programs, "cores", lambda: 2)
+    monkeypatch.setattr(cache, "cores", lambda: 2)
     monkeypatch.setattr(programs, "take", take_together)
     study(batch_size=1)
     assert sorted(waited) == [0, 1]
@@ -311,7 +311,7 @@ def test_a_study_is_a_sequence_of_results():
 
 def test_stacks_of_large_matrices_leave_a_thread_free(monkeypatch):
     """With a chunk on every thread, jaxlib's batched factorisations wait for each other for ever."""
-    monkeypatch.setattr(programs, "cores", lambda: 4)
+    monkeypatch.setattr(cache, "cores", lambda: 4)
 
     def threads(function):
         run = programs.trace(function, Signature.of(np.zeros((8, 32, 32)), np.uint32(0)))

@@ -102,3 +102,9 @@ class Mixture(Marginal):
         u = sign * ndtri_exp(jnp.where(is_lower, log_below, log_above))
         is_outside = jnp.all(sign[..., None] * z <= -STANDARD_LIMIT, axis=-1)
         return jnp.where(is_outside, -sign * jnp.inf, u)
+
+
+def likeliest_component(mixture: Mixture, x: Array) -> Array:
+    """For each element of ``x``, the index k with the largest wₖ gₖ(x)."""
+    z, slopes = jax.jvp(mixture.prepared()._component_normals, (x,), (jnp.ones_like(x),))
+    return jnp.argmax(jnp.log(jnp.broadcast_to(mixture.weights, z.shape) * slopes) - z**2 / 2, axis=-1)

@@ -11,6 +11,7 @@ from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
 from ruq_jax.coordinates.transformed import Transformed
 from ruq_jax.densities.layered import Layered
+from ruq_jax.densities.subspace import FULL_RANK
 from ruq_jax.driver.loops import fold_key, for_each
 from ruq_jax.driver.method import Method, Outcome, Request
 from ruq_jax.methods.auto import strategies
@@ -21,6 +22,7 @@ from ruq_jax.methods.auto.solution import Solution, Task, as_outcome, as_vector_
 from ruq_jax.methods.auto.whitening import choose_coordinates
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
+from ruq_jax.problem.problem import Problem
 from ruq_jax.results.proposals import Proposals
 from ruq_jax.tree import require_count, require_fraction
 
@@ -61,6 +63,14 @@ class Auto(Method):
         require_count(self.max_calls, "max_calls", 20)
         if self.max_calls > 2**30:
             raise ValueError(f"max_calls must be at most {2**30:,}, but is {self.max_calls:,}.")
+
+    def derivatives_need_samples(self, problem: Problem) -> bool:
+        dim, has_data = problem.inputs.dim, bool(problem.observations)
+        if (
+            self.max_calls < tuning.FALLBACK_CALLS
+        ):  # Only a whitening may then be lost, if there is a subspace.
+            return has_data and dim > FULL_RANK
+        return has_data or dim > tuning.COMPONENTS
 
     def run(self, key: Array, integrand: Integrand, request: Request) -> tuple[Outcome, CallCounts]:
         counts = integrand.new_counts()._replace(deferred=np.False_ if request.may_defer else None)

@@ -1,7 +1,10 @@
 """Adding components at the failure modes that only the mode search has found."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ruq_jax import tuning
@@ -34,14 +37,14 @@ def with_new_modes(
     """Search for modes that the fit misses, if the budget allows a search, and give each a component."""
     if (budget := search_budget(task)) is None:
         return adaptation, counts
-    known, calls = _before_search(adaptation, task.max_calls, task.call_limit, counts.calls)
+    known, calls = _before_search(adaptation, np.int32(task.max_calls), task.call_limit, counts.calls)
     found, counts = find_modes(split_key(key, 3)[1], integrand, budget, known, calls, counts)
     return _with_components(adaptation, known, found), counts
 
 
 @stage
 def _before_search(
-    adaptation: Adaptation, max_calls: int, call_limit: Array, calls: Array
+    adaptation: Adaptation, max_calls: Any, call_limit: Array, calls: Array
 ) -> tuple[KnownModes, Array]:
     """The known modes, and the calls that the search may spend."""
     return known_from(adaptation), jnp.minimum(

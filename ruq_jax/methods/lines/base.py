@@ -133,7 +133,8 @@ class AlongLines(CheckedMethod):
         sampler = Sampler(scheme, lambda block, counts: along(plan, *_draw_lines(block, plan), counts))
         root_error = min(_ROOT_ERROR, self.target_cov / 2)
         errors = np.array([math.sqrt(self.target_cov**2 - root_error**2), root_error], jnp.result_type(float))
-        rule = StoppingRule(target_cov=errors[0], max_draws=int(self.max_lines) // BLOCK * BLOCK)
+        max_draws = np.asarray(int(self.max_lines) // BLOCK * BLOCK, jnp.result_type(int))
+        rule = StoppingRule(target_cov=errors[0], max_draws=max_draws)
         kept = no_points_yet(dim, _MOST_KEPT, BLOCK) if request.keep_samples else None
         sampled, counts = importance_sample(sample_key, sampler, rule, counts, (kept,))
         return _outcome(sampled, errors[1]), counts

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ruq_jax.checks.checked_method import CheckedMethod
@@ -126,6 +127,8 @@ class RUSAIS(CheckedMethod):
         """Algorithm 2 for one integral."""
         temper_key, top_up_key, refine_key = split_key(key, 3)
 
+        target_cov = np.asarray(self.target_cov, jnp.result_type(float))
+
         def temper(key: Array, old: _Level, counts: CallCounts) -> tuple[_Level, CallCounts, Level]:
             new = _next_level(scheme, key, old)
             values, counts = _evaluate(integrand, new.draw, counts)
@@ -135,7 +138,7 @@ class RUSAIS(CheckedMethod):
         def refine(key: Array, old: _Refinement, counts: CallCounts) -> tuple[_Refinement, CallCounts, None]:
             mixture, draw = _refined(scheme, key, old)
             values, counts = _evaluate(integrand, draw, counts)
-            return _weighed(mixture, draw, values, start.for_failure, self.target_cov), counts, None
+            return _weighed(mixture, draw, values, start.for_failure, target_cov), counts, None
 
         last, tempered, history = repeat(
             temper,
@@ -147,7 +150,7 @@ class RUSAIS(CheckedMethod):
             are_levels=True,
             keep_history=keep,
         )
-        first, spent = _topped_up(scheme, integrand, top_up_key, last, tempered, self.target_cov)
+        first, spent = _topped_up(scheme, integrand, top_up_key, last, tempered, target_cov)
         final, spent, _ = repeat(
             refine, refine_key, first, spent, limit=self.max_refinements, name="refining", are_levels=True
         )
@@ -234,7 +237,7 @@ def _with_values(scheme: Published, level: _Level, found: Values) -> tuple[_Leve
 
 
 def _topped_up(
-    scheme: Published, integrand: Integrand, key: Array, last: _Level, counts: CallCounts, target_cov: float
+    scheme: Published, integrand: Integrand, key: Array, last: _Level, counts: CallCounts, target_cov: Any
 ) -> tuple[_Refinement, CallCounts]:
     """Step 1.7: bring the last level's batch up to the final size."""
     batches = [(last.draw, last.values)]
@@ -247,7 +250,7 @@ def _topped_up(
 
 @stage
 def _unrefined(
-    scheme: Published, last: _Level, batches: list[tuple[Draw, Values]], target_cov: float
+    scheme: Published, last: _Level, batches: list[tuple[Draw, Values]], target_cov: Any
 ) -> _Refinement:
     draw, values = jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *batches)
     state = _weighed(last.mixture, draw, values, last.for_failure, target_cov)
@@ -263,7 +266,7 @@ def _refined(scheme: Published, key: Array, old: _Refinement) -> tuple[Mixture, 
 
 @stage
 def _weighed(
-    mixture: Mixture, draw: Draw, values: Values, for_failure: Array, target_cov: float
+    mixture: Mixture, draw: Draw, values: Values, for_failure: Array, target_cov: Any
 ) -> _Refinement:
     """Step 1.10: the importance sampling estimate and its COV."""
     log_weights = for_integral(values, for_failure).log_failure + draw.log_ratio

@@ -99,7 +99,7 @@ class Published:
         """Whether to stop tempering although few points fail."""
         return jnp.asarray(False)
 
-    def accepts_unrefined(self, cov: Array, target_cov: float) -> Array:
+    def accepts_unrefined(self, cov: Array, target_cov: Array) -> Array:
         """The paper's runs skip the refinement when the last tempered mixture already meets the target."""
         return cov <= target_cov
 
@@ -147,6 +147,6 @@ class Safeguarded(Published):
         """A thin failure region never holds a tenth of the points, but nothing is left to temper."""
         return at_end(values, temperature)
 
-    def accepts_unrefined(self, cov: Array, target_cov: float) -> Array:
+    def accepts_unrefined(self, cov: Array, target_cov: Array) -> Array:
         """That batch also decided when tempering ends, so it would bias the estimate."""
         return jnp.asarray(False)

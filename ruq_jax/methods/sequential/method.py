@@ -10,6 +10,7 @@ from ruq_jax.driver.method import Method, Outcome, Request
 from ruq_jax.methods.sequential.estimator import Budget, sequential_monte_carlo
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
+from ruq_jax.problem.problem import Problem
 from ruq_jax.tree import require_count, require_fraction
 
 _FEWEST_CALLS = 20_000  # Less would not move the pilot's particles through a few levels.
@@ -52,6 +53,9 @@ class SequentialMonteCarlo(Method):
         require_count(self.max_calls, "max_calls", _FEWEST_CALLS)
         if self.max_calls > _MOST_CALLS:
             raise ValueError(f"max_calls must be at most {_MOST_CALLS:,}, but is {self.max_calls:,}.")
+
+    def derivatives_need_samples(self, problem: Problem) -> bool:
+        return True
 
     def run(self, key: Array, integrand: Integrand, request: Request) -> tuple[Outcome, CallCounts]:
         counts = integrand.new_counts()
