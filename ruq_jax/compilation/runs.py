@@ -210,13 +210,15 @@ def runs_under_transformation(*trees: Any) -> Runs | None:
     """
     if is_traced(jnp.negative(0)):
         return None
-    mapped = list(filter(is_traced, jax.tree.leaves(frozen(trees))))
-    if not mapped:
-        return Runs(is_transformed=True)
+    tracers = list(filter(is_traced, jax.tree.leaves(frozen(trees))))
     try:
-        rows = gather(mapped)
+        values = gather(tracers)
     except NotImplementedError:  # Some other transformation traces them.
         return None
-    if is_traced(rows) or not len(rows[0]):
+    mapped = [
+        (len(rows), tracer) for rows, tracer in zip(values, tracers, strict=True) if rows.ndim > tracer.ndim
+    ]
+    if is_traced(values) or any(size == 0 for size, _ in mapped):
         return None
-    return Runs(np.ones(len(rows[0]), bool), mapped[0], is_transformed=True)
+    size, tracer = mapped[0] if mapped else (1, None)
+    return Runs(np.ones(size, bool), tracer, is_transformed=True)

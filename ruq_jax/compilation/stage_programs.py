@@ -8,8 +8,9 @@
 """
 
 import functools
+import operator
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +21,7 @@ from ruq_jax.compilation import cache, dry_run, jaxprs, memory, over_rows, table
 from ruq_jax.compilation.calls import Call, has_user_code, name_of, trace_call
 from ruq_jax.compilation.options import options_for
 from ruq_jax.compilation.runs import BatchTooLarge, Runs, current_runs, default_device, gather, is_key
-from ruq_jax.tree import Node, frozen, is_traced
+from ruq_jax.tree import Node, frozen
 from ruq_kernels.threefry import from_words
 
 # Operations of one run. Below these, optimised machine code would save less time in a stage than calling it takes.
@@ -297,14 +298,8 @@ def _require_room(interface: _Interface, runs: Runs) -> None:
             raise BatchTooLarge(int(fitting))
 
 
-def _batch_arguments(arrays: Sequence[Any], has_rows: Sequence[bool], runs: Runs, device: Any) -> list[Any]:
-    arguments = [over_rows.active_rows(runs.active)]
-    for array, rows, flag in zip(arrays, gather(arrays), has_rows, strict=True):
-        rows = _movable(rows, device)
-        if flag and not isinstance(array, jax.core.Tracer):
-            rows = np.broadcast_to(rows, (len(runs.active), *rows.shape))
-        arguments.append(rows)
-    return arguments
+def _with_rows(array: Any, size: int) -> np.ndarray:
+    return np.broadcast_to(array, (size, *array.shape))
 
 
 def _computed(program: _Program, arguments: list[Any], runs: Runs) -> list[Any]:
@@ -321,12 +316,10 @@ def run_compiled(call: Call, arrays: list[Any]) -> Any:
     runs.check_stop()
     stage = _stage_of(call, arrays)
     arrays = [*arrays, *stage.closed_over]
-    size = len(runs.active) if runs.is_batch and is_traced(arrays) else 0
-    has_rows: tuple[bool, ...] = ()
-    if size:
-        has_rows = tuple(
-            flag or isinstance(x, jax.core.Tracer) for x, flag in zip(arrays, stage.gets_rows, strict=True)
-        )
+    values = gather(arrays) if runs.is_batch else arrays
+    is_mapped = [value.ndim > array.ndim for value, array in zip(values, arrays, strict=True)] * runs.is_batch
+    size = len(runs.active) * any(is_mapped)
+    has_rows = tuple(map(operator.or_, is_mapped, stage.gets_rows)) if size else ()
     program = stage.program(size, has_rows)
     interface = program.interface
     if size:
@@ -335,12 +328,14 @@ def run_compiled(call: Call, arrays: list[Any]) -> Any:
         dry_run.start(program.compilation)
         found = [_zeros(interface.results[i], size) for i in interface.with_rows]
         found += [_zeros(interface.results[i]) for i in interface.shared]
-    elif size:
-        used = [arrays[place] for place in interface.used]
-        flags = [has_rows[place] for place in interface.used]
-        found = _computed(program, _batch_arguments(used, flags, runs, stage.device), runs)
     else:
-        found = _computed(program, [_movable(array, stage.device) for array in arrays], runs)
+        arguments = [over_rows.active_rows(runs.active)] if size else []
+        for place in interface.used:
+            value = _movable(values[place], stage.device)
+            arguments.append(
+                _with_rows(value, size) if size and has_rows[place] > is_mapped[place] else value
+            )
+        found = _computed(program, arguments, runs)
     return _as_tree(interface, found, arrays, runs)
 
 

@@ -171,13 +171,14 @@ def with_derivatives(key: Array, problem: Problem, result: Result) -> Result:
 
     def rule(primals: Any, tangents: Any) -> Any:
         model, _, key, source = _only_once(primals)
+        # A stage takes a Python number for a setting.
+        model = jax.tree.map(
+            lambda x: x if hasattr(x, "shape") else np.asarray(x, jax.typeof(x).dtype), model
+        )
         moving = {i: one for i, one in enumerate(tangents[0].numbers) if not isinstance(one, SymbolicZero)}
         log_pf, log_evidence = unchanged = jnp.zeros(shapes.elements), jnp.zeros(())
         if moving:
             runs = runs_under_transformation(model, key, source)
-            model = model.replace(
-                numbers=list(map(jnp.asarray, model.numbers))
-            )  # A Python number is not data.
             if runs is not None:
                 model = model.known_by_gradient(tuple(moving), origin, callbacks)
             with contextlib.nullcontext() if runs is None else runs.entered():
