@@ -52,6 +52,8 @@ from ruq_jax.results.result import Result, Samples
 from ruq_jax.results.status import EstimateWarning, Status
 from ruq_jax.solvers.black_box import BlackBox
 from ruq_jax.solvers.command import Command
+from ruq_jax.studies.compare import compare
+from ruq_jax.studies.comparison import Comparison
 from ruq_jax.studies.conditional import conditional
 from ruq_jax.studies.conditioning.anchored import Anchored
 from ruq_jax.studies.conditioning.initialized_sis import InitializedSIS
@@ -75,6 +77,7 @@ __all__ = [
     "BlackBox",
     "Bound",
     "Command",
+    "Comparison",
     "Conditional",
     "ConditionalSampling",
     "CrossEntropy",
@@ -134,6 +137,7 @@ __all__ = [
     "__version__",
     "as_inequality",
     "catalog",
+    "compare",
     "conditional",
     "cut_sets",
     "design",

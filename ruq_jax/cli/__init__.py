@@ -56,7 +56,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if options.traceback:
             traceback.print_exc()
         else:
-            note(f"error: {_explained(error, getattr(options, 'problem', ''))}")
+            problems = getattr(options, "problems", [getattr(options, "problem", "")])
+            note(f"error: {_explained(error, problems)}")
         return _ERROR
 
 
@@ -81,7 +82,7 @@ def _with_options(message: str) -> str:
     return message
 
 
-def _explained(error: BaseException, problem: str) -> str:
+def _explained(error: BaseException, problems: Sequence[str]) -> str:
     """The message, after the line of the user's file that led to it."""
     if isinstance(error, OSError) and error.filename and error.strerror:
         message = f"{error.filename}: {error.strerror}."
@@ -89,7 +90,16 @@ def _explained(error: BaseException, problem: str) -> str:
         message = _with_options(str(error))
     else:
         message = f"{type(error).__name__}: {error}"
-    source = pathlib.Path(problem.partition(".py:")[0].removesuffix(".py") + ".py")
+    # `compare` names the pair in a note. JAX's own notes are about tracebacks.
+    message = " ".join(
+        [message, *(text for text in getattr(error, "__notes__", ()) if text.startswith("This concerns"))]
+    )
     frames = traceback.extract_tb(error.__traceback__)
-    lines = [frame.lineno for frame in frames if pathlib.Path(frame.filename).resolve() == source.resolve()]
-    return f"{source}, line {lines[-1]}: {message}" if lines else message
+    for problem in problems:
+        source = pathlib.Path(problem.partition(".py:")[0].removesuffix(".py") + ".py")
+        lines = [
+            frame.lineno for frame in frames if pathlib.Path(frame.filename).resolve() == source.resolve()
+        ]
+        if lines:
+            return f"{source}, line {lines[-1]}: {message}"
+    return message

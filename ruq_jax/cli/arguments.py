@@ -17,6 +17,7 @@ _EXAMPLES = """examples:
   ruq run model.py --measurements inspections.csv --save latest.npz
   ruq run model.py --times 1:50 --target-beta 3.7 --report report.html
   ruq study parabola --method "CrossEntropy(samples=2000)" --runs 10000
+  ruq compare parabola four_branch --method Auto --method SubsetSimulation
 
 exit status: 0 if every run succeeded, 1 if one did not, 2 after an error"""
 _MOST_TIMES = 100_000
@@ -75,17 +76,33 @@ def _file(parser: Any, flag: str, purpose: str, metavar: str = "FILE") -> None:
     )
 
 
-def _estimate_options(parser: argparse.ArgumentParser) -> None:
+_PROBLEM = "a name from `ruq list`, a FILE.py that defines `problem`, or FILE.py:NAME"
+_METHOD = 'a name from `ruq list`, or with settings, as in "Auto(target_cov=0.01)"'
+
+
+def _common_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("problem", help="a name from `ruq list`, a FILE.py that defines `problem`, or FILE.py:NAME")
-    add("--method", help='a name from `ruq list`, or with settings, as in "Auto(target_cov=0.01)"')
     add("--seed", type=_whole_number(0, 2**32 - 1), default=0, help="the random seed (default 0)")
     add("--float32", action="store_true", help="compute in single precision")
     add("--no-cache", action="store_true", help="neither read nor store compiled programs")
-    _file(parser, "--warm-start", "go on from the proposals of a saved result")
     _file(parser, "--save", "write the result, for `ruq show`, --warm-start and ruq.load")
     _file(parser, "--csv", "write a table of the results")
     _file(parser, "--plot", "draw the results, as PNG, PDF or SVG")
+
+
+def _study_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--runs", type=_whole_number(1, 2**32), default=100, help="how many (default 100)")
+    _file(parser, "--checkpoint", "keep finished runs here, and resume from them", "DIRECTORY")
+    parser.add_argument(
+        "--distributed", action="store_true", help="share the runs among a cluster job's tasks"
+    )
+
+
+def _estimate_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("problem", help=_PROBLEM)
+    parser.add_argument("--method", help=_METHOD)
+    _common_options(parser)
+    _file(parser, "--warm-start", "go on from the proposals of a saved result")
     table = parser.add_argument_group("measurements")
     _file(table, "--measurements", "a CSV, TSV or xlsx table with the columns quantity, value and std")
     table.add_argument("--decimal", choices=".,", metavar="MARK", help="its decimal mark, . or ,")
@@ -149,13 +166,16 @@ def parser() -> argparse.ArgumentParser:
     _assessment_options(run)
     study = command("study", commands.study, "repeat an estimate, and summarise the runs")
     _estimate_options(study)
-    study.add_argument("--runs", type=_whole_number(1, 2**32), default=100, help="how many (default 100)")
+    _study_options(study)
     study.add_argument("--reference", type=float, metavar="PF", help="the true value, for bias and coverage")
-    _file(study, "--checkpoint", "keep finished runs here, and resume from them", "DIRECTORY")
     study.add_argument("--keep-proposals", action="store_true", help="let the saved study be a warm start")
-    study.add_argument(
-        "--distributed", action="store_true", help="share the runs among a cluster job's tasks"
+    compare = command(
+        "compare", commands.compare, "run several methods on several problems, and tabulate them"
     )
+    compare.add_argument("problems", nargs="+", metavar="problem", help=_PROBLEM)
+    compare.add_argument("--method", action="append", help=f"{_METHOD}; repeatable")
+    _common_options(compare)
+    _study_options(compare)
     show = command("show", commands.show, "print a saved result or study")
     show.add_argument("file", type=pathlib.Path)
     _file(show, "--csv", "write a table of the results")

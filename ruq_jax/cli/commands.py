@@ -12,8 +12,9 @@ import numpy as np
 from ruq_jax import catalog, plots
 from ruq_jax.atomic import replacing
 from ruq_jax.cli.job import Job, check_destinations, stage_key
+from ruq_jax.cli.loading import load_problem, parse_method
 from ruq_jax.cli.output import Output, is_first_host
-from ruq_jax.cli.records import run_record, saved_record, study_record, succeeded
+from ruq_jax.cli.records import comparison_record, run_record, saved_record, study_record, succeeded
 from ruq_jax.estimate import estimate
 from ruq_jax.io.files import load, save
 from ruq_jax.io.tables import save_csv
@@ -27,6 +28,7 @@ from ruq_jax.results.target import target_probability
 from ruq_jax.results.text import table
 from ruq_jax.solvers.black_box import failure_note
 from ruq_jax.storage.encoding import METHODS, listed_class
+from ruq_jax.studies.compare import compare as compare_methods
 from ruq_jax.studies.lifetime import check_observations, lifetime
 from ruq_jax.studies.replicate import replicate
 from ruq_jax.studies.service_life.result import Lifetime
@@ -153,6 +155,23 @@ def study(options: Namespace, output: Output) -> bool:
     output.record({**job.record, **study_record(found, job.reference)})
     _write_files(options, found, found, functools.partial(plots.study, found, job.reference))
     return ok
+
+
+def compare(options: Namespace, output: Output) -> bool:
+    check_destinations(options)
+    for names in (options.problems, options.method or ()):
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise ValueError(f"{repeated[0]} is given twice.")
+    methods = {text: parse_method(text) for text in options.method or ["Auto"]}
+    problems = {text: load_problem(text).entry for text in options.problems}
+    found = compare_methods(
+        stage_key(options.seed), problems, methods, runs=options.runs, checkpoint=options.checkpoint
+    )
+    record = comparison_record(found)
+    output.text(f"{found}\n{record['message']}".rstrip())
+    output.record({"seed": options.seed, **record})
+    _write_files(options, found, found, functools.partial(plots.comparison, found))
+    return record["ok"]
 
 
 def show(options: Namespace, output: Output) -> bool:

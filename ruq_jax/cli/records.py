@@ -10,6 +10,8 @@ from ruq_jax.io.tables import columns
 from ruq_jax.results.design_values import DesignValues
 from ruq_jax.results.result import Result, Samples
 from ruq_jax.results.text import status_name
+from ruq_jax.studies.compare import trouble
+from ruq_jax.studies.comparison import Comparison
 from ruq_jax.studies.conditioning.result import Conditional
 from ruq_jax.studies.design import Design
 from ruq_jax.studies.sensitivity import Sensitivity
@@ -107,6 +109,13 @@ def study_record(study: Study, reference: Any = None) -> dict[str, Any]:
     }
 
 
+def comparison_record(comparison: Comparison) -> dict[str, Any]:
+    table = columns(comparison)
+    rows = [dict(zip(table, row, strict=True)) for row in zip(*table.values(), strict=True)]
+    ok = all(succeeded(comparison[pair].results) for pair in comparison)
+    return {"ok": ok, "message": trouble(comparison), "references": comparison.references, "rows": rows}
+
+
 def saved_record(saved: Any) -> dict[str, Any]:
     """The record of anything that ``save`` writes."""
     if isinstance(saved, dict):
@@ -115,6 +124,8 @@ def saved_record(saved: Any) -> dict[str, Any]:
         return study_record(saved)
     if isinstance(saved, Result | Lifetime):
         return run_record(saved)
+    if isinstance(saved, Comparison):
+        return comparison_record(saved)
     if isinstance(saved, Design):
         return _design_record(saved)
     if isinstance(saved, Conditional | Sensitivity | DesignValues | Samples):

@@ -26,7 +26,7 @@ import jaxlib
 
 import ruq_kernels
 from ruq_jax.atomic import replacing
-from ruq_jax.compilation import jaxprs
+from ruq_jax.compilation import clock, jaxprs
 
 _MOST_IN_MEMORY = 1024
 _MOST_BYTES_ON_DISK = 10**9
@@ -323,7 +323,8 @@ class Compilation:
         """Until it has left the compilers, for whatever reason. ``check`` may raise to end the wait."""
         while self._future is not None and not self._future.done():
             check()
-            concurrent.futures.wait([self._future], _SECONDS_BETWEEN_CHECKS)
+            with clock.stopped():
+                concurrent.futures.wait([self._future], _SECONDS_BETWEEN_CHECKS)
 
     def result(self, check: Callable[[], None] = lambda: None) -> Any:
         while self._program is None:

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jax.extend.core import Jaxpr, Var, jaxpr_as_fun
 
-from ruq_jax.compilation import cache, dry_run, jaxprs, memory, over_rows, tables
+from ruq_jax.compilation import cache, clock, dry_run, jaxprs, memory, over_rows, tables
 from ruq_jax.compilation.calls import Call, has_user_code, name_of, trace_call
 from ruq_jax.compilation.options import options_for
 from ruq_jax.compilation.runs import BatchTooLarge, Runs, current_runs, default_device, gather, is_key
@@ -151,8 +151,9 @@ class _Stage:
     def program(self, size: int, has_rows: tuple[bool, ...]) -> _Program:
         """For a batch of this size, or with the size 0 for one run. It may not have been compiled yet."""
         if (size, has_rows) not in self.programs:
-            dry_run.look_ahead()
-            with _tracing:
+            with clock.stopped():
+                dry_run.look_ahead()
+            with clock.stopped(), _tracing:
                 if (size, has_rows) not in self.programs:
                     self.programs[size, has_rows] = self._loaded(size, has_rows) or self._lowered(
                         size, has_rows
@@ -282,7 +283,7 @@ def _stage_of(call: Call, arrays: list[Any]) -> _Stage:
     key = (call, types, jax.config.jax_enable_x64, device)  # type: ignore[attr-defined]
     found = _stages.get(key)
     if found is None:
-        with _tracing:
+        with clock.stopped(), _tracing:
             found = _stages.get(key) or _Stage(call, types, device)
             _stages.put(key, found, holds_model=found.name is None)
     return found

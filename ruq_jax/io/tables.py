@@ -15,6 +15,7 @@ from ruq_jax.results.design_values import DesignValues, design_value_columns
 from ruq_jax.results.result import Result, Samples
 from ruq_jax.results.status import Status
 from ruq_jax.results.text import status_name
+from ruq_jax.studies.comparison import MEASURES, Comparison
 from ruq_jax.studies.conditioning.result import Conditional
 from ruq_jax.studies.design import Design
 from ruq_jax.studies.sensitivity import Sensitivity
@@ -53,12 +54,12 @@ def save_csv(path: str | os.PathLike[str], results: Any) -> None:
 
 
 def to_pandas(results: Any) -> Any:
-    """A ``DataFrame`` with a row for each run and limit state, each conditional draw, each time, or each sample.
+    """A ``DataFrame`` with a row for each run and limit state, compared pair, conditional draw, time, or sample.
 
     Args:
-        results: A ``Result``, a ``Study``, the result of ``conditional``, ``sensitivity``, ``design``, ``lifetime``
-            or ``design_values``, a result's ``failure_samples`` or ``posterior_samples``, or a dict of these, whose
-            keys fill the column ``label``.
+        results: A ``Result``, a ``Study``, the result of ``compare``, ``conditional``, ``sensitivity``, ``design``,
+            ``lifetime`` or ``design_values``, a result's ``failure_samples`` or ``posterior_samples``, or a dict of
+            these, whose keys fill the column ``label``.
 
     Example:
         >>> prior = ruq.estimate(jax.random.key(0), ruq.catalog.get("parabola").problem)
@@ -83,6 +84,8 @@ def _cells(column: np.ndarray) -> list[Any]:
 def columns(results: Any) -> Columns:
     if isinstance(results, Study | Result):
         return _result_columns(results.results if isinstance(results, Study) else results)
+    if isinstance(results, Comparison):
+        return _comparison_columns(results)
     if isinstance(results, Conditional):
         return _conditional_columns(results)
     if isinstance(results, Sensitivity):
@@ -99,8 +102,8 @@ def columns(results: Any) -> Columns:
         return _labelled_columns(results)
     hint = " Samples are kept only with keep_samples=True." if results is None else ""
     raise TypeError(
-        "A table is made from a Result, a Study, the result of conditional, sensitivity, design, lifetime or "
-        f"design_values, samples, or a dict of these, not from a {type(results).__name__}.{hint}"
+        "A table is made from a Result, a Study, the result of compare, conditional, sensitivity, design, lifetime "
+        f"or design_values, samples, or a dict of these, not from a {type(results).__name__}.{hint}"
     )
 
 
@@ -129,6 +132,16 @@ def _result_columns(result: Result) -> Columns:
         table[name] = for_each_element(getattr(result, name))
     table["status"] = _status_names(result.status)
     return {name: np.ravel(column) for name, column in table.items()}
+
+
+def _comparison_columns(comparison: Comparison) -> Columns:
+    pairs = list(comparison)
+    rows = [comparison.measures(*pair) for pair in pairs]
+    table = dict(zip(("problem", "method"), np.array(pairs, object).T, strict=True))
+    table["runs"] = np.array([len(comparison[pair]) for pair in pairs])
+    for name in MEASURES:
+        table[name], table[f"{name}_error"] = np.array([row[name] for row in rows]).T
+    return table
 
 
 def variable_columns(values: Mapping[str, Any]) -> Iterator[tuple[str, np.ndarray]]:

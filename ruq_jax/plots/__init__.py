@@ -1,6 +1,7 @@
 """Plots of results and studies. Each function returns a Matplotlib figure, and most draw into a given ``ax``."""
 
 from ruq_jax.plots.active_learning import learning
+from ruq_jax.plots.comparisons import comparison
 from ruq_jax.plots.estimates import beta_profile, stages
 from ruq_jax.plots.runs import levels, prior_and_posterior
 from ruq_jax.plots.service_life import lifetime
@@ -9,6 +10,7 @@ from ruq_jax.plots.summary import overview
 
 __all__ = [
     "beta_profile",
+    "comparison",
     "distribution",
     "error_against_calls",
     "fragility",

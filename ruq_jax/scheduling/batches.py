@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ruq_jax.compilation import jaxprs, memory
+from ruq_jax.compilation import clock, jaxprs, memory
 from ruq_jax.compilation.options import is_staging
 from ruq_jax.compilation.runs import BatchTooLarge, is_key
 from ruq_jax.driver.progress import progress_bar
@@ -47,6 +47,7 @@ def map_runs(
     progress: bool | None = None,
     checkpoint: Checkpoint | None = None,
     unit: str = "runs",
+    timings: list[tuple[int, float]] | None = None,
 ) -> Any:
     """``function(shared, own[i])`` for each i, stacked on the host. Under ``jit`` it is part of that program.
 
@@ -62,6 +63,7 @@ def map_runs(
         progress: Whether to show a bar, by default on long work in a terminal or a notebook.
         checkpoint: Where finished rows are stored and found.
         unit: What messages call the rows.
+        timings: Gains the number of rows of each chunk, and the seconds that they took without compiling.
     """
     count = len(jax.tree.leaves(own)[0])
     if batch_size is not None:
@@ -72,7 +74,7 @@ def map_runs(
     own = jax.tree.map(
         lambda leaf: leaf if isinstance(leaf, range) or is_key(leaf) else np.asarray(leaf), own
     )
-    job = _Job(function, shared, own, first_pass, devices, _Tables(count, unit), threading.Event())
+    job = _Job(function, shared, own, first_pass, devices, _Tables(count, unit), threading.Event(), timings)
     if on_host:
         worker = job.on_host()
     elif batch_size is None and not jax.config.jax_disable_jit:  # type: ignore[attr-defined]
@@ -132,6 +134,7 @@ class _Job:
     devices: list[Any]
     tables: "_Tables"
     stop: threading.Event
+    timings: list[tuple[int, float]] | None
 
     def on_host(self) -> _Worker:
         device = self.devices[0]
@@ -174,7 +177,10 @@ class _Job:
         finished: list[range] = []
 
         def work(rows: range) -> None:
+            started = clock.working_seconds()
             chunk = do_chunk(rows)
+            if self.timings is not None:
+                self.timings.append((len(rows), clock.working_seconds() - started))
             self.tables.fill(rows, chunk)
             if checkpoint is not None:
                 checkpoint.store(chunk, rows)

@@ -50,6 +50,7 @@ CLASSES = {
     "Quantity": "ruq_jax.results.conflicts:Quantity",
     "Mixture": "ruq_kernels.mixture:Mixture",
     "Study": "ruq_jax.studies.study:Study",
+    "Comparison": "ruq_jax.studies.comparison:Comparison",
     "Sensitivity": "ruq_jax.studies.sensitivity:Sensitivity",
     "Design": "ruq_jax.studies.design:Design",
     "DesignValues": "ruq_jax.results.design_values:DesignValues",

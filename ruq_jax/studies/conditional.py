@@ -71,7 +71,7 @@ def conditional(
         posterior_method: The method that finds the posterior from which to draw.
         checkpoint: A directory for the finished draws, from which the same call resumes.
         progress: Whether to show a bar. By default it appears on long work in a terminal or a notebook.
-        batch_size: The draws under one ``vmap``. The default follows from the memory that a draw needs.
+        batch_size: If given, a draw's work is compiled whole, with so many under one ``vmap``.
         devices: The JAX devices to use, by default all of this host's.
 
     Example:

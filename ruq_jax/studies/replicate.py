@@ -3,7 +3,7 @@
 import dataclasses
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -48,8 +48,9 @@ def replicate(
 ) -> Study:
     """Repeat an estimate ``runs`` times, on every core, device and host.
 
-    Run i depends only on the key and on i, up to rounding, however the work is divided. Runs of a JAX model are
-    compiled whole and batched. Those of a ``BlackBox`` follow one another, and its executor supplies the parallelism.
+    Run i depends only on the key and on i, up to rounding, however the work is divided. Runs of a JAX model go in
+    batches through compiled stages that all models share, and only a very large study is compiled whole. Those of a
+    ``BlackBox`` follow one another, and its executor supplies the parallelism.
 
     Args:
         key: A JAX random key, from which each run gets its own.
@@ -63,7 +64,7 @@ def replicate(
         keep_history: Whether to keep each run's levels.
         checkpoint: A directory for the finished runs, from which the same call resumes.
         progress: Whether to show a bar. By default it appears on long work in a terminal or a notebook.
-        batch_size: The runs under one ``vmap``. The default follows from the memory that a run needs.
+        batch_size: If given, the run is compiled whole, with so many under one ``vmap``.
         devices: The JAX devices to use, by default all of this host's.
 
     Example:
@@ -72,16 +73,31 @@ def replicate(
         >>> study.summary().statuses
         {'ok': 20}
     """
+    kept = {"keep_proposals": keep_proposals, "keep_samples": keep_samples, "keep_history": keep_history}
+    options = {"progress": progress, "batch_size": batch_size, "devices": devices}
+    results = runs_of(key, problem, method, runs, warm_start, kept, checkpoint, **options)
+    _warn_unless_ok(results, problem)
+    warn_of_conflicts(results)
+    return Study(results)
+
+
+def runs_of(
+    key: Array,
+    problem: Problem,
+    method: Method,
+    runs: int,
+    warm_start: Result | Study | None = None,
+    kept: Mapping[str, Any] | None = None,
+    checkpoint: Any = None,
+    **options: Any,
+) -> Result:
+    """``replicate`` without its warnings. ``kept`` has its ``keep_`` flags, and the options go to ``map_runs``."""
     require_count(runs, "runs")
     common_start, own_starts, example = _starts(warm_start, runs)
     problem = check_request(key, problem, method, example)
     if runs > _MOST_RUNS:
         raise ValueError(f"One key serves at most {_MOST_RUNS:,} runs, not {runs:,}. Repeat with other keys.")
-    kept = {
-        "keep_proposals": bool(keep_proposals),
-        "keep_samples": bool(keep_samples),
-        "keep_history": bool(keep_history),
-    }
+    kept = {flag: bool(kept and kept[flag]) for flag in ("keep_proposals", "keep_samples", "keep_history")}
     chosen = choose_method(problem, method, example, is_staging(key, problem, warm_start))
     one_run = _OneRun(chosen, **kept)
     require_room(run, key, problem, chosen, example, one_run.keep_samples, one_run.keep_history)
@@ -101,16 +117,11 @@ def replicate(
         first_pass=FirstPass(
             dataclasses.replace(one_run, may_defer=True), lambda runs: are_deferred(runs.status)
         ),
-        batch_size=batch_size,
-        devices=devices,
-        progress=progress,
         checkpoint=store,
+        **options,
     )
     # Settings that come from a checkpoint lack the user's functions.
-    results = as_result_of(method, results)
-    _warn_unless_ok(results, problem)
-    warn_of_conflicts(results)
-    return Study(results)
+    return as_result_of(method, results)
 
 
 def _starts(warm_start: Any, runs: int) -> tuple[Any, Any, Any]:
