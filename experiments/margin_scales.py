@@ -5,7 +5,6 @@ import warnings
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from scipy.special import ndtr
 
 import ruq_jax as ruq
@@ -54,30 +53,23 @@ CASES = {case.__name__: case for case in (two_scales, three_modes, pair_or_singl
 METHODS = ("BUS", "CrossEntropy", "ImprovedCrossEntropy", "SIS", "RUSAIS")
 
 
-def study(problem, method, runs):
-    """Run by run, so that the cases share their compiled stages."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ruq.EstimateWarning)
-        keys = jax.random.split(jax.random.key(0), runs)
-        results = [jax.device_get(ruq.estimate(key, problem, method)) for key in keys]
-    return ruq.Study(jax.tree.map(lambda *leaves: np.stack(leaves), *results))
-
-
 def main(argv=None):
     parser = common.parser(__doc__, runs=60)
     parser.add_argument("cases", nargs="*", default=list(CASES), help=f"any of {', '.join(CASES)}")
     parser.add_argument("--methods", nargs="+", default=METHODS)
     options = parser.parse_args(argv)
-    common.header("Problem", "Method", "Written as", *common.ACCURACY)
+    common.header(*common.COMPARED)
+    methods = [getattr(ruq, name)() for name in options.methods]
     for case in options.cases:
         problem, reference = CASES[case]()
-        for name in options.methods:
-            method = getattr(ruq, name)()
-            for label, written in (("system", problem), ("one function", hidden(problem))):
-                summary = study(written, method, 2 if options.quick else options.runs).summary(reference)
-                common.row(case, name, label, *common.accuracy(summary))
+        problems = {f"{case}, as a system": problem, f"{case}, as one function": hidden(problem)}
+        runs, references = 2 if options.quick else options.runs, dict.fromkeys(problems, reference)
+        found = ruq.compare(jax.random.key(0), problems, methods, runs=runs, references=references)
+        for pair in found:
+            common.row(*common.compared(found, pair))
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", ruq.EstimateWarning)  # A column counts them.
     main()

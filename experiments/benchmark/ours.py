@@ -2,6 +2,7 @@
 
 import functools
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ import numpy as np
 
 import ruq_jax as ruq
 from experiments.benchmark import timing
+from ruq_jax.scheduling import batches
 from ruq_kernels import draws
 
 _BLOCKS = 5
@@ -16,7 +18,7 @@ _BLOCKS = 5
 
 def floor_seconds(problem: Any, cpu_time: bool) -> float:
     """The time for one call that no sampler can avoid: drawing the normals and evaluating the limit state."""
-    dim, batches = problem.inputs.dim, 20
+    dim, steps = problem.inputs.dim, 20
     size = max((2**17 if jax.default_backend() == "cpu" else 2**24) // dim, 1)
 
     def margin(u: jax.Array) -> jax.Array:
@@ -28,11 +30,9 @@ def floor_seconds(problem: Any, cpu_time: bool) -> float:
         return draws.normal(key, (dim, size)), jax.vmap(margin, 1)(points) <= 0
 
     find_failures = jax.jit(lambda keys: jax.lax.scan(batch, jnp.zeros((dim, size)), keys)[1])
-    keys = jax.random.split(draws.fast_key(jax.random.key(0)), batches)
+    keys = jax.random.split(draws.fast_key(jax.random.key(0)), steps)
     find_failures(keys).block_until_ready()
-    return timing.typical_seconds(lambda: find_failures(keys).block_until_ready(), cpu_time) / (
-        size * batches
-    )
+    return timing.typical_seconds(lambda: find_failures(keys).block_until_ready(), cpu_time) / (size * steps)
 
 
 def _like_the_peer(name: str, settings: dict[str, Any]) -> Any:
@@ -52,7 +52,8 @@ def measure(
     cpu_time: bool,
 ) -> dict[str, Any]:
     """The typical time of five studies, which have up to ``runs`` runs in all and take about ``budget`` seconds."""
-    with jax.enable_x64(float64):
+    # The time for each of many runs is wanted, and a study of many is compiled whole.
+    with jax.enable_x64(float64), mock.patch.object(batches, "_MOST_BATCHES_ON_STAGES", 0):
         entry = ruq.catalog.get(problem)
         study = functools.partial(
             ruq.replicate, problem=entry.problem, method=_like_the_peer(method, settings), progress=False

@@ -15,7 +15,7 @@ import ruq_jax as ruq
 from ruq_jax.cli import commands, main
 from ruq_jax.cli.loading import parse_method
 from ruq_jax.compilation import cache as programs
-from ruq_jax.compilation import stages
+from ruq_jax.compilation import stage_programs
 from tests.support.studied import compilations
 
 MODEL = """
@@ -44,7 +44,7 @@ def forget_programs(monkeypatch):
     """Leaves only the programs on disk, as for a new process."""
 
     def forget():
-        monkeypatch.setattr(stages, "_programs", programs.RecentlyUsed())
+        monkeypatch.setattr(stage_programs, "_stages", programs.RecentlyUsed())
         monkeypatch.setattr(programs, "_by_program_text", programs.RecentlyUsed())
 
     return forget

@@ -14,7 +14,7 @@ from scipy import special, stats
 import ruq_jax as ruq
 from experiments import derived_tails
 from experiments.derived_tails import CASES, U, quantile_error, tail_error
-from ruq_jax.derivatives.rule import obstacle
+from ruq_jax.derivatives.model import obstacle
 from ruq_jax.inputs.joint import as_variable
 from ruq_jax.studies.scores import score_slopes
 from ruq_jax.studies.sensitivity import _by_label
@@ -197,15 +197,15 @@ def test_sensitivity_names_and_scores_the_parameters_of_nested_marginals():
         assert abs(np.ravel(slopes[name])[0] - slope) < 4 * error < 0.25 * abs(slope)
 
 
-def test_a_mixture_with_a_likelihood_is_kept_from_the_surface_integral():
+def test_a_mixture_whose_gaps_cannot_be_followed_is_kept_from_the_surface_integral():
     """That integral misses the likelihood's jump across a gap, and would give a wrong derivative by the weights."""
     mixture = ruq.Mixture([NORMAL, ruq.Normal(mean=50, std=1)])
-    nested = ruq.Maximum(mixture, n=2)
-    for variable in (mixture, nested, lambda x: mixture, ruq.RandomField(mixture, places=[0], length=1)):
+    nested = ruq.Truncated(ruq.Maximum(mixture, n=2), high=60)
+    for variable in (nested, lambda x: mixture, ruq.RandomField(mixture, places=[0], length=1)):
         problem = ruq.Problem(ruq.Inputs({"S": variable}), lambda x: 52 - x["S"])
         assert obstacle(problem.observe(ruq.Bound("S", at_most=60)), ruq.MonteCarlo(), None) is None
         measured = problem.observe(ruq.Measurement("S", value=30, std=20))
-        assert "Mixture and a likelihood" in obstacle(measured, ruq.MonteCarlo(), None)
+        assert "can jump between the components of 'S'" in obstacle(measured, ruq.MonteCarlo(), None)
 
 
 @pytest.mark.parametrize(

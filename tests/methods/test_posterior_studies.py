@@ -81,7 +81,7 @@ def test_both_drivers_give_the_same_run_on_a_posterior(name):
         assert_same_run(ruq.estimate(run.key, PROBLEM, run.method), run)
 
 
-def test_a_study_defers_the_runs_that_need_a_rare_strategy_and_no_others(monkeypatch):
+def test_a_study_compiled_whole_defers_the_runs_that_need_a_rare_strategy_and_no_others(monkeypatch):
     deferred = []
 
     def noting(statuses):
@@ -90,6 +90,7 @@ def test_a_study_defers_the_runs_that_need_a_rare_strategy_and_no_others(monkeyp
 
     are_deferred = replicate_module.are_deferred
     monkeypatch.setattr(replicate_module, "are_deferred", noting)
+    monkeypatch.setattr("ruq_jax.scheduling.batches._MOST_BATCHES_ON_STAGES", 0)
     method = METHODS["Auto"][0]
     ruq.replicate(KEY, PROBLEM, method, runs=2 * RUNS)
     assert len(deferred) == 2 * RUNS and not any(deferred)

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import ndtr
 
 import ruq_jax as ruq
-from experiments import form, ru_sais_baselines, song_sampling, straub_spatial, subset
+from experiments import form, straub_spatial, tables
 from ruq_jax import Status
 from tests.support.assertions import RUNS, assert_covers
 
@@ -175,9 +175,7 @@ def test_bad_settings_are_refused(kind, settings):
 @pytest.mark.parametrize(
     ("script", "expected"),
     [
-        (subset, "| parabola | 200 |"),
         (form, "2.9057, 3.0943"),
-        (ru_sais_baselines, "| bimodal_update | BUS | 8 |"),
     ],
 )
 def test_the_experiment_runs(script, expected, capsys):
@@ -186,9 +184,10 @@ def test_the_experiment_runs(script, expected, capsys):
 
 
 def test_shinozukas_box_misses_what_lies_outside_it(capsys):
-    song_sampling.main(["--quick"])
-    cells = capsys.readouterr().out.splitlines()[-1].replace("%", "").split("|")
-    assert float(cells[2]) == pytest.approx(-float(cells[-2]), abs=2) and float(cells[2]) < -30
+    tables.main(["--quick"])
+    cells = capsys.readouterr().out.splitlines()[-3].replace("%", "").split("|")
+    bias = float(cells[4].split()[0])
+    assert bias == pytest.approx(-float(cells[-2]), abs=2) and bias < -30
 
 
 def test_straubs_figure_is_drawn(tmp_path, capsys):

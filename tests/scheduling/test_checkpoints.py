@@ -17,8 +17,9 @@ from tests.support.studied import RUNS, assert_same, compilations, plain, proble
 _DOOMED = """
 import os, sys, time
 from tests.support import studied
-from ruq_jax.scheduling import programs
-programs.cores, programs._CHUNK_RUNS, flushed, flush = lambda: 1, 16, [], os.fsync
+from ruq_jax.compilation import cache
+from ruq_jax.scheduling import staged
+cache.cores, staged._CPU_BATCH_SIZE, flushed, flush = lambda: 1, 16, [], os.fsync
 def stall(descriptor):
     flushed.append(flush(descriptor))
     if len(flushed) == 4:
@@ -62,12 +63,12 @@ def test_a_study_can_grow_shrink_and_change_its_batches(tmp_path, stored):
 
 
 def test_a_chunk_is_an_ordinary_saved_file(tmp_path):
-    study(5, checkpoint=tmp_path)
-    assert_same(ruq.load(tmp_path / "runs-000000000-000000004.npz"), plain()[:5].results)
+    study(25, checkpoint=tmp_path)
+    assert_same(ruq.load(tmp_path / "runs-000000000-000000024.npz"), plain()[:25].results)
 
 
 def test_lost_and_damaged_chunks_are_done_again(tmp_path, stored):
-    for runs in (10, 20, 30, 40):
+    for runs in (18, 20, 30, 40):
         study(runs, checkpoint=tmp_path)
     _, lost, damaged, _ = sorted(tmp_path.glob("*.npz"))
     lost.unlink()
@@ -75,7 +76,7 @@ def test_lost_and_damaged_chunks_are_done_again(tmp_path, stored):
     stored.clear()
     with pytest.warns(UserWarning, match="cut short or damaged.*done again"):
         assert_same(study(40, checkpoint=tmp_path), plain()[:40])
-    assert sorted(stored) == list(range(10, 30))
+    assert sorted(stored) == list(range(18, 30))
     assert_same(study(40, checkpoint=tmp_path), plain()[:40])
 
 

@@ -12,12 +12,18 @@ import sys, jax
 jax.config.update("jax_num_cpu_devices", 3)
 import ruq_jax as ruq
 from tests.support import studied
-fetch = jax.device_get
+fetch, used = jax.device_get, []
 def watch(results):
-    print("split over", len(jax.tree.leaves(results)[0].devices()), "devices")
+    used.append({one.id for leaf in jax.tree.leaves(results) if isinstance(leaf, jax.Array) for one in leaf.devices()})
     return fetch(results)
 jax.device_get = watch
-ruq.save(sys.argv[1], {"all": studied.study(), "last": studied.study(5, devices=jax.devices()[2:])})
+found = {"whole": studied.study(batch_size=4)}
+print("split over", len(used[0]), "devices")
+for name, runs, devices in (("staged", 384, None), ("last", 5, jax.devices()[2:])):
+    used.clear()
+    found[name] = studied.study(runs, devices=devices)
+    print(name, "on", sorted(set().union(*used)))
+ruq.save(sys.argv[1], found)
 """
 
 _HOST = """
@@ -57,9 +63,10 @@ except ValueError as error:
 
 def test_devices_give_the_same_runs(tmp_path):
     with process(_DEVICES, tmp_path / "found.npz") as child:
-        assert "split over 3 devices" in finish(child)
+        assert "split over 3 devices\nstaged on [0, 1, 2]\nlast on [2]" in finish(child)
     found = ruq.load(tmp_path / "found.npz")
-    assert_same(found["all"], plain())
+    assert_same(found["whole"], plain())
+    assert_same(found["staged"][:75], plain())
     assert_same(found["last"], plain()[:5])
 
 

@@ -46,7 +46,7 @@ def test_estimate_repeats_a_run_from_its_key():
 
 
 def test_other_counts_keys_and_numbers_compile_nothing():
-    plain()
+    plain(), study(2)  # A few runs go one by one, on the programs of an estimate.
     with compilations() as seen:
         changed = [study(1), study(2500, seed=1), study(of=problem(capacity=1.0))]
         assert not seen
@@ -164,13 +164,13 @@ def _shifted(shared, own):
     return {"sum": shared + own["row"] + own["index"], "word": jax.random.key_data(own["key"])[1]}
 
 
-@given(count=st.integers(1, 3000), threads=st.integers(1, 4))
-def test_every_row_is_done_and_lands_in_its_place(count, threads):
+@given(count=st.integers(1, 3000), threads=st.integers(1, 4), batch_size=st.sampled_from([None, 16]))
+def test_every_row_is_done_and_lands_in_its_place(count, threads, batch_size):
     rows, words = np.arange(2.0 * count).reshape(count, 2), np.arange(6000, dtype=np.uint32).reshape(-1, 2)
     own = {"row": rows, "index": range(count), "key": jax.random.wrap_key_data(words)}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(cache, "cores", lambda: threads)
-        found = map_runs(_shifted, 0.5, own)
+        found = map_runs(_shifted, 0.5, own, batch_size=batch_size)
     np.testing.assert_array_equal(found["sum"], 0.5 + rows + np.arange(count)[:, None])
     np.testing.assert_array_equal(found["word"], words[:count, 1])
 
