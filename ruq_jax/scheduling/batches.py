@@ -23,6 +23,7 @@ from ruq_jax.tree import require_count
 
 # Chunks take a twentieth of the time so far, within these seconds: an interrupt is prompt and loses little.
 _CHUNK_SECONDS = (0.2, 5.0)
+_SECONDS_BETWEEN_LOOKS = 0.1  # A signal that another thread receives does not end a wait.
 # Python spends about as long on this many batches as compiling the whole run takes, since both grow with its stages.
 _MOST_BATCHES_ON_STAGES = 128
 _FEWEST_COUNTED = 32  # A batch is smaller only if its runs take long, and Python's share is then small.
@@ -326,7 +327,7 @@ def _work_through(
                 while chunks.missing and len(running) < layout.threads:
                     rows = chunks.next()
                     running[pool.submit(work, rows)] = rows
-                for future in concurrent.futures.wait(running, return_when="FIRST_COMPLETED").done:
+                for future in concurrent.futures.wait(running, _SECONDS_BETWEEN_LOOKS, "FIRST_COMPLETED").done:
                     future.result()
                     chunks.done += len(running.pop(future))
         finally:

@@ -152,4 +152,4 @@ def test_an_edited_rule_for_a_derivative_is_seen():
 
         return jax.grad(log_pf)(1.0)
 
-    assert gradient(3.0) == pytest.approx(3 * gradient(1.0))
+    assert gradient(3.0) == pytest.approx(3 * float(gradient(1.0)))

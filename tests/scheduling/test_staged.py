@@ -129,7 +129,7 @@ def test_two_nested_vmaps_are_compiled_whole():
 
     keys = jax.random.split(KEY, 2)
     found = jax.vmap(jax.vmap(log_pf, (0, None)), (None, 0))(jnp.array([0.0, 1.0, 1.5]), keys)
-    assert found[1, 2] == pytest.approx(log_pf(1.5, keys[1]), rel=1e-12)
+    assert found[1, 2] == pytest.approx(float(log_pf(1.5, keys[1])), rel=1e-12)
 
 
 def test_an_accelerators_way_gives_the_same_runs(monkeypatch):
@@ -176,7 +176,8 @@ def test_targets_budgets_and_new_readings_compile_nothing(method, changes):
         plane = ruq.Problem(ruq.Inputs.standard_normal(2), lambda x: 2 - x["u"][0])
         return plane.observe(ruq.Measurement("u[1]", value=value, std=1)) if method.takes_data else plane
 
-    ruq.estimate(KEY, measured(1.0), method)
+    for seed in range(8):  # Between them they take every branch that the next run can.
+        ruq.estimate(jax.random.key(seed), measured(1.0), method)
     with compilations() as seen:
         assert ruq.estimate(KEY, measured(1.001), dataclasses.replace(method, **changes)).ok
     assert not seen
