@@ -19,12 +19,13 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from ruq_jax.inputs.joint import Inputs
-from ruq_jax.inputs.joint_density import log_joint_density
+from ruq_jax.inputs.joint_density import log_copula_density
 from ruq_jax.inputs.marginals.base import clipped_standard
-from ruq_jax.inputs.marginals.mixture import Mixture, likeliest_component
+from ruq_jax.inputs.marginals.mixture import Mixture, log_component_densities
 from ruq_jax.inputs.marginals.order_statistics import Maximum, Minimum
 from ruq_jax.inputs.marginals.truncated import Truncated
 from ruq_jax.inputs.variable import Point, Variable
+from ruq_kernels.special import log_ndtr
 
 
 def can_separate(variable: Variable) -> bool:
@@ -77,6 +78,27 @@ def _separated(marginal: Any, masses: Any = 1.0) -> tuple[Any, Any]:
     return frozen.replace(parent=in_map), marginal.replace(parent=in_density)
 
 
+def _score(marginal: Any, x: Array, masses: Any = 1.0) -> Any:
+    """For each element, a number with the derivatives of ln p(x) by what moves the gaps.
+
+    Differentiating the density itself would take second derivatives of the quantiles, which compile for minutes.
+    """
+    if not marginal.may_have_gaps:
+        return jnp.zeros_like(x)
+    if isinstance(marginal, Mixture):
+        responsibilities = jax.nn.softmax(log_component_densities(stop_gradient(marginal), x), axis=-1)
+        own = jnp.stack([_score(component, x) for component in marginal.components], axis=-1)
+        log_weights = jnp.broadcast_to(jnp.log(marginal.weights), own.shape)
+        total = jnp.sum(jnp.exp(log_weights) * jnp.broadcast_to(masses, own.shape), axis=-1)
+        return jnp.sum(jnp.nan_to_num(responsibilities) * (log_weights + own), axis=-1) - jnp.log(total)
+    if isinstance(marginal, Truncated):
+        parent: Any = marginal.parent
+        return _score(parent, x, stop_gradient(_masses_between_bounds(parent, marginal)))
+    # The largest of n values has the density n Fⁿ⁻¹ f, and the smallest likewise with 1 - F.
+    log_tail = log_ndtr((1 if isinstance(marginal, Maximum) else -1) * clipped_standard(marginal.parent, x))
+    return jnp.log(marginal.n) + (marginal.n - 1) * log_tail + _score(marginal.parent, x)
+
+
 class Separated(NamedTuple):
     """The inputs twice over.
 
@@ -84,19 +106,17 @@ class Separated(NamedTuple):
         in_map: Those that map u to x.
         in_density: Those, prepared, whose density has the other derivatives.
         names: The mixtures.
-        weighed: The variables in that density: the mixtures, and with a correlated one all that are correlated.
     """
 
     in_map: Inputs
     in_density: Inputs
     names: tuple[str, ...]
-    weighed: tuple[str, ...]
 
     @classmethod
     def of(cls, inputs: Inputs) -> "Separated":
         names, weighed = _names(inputs)
         if not names:
-            return cls(inputs, inputs, (), ())
+            return cls(inputs, inputs, ())
         pairs = {name: _separated(inputs.variables[name]) for name in weighed}
         in_map = inputs.replace(variables=inputs.variables | {name: pair[0] for name, pair in pairs.items()})
         variables = inputs.variables | {name: pair[1].prepared() for name, pair in pairs.items()}
@@ -104,10 +124,13 @@ class Separated(NamedTuple):
         if inputs.correlation is not None and inputs.correlation.names[0] in weighed:
             factor = inputs.prepared().correlation_factor
             in_map = in_map.replace(correlation_factor=stop_gradient(factor))
-        return cls(in_map, inputs.replace(variables=variables, correlation_factor=factor), names, weighed)
+        return cls(in_map, inputs.replace(variables=variables, correlation_factor=factor), names)
 
     def log_density(self, x: Point) -> Array:
-        return log_joint_density(self.in_density, stop_gradient(x), self.weighed)
+        """It has the derivatives of ln p(x). Its value means nothing."""
+        x = stop_gradient(x)
+        scores = [jnp.sum(_score(self.in_density.variables[name], x[name])) for name in self.names]
+        return sum(scores, log_copula_density(self.in_density, self.in_density.variables, x))
 
     def components(self, x: Point) -> list[Array]:
         """For each mixture, the component that each element most likely comes from. It changes across a gap."""
@@ -116,11 +139,14 @@ class Separated(NamedTuple):
             marginal: Any = self.in_density.variables[name]
             while not isinstance(marginal, Mixture):
                 marginal = marginal.parent
-            found.append(likeliest_component(*stop_gradient((marginal, x[name]))).ravel())
+            found.append(
+                jnp.argmax(log_component_densities(*stop_gradient((marginal, x[name]))), axis=-1).ravel()
+            )
         return found
 
 
 def _names(inputs: Inputs) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The mixtures; and the same with all correlated variables, if one of the mixtures is among those."""
     variables = inputs.variables
     names = tuple(
         name for name in inputs.names if variables[name].may_have_gaps and can_separate(variables[name])

@@ -40,7 +40,7 @@ Model = Callable[[Array], ModelValues]
 def model_of(problem: Problem, separates_mixtures: bool = True) -> Model:
     """A formula at design points has no volume term, in which a mixture's weights could act."""
     inputs = problem.inputs
-    separated = Separated.of(inputs) if separates_mixtures else Separated(inputs, inputs, (), ())
+    separated = Separated.of(inputs) if separates_mixtures else Separated(inputs, inputs, ())
     integrand = Integrand(problem.replace(inputs=separated.in_map))
     discrete = _discrete(integrand.problem)
 

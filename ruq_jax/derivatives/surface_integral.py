@@ -183,9 +183,8 @@ def _surface(
     log_weights += _log_likelihood(values)
     if values.outcomes is not None:
         # The step of a discrete input or a mixture moves only with its probabilities, which are in log_mass.
-        sides = [
-            jax.vmap(evaluate, -1)(ellipses.at(end)[1]).outcomes for end in (bracket.newest, bracket.other)
-        ]
+        _, ends = ellipses.at(jnp.concatenate([bracket.newest, bracket.other]))
+        sides = jnp.split(jax.vmap(evaluate, -1)(ends).outcomes, 2)  # type: ignore[arg-type]
         log_weights = jnp.where(~is_root & jnp.any(sides[0] != sides[1], axis=1), -jnp.inf, log_weights)
     crossings = _Points(points, jnp.where(is_root, log_weights, -jnp.inf), normals)
     return _Surface(

@@ -327,7 +327,9 @@ def _work_through(
                 while chunks.missing and len(running) < layout.threads:
                     rows = chunks.next()
                     running[pool.submit(work, rows)] = rows
-                for future in concurrent.futures.wait(running, _SECONDS_BETWEEN_LOOKS, "FIRST_COMPLETED").done:
+                for future in concurrent.futures.wait(
+                    running, _SECONDS_BETWEEN_LOOKS, "FIRST_COMPLETED"
+                ).done:
                     future.result()
                     chunks.done += len(running.pop(future))
         finally:

@@ -88,7 +88,7 @@ def _fold_means(problem: Problem, standard: Any, weights: Any) -> Array:
 
     def log_densities(flat: Array) -> Array:
         inputs = unflatten(flat).inputs.prepared()
-        return jax.vmap(lambda x: log_joint_density(inputs, x, inputs.names))(points)
+        return jax.vmap(functools.partial(log_joint_density, inputs))(points)
 
     sums = jax.lax.map(jax.vjp(log_densities, flat)[1], weights)[0]
     return jnp.where(_has_score(problem)[None], sums, jnp.nan)

@@ -104,7 +104,7 @@ class Mixture(Marginal):
         return jnp.where(is_outside, -sign * jnp.inf, u)
 
 
-def likeliest_component(mixture: Mixture, x: Array) -> Array:
-    """For each element of ``x``, the index k with the largest wₖ gₖ(x)."""
+def log_component_densities(mixture: Mixture, x: Array) -> Array:
+    """ln wₖ gₖ(x) up to a constant, with the components on a new last axis."""
     z, slopes = jax.jvp(mixture.prepared()._component_normals, (x,), (jnp.ones_like(x),))
-    return jnp.argmax(jnp.log(jnp.broadcast_to(mixture.weights, z.shape) * slopes) - z**2 / 2, axis=-1)
+    return jnp.log(jnp.broadcast_to(mixture.weights, z.shape) * slopes) - z**2 / 2
