@@ -81,7 +81,9 @@ MIXTURES = {
 }
 
 
-@pytest.mark.parametrize("kind", MIXTURES)
+@pytest.mark.parametrize(
+    "kind", ["plain", *(pytest.param(kind, marks=pytest.mark.slow) for kind in list(MIXTURES)[1:])]
+)
 def test_whatever_moves_a_mixtures_gap_has_its_derivative_with_a_measurement(kind):
     """Both the likelihood and the limit state jump across the gap."""
     marginal, cdf = MIXTURES[kind]

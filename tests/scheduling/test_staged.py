@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import signal
 import threading
 import types
@@ -179,8 +180,8 @@ def test_targets_budgets_and_new_readings_compile_nothing(method, changes):
     for seed in range(8):  # Between them they take every branch that the next run can.
         ruq.estimate(jax.random.key(seed), measured(1.0), method)
     with compilations() as seen:
-        assert ruq.estimate(KEY, measured(1.001), dataclasses.replace(method, **changes)).ok
-    assert not seen
+        result = ruq.estimate(KEY, measured(1.001), dataclasses.replace(method, **changes))
+    assert not seen and result.ok
 
 
 def test_the_disk_cache_serves_a_study_of_a_lambda(tmp_path, monkeypatch):
@@ -266,6 +267,9 @@ def test_the_stages_of_a_loop_are_all_with_the_compiler_before_the_first_of_them
         lambda one, *rest: (events.append(("run", one.compilation)), computed(one, *rest))[1],
     )
     ruq.estimate(KEY, problem(), METHOD)
+    events = list(
+        itertools.dropwhile(lambda event: event[0] == "run", events)
+    )  # Those that check the request.
     kinds = [kind for kind, _ in events]
     assert kinds == sorted(kinds, reverse=True)
     started, used = ({one for kind, one in events if kind == wanted} for wanted in ("started", "run"))
