@@ -54,13 +54,15 @@ timed("edited estimate", lambda: log_pf(4.5))
     "gradient": 'timed("gradient", lambda: jax.grad(log_pf)(5.0))',
     "vmap": 'timed("vmap", lambda: jax.vmap(log_pf)(np.linspace(4, 6, 50)))',
     "sweep": """
-models = [parabola(), parabola(4.5, 0.4), parabola(4.0, 0.3)]
+# The second takes the strategy of the first. In some runs the third takes another, which has stages of its own.
+models = [parabola(), parabola(5.2, 0.55), parabola(4.5, 0.4)]
 seconds = []
 for target_cov in (0.02, 0.01, 0.03, 0.05, 0.1):
     for model in models:
-        if len(seconds) < 2 or sum(seconds) < float(most_seconds):
+        if len(seconds) < 3 or sum(seconds) < float(most_seconds):
             seconds.append(timed("sweep", lambda: study(model, target_cov=target_cov)))
-found |= {"study": seconds[0], "edited study": seconds[1], "sweep": sum(seconds), "studies": len(seconds)}
+found |= {"study": seconds[0], "edited study": seconds[1], "other strategy": seconds[2]}
+found |= {"sweep": sum(seconds), "studies": len(seconds)}
 """,
     "cached": """
 study(parabola())
@@ -83,6 +85,7 @@ try:
     study(parabola(), target_cov=1e-6, max_calls=2**30)
 except KeyboardInterrupt:
     print("stopped", flush=True)
+    raise SystemExit
 """
 _ROWS = {
     "estimate": "First estimate, empty cache, s",
@@ -91,6 +94,7 @@ _ROWS = {
     "vmap": "First vmap over 50 thresholds, s",
     "study": "First study of 1,000 runs, s",
     "edited study": "That of an edited model, s",
+    "other strategy": "That of a model on which Auto needs a further strategy, s",
     "cached": "The first again, in a new process with the cache, import included, s",
     "sweep": "Five values of target_cov on three models, 1,000 runs each, s",
     "conditional": "First conditional study of the truss, 1,000 draws, s",

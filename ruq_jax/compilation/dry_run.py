@@ -28,7 +28,7 @@ class Undecided(Exception):
 class _State:
     work: Callable[[], Any]
     runs: Runs
-    entered: set[Hashable] = dataclasses.field(default_factory=set)
+    entered: dict[Hashable, list[bool]] = dataclasses.field(default_factory=dict)
     started: list[Compilation] = dataclasses.field(default_factory=list)
     is_due: bool = True
     is_dry: bool = False
@@ -92,13 +92,16 @@ def _place(branch: Any) -> Hashable:
     return type(branch)
 
 
-def note_entry(branch: Callable[..., Any]) -> None:
+def note_entry(branch: Callable[..., Any], one_by_one: bool) -> None:
+    """The real run enters a branch, with its runs in step or one by one. Each way has programs of its own."""
     state = _state.get()
-    if state is not None and _place(branch) not in state.entered:
-        state.entered.add(_place(branch))
+    if state is not None and one_by_one not in (ways := state.entered.setdefault(_place(branch), [])):
+        ways.append(one_by_one)
         state.is_due = True
 
 
-def was_entered(branch: Callable[..., Any]) -> bool:
+def entered_one_by_one(branch: Callable[..., Any]) -> bool | None:
+    """The newest way in which the real run has entered a branch, or None if it has not."""
     state = _state.get()
-    return state is not None and _place(branch) in state.entered
+    ways = state and state.entered.get(_place(branch))
+    return ways[-1] if ways else None

@@ -76,6 +76,7 @@ class Runs:
         mapped: Any value that the batch's ``vmap`` maps, or None for one run.
         is_transformed: Whether the user's functions may read values that a transformation is tracing.
         limits: Those of a stage, if the batch can be made smaller.
+        row: If given, only this run of the batch is active, and stages take its row as if it were alone.
         stop: Once it is set, the next stage raises ``CancelledError``.
     """
 
@@ -83,11 +84,22 @@ class Runs:
     mapped: Any = None
     is_transformed: bool = False
     limits: Limits | None = None
+    row: int | None = None
     stop: threading.Event | None = None
 
     @property
     def is_batch(self) -> bool:
-        return self.mapped is not None
+        return self.mapped is not None and self.row is None
+
+    def values(self, arrays: Sequence[Any]) -> list[Any]:
+        """The arrays as a stage takes them: with the rows of all runs, or of the one that is taken alone."""
+        rows = list(arrays) if self.mapped is None else gather(arrays)
+        if self.row is None:
+            return rows
+        return [
+            _row_of(all_rows, self.row) if np.ndim(all_rows) > np.ndim(one) else all_rows
+            for all_rows, one in zip(rows, arrays, strict=True)
+        ]
 
     @contextlib.contextmanager
     def entered(self) -> Iterator[None]:
@@ -101,6 +113,9 @@ class Runs:
     def only(self, rows: np.ndarray) -> contextlib.AbstractContextManager[None]:
         """A block in which only these runs are active."""
         return dataclasses.replace(self, active=rows).entered() if self.is_batch else contextlib.nullcontext()
+
+    def alone(self, row: int) -> "Runs":
+        return dataclasses.replace(self, active=np.arange(len(self.active)) == row, row=row)
 
     def check_stop(self) -> None:
         if self.stop is not None and self.stop.is_set():
@@ -138,7 +153,7 @@ class Runs:
     def stack(self, trees: Sequence[Any]) -> Any:
         """The trees' leaves along a new first axis."""
         if not self.is_batch:
-            return jax.tree.map(lambda *rows: np.stack(rows), *trees)
+            return jax.tree.map(lambda *leaves: np.stack(self.values(leaves)), *trees)
         groups = list(zip(*map(jax.tree.leaves, trees), strict=True))
         return jax.tree.structure(trees[0]).unflatten(self._combined(_stacked, self.active, groups))
 
@@ -155,6 +170,13 @@ class Runs:
         return [
             from_words(one) if is_key(group[0]) else one for one, group in zip(results, groups, strict=True)
         ]
+
+
+def _row_of(rows: Any, row: int) -> Any:
+    """NumPy takes it without compiling. The ellipsis keeps a number an array."""
+    if is_key(rows):
+        return from_words(np.asarray(jax.random.key_data(rows))[row])
+    return np.asarray(rows)[row, ...]
 
 
 def _in_groups(

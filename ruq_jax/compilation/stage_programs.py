@@ -20,12 +20,12 @@ from jax.extend.core import Jaxpr, Var, jaxpr_as_fun
 from ruq_jax.compilation import cache, clock, dry_run, jaxprs, memory, over_rows, tables
 from ruq_jax.compilation.calls import Call, has_user_code, name_of, trace_call
 from ruq_jax.compilation.options import options_for
-from ruq_jax.compilation.runs import BatchTooLarge, Runs, current_runs, default_device, gather, is_key
+from ruq_jax.compilation.runs import BatchTooLarge, Runs, current_runs, default_device, is_key
 from ruq_jax.tree import Node, frozen
 from ruq_kernels.threefry import from_words
 
 # Operations of one run. Below these, optimised machine code would save less time in a stage than calling it takes.
-_LIGHT_ALONE = 3_000_000
+_LIGHT_ALONE = 300_000
 _LIGHT_IN_A_BATCH = 10_000
 _SMALL_BYTES = 1024
 
@@ -317,8 +317,12 @@ def run_compiled(call: Call, arrays: list[Any]) -> Any:
     runs.check_stop()
     stage = _stage_of(call, arrays)
     arrays = [*arrays, *stage.closed_over]
-    values = gather(arrays) if runs.is_batch else arrays
-    is_mapped = [value.ndim > array.ndim for value, array in zip(values, arrays, strict=True)] * runs.is_batch
+    values = runs.values(arrays)
+    is_mapped = (
+        [value.ndim > array.ndim for value, array in zip(values, arrays, strict=True)]
+        if runs.is_batch
+        else []
+    )
     size = len(runs.active) * any(is_mapped)
     has_rows = tuple(map(operator.or_, is_mapped, stage.gets_rows)) if size else ()
     program = stage.program(size, has_rows)

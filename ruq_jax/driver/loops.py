@@ -31,6 +31,8 @@ from ruq_kernels.threefry import from_words
 # By then Python has spent about as long on the steps as compiling the loop takes.
 _STEPS_BEFORE_COMPILING = 1000
 _SECONDS_A_PIECE = 0.2
+# Filling the rows of a batch takes about as long as driving this share of its runs one by one.
+_RUNS_FOR_EACH_ALONE = 24
 
 
 class LoopState(Protocol):
@@ -126,7 +128,7 @@ def _python_loop(
     limit, name, are_levels, keep_history, estimate, may_compile = options
     runs = current_runs()
     is_dry = dry_run.is_dry()
-    may_compile = may_compile and not (runs.is_batch or runs.is_transformed)
+    may_compile = may_compile and runs.mapped is None and not runs.is_transformed
     state, counts = runs.spread((state, counts))
     levels = []
     for index in range(min(limit, 1) if is_dry else limit):
@@ -227,25 +229,46 @@ def for_each(count: int, step: Callable[[Carry, Any], tuple[Carry, Any]], carry:
 Branch = Callable[[CallCounts], tuple[Carry, CallCounts]]
 
 
-def _takers(rows: np.ndarray, branch: Branch[Carry]) -> np.ndarray:
-    """The runs that take a branch, given those for which its condition holds."""
-    if dry_run.is_dry():
-        return current_runs().active & dry_run.was_entered(branch)
-    if rows.any():
-        dry_run.note_entry(branch)
-    return rows
-
-
 def _for_some(
-    rows: np.ndarray, branch: Branch[Carry], counts: CallCounts, otherwise: tuple[Carry, CallCounts] | None
+    rows: np.ndarray,
+    branch: Branch[Carry],
+    counts: CallCounts,
+    otherwise: tuple[Carry, CallCounts] | None,
+    is_large: bool = False,
 ) -> Any:
-    """``branch(counts)`` for these runs, and ``otherwise`` for the rest, if that is given."""
+    """``branch(counts)`` for these runs, and ``otherwise`` for the rest, if that is given.
+
+    A stage's results have a row for every run of the batch. On a CPU that costs a large branch which few of them take
+    more than their work does, and may not fit in memory, so those go one by one.
+    """
+    runs = current_runs()
+    one_by_one = (
+        is_large
+        and _RUNS_FOR_EACH_ALONE * rows.sum() <= runs.active.sum()
+        and default_device().platform == "cpu"
+    )
+    if dry_run.is_dry():
+        way = dry_run.entered_one_by_one(branch)
+        rows, one_by_one = runs.active & (way is not None), bool(way)
+    elif rows.any():
+        dry_run.note_entry(branch, bool(one_by_one))
     if not rows.any():
         return otherwise
-    runs = current_runs()
-    with runs.only(rows):
-        found = tuple(branch(counts))
-    return found if otherwise is None else runs.select(rows, found, otherwise)
+    if not one_by_one:
+        with runs.only(rows):
+            found = tuple(branch(counts))
+        return found if otherwise is None else runs.select(rows, found, otherwise)
+    for alone in map(runs.alone, np.flatnonzero(rows)[: 1 if dry_run.is_dry() else None]):
+        with alone.entered():
+            found = tuple(branch(counts))
+        otherwise = found if otherwise is None else runs.select(alone.active, found, otherwise)
+    return otherwise
+
+
+def _large_when(
+    condition: Any, compute: Branch[Carry], otherwise: Carry, counts: CallCounts
+) -> tuple[Carry, CallCounts]:
+    return _for_some(current_runs().where(condition), compute, counts, (otherwise, counts), is_large=True)
 
 
 def rarely(
@@ -259,6 +282,8 @@ def rarely(
     A study that is compiled whole may leave it out of its program. A run that needs it is then marked as deferred and
     stops, and is repeated on its own.
     """
+    if not is_staging(condition, counts):
+        return _large_when(condition, compute, otherwise, counts)
     if counts.deferred is None:
         return when(condition, compute, otherwise, counts)
     return otherwise, counts._replace(
@@ -274,8 +299,7 @@ def when(
 ) -> tuple[Carry, CallCounts]:
     """``compute(counts)`` if the condition holds, and else ``otherwise`` at no cost in calls."""
     if not is_staging(condition, counts):
-        rows = _takers(current_runs().where(condition), compute)
-        return _for_some(rows, compute, counts, (otherwise, counts))
+        return _for_some(current_runs().where(condition), compute, counts, (otherwise, counts))
 
     def taken(is_needed: Array) -> tuple[Carry, CallCounts]:
         # Under vmap this runs if any run needs it, and only those that do may call a solver.
@@ -292,8 +316,9 @@ def when_alone(
     counts: CallCounts,
 ) -> tuple[Carry, CallCounts]:
     """``when``, for a branch that needs much memory. Under ``vmap`` the runs take it in turn, and share that memory."""
-    branch = functools.partial(when, condition, compute, otherwise, counts)
-    return in_turn(branch) if is_staging(condition, counts) else branch()
+    if not is_staging(condition, counts):
+        return _large_when(condition, compute, otherwise, counts)
+    return in_turn(functools.partial(when, condition, compute, otherwise, counts))
 
 
 def either(
@@ -311,8 +336,8 @@ def either(
     if not is_staging(condition, counts):
         runs = current_runs()
         holds = runs.where(condition)
-        found = _for_some(_takers(holds, first), first, counts, None)
-        found = _for_some(_takers(runs.active & ~holds, second), second, counts, found)
+        found = _for_some(holds, first, counts, None)
+        found = _for_some(runs.active & ~holds, second, counts, found, is_large=branch is rarely)
         if found is None:
             raise dry_run.Undecided
         return found

@@ -85,7 +85,7 @@ class Wandering(Method):
         start = _first(key)
         options = {"limit": 6, "name": "", "are_levels": True, "keep_history": True}
         walk, counts, history = loops.repeat(step, key, start, integrand.new_counts(), **options)
-        value, counts = loops.either(
+        value, counts = loops.usually(
             _coin(walk, 0.4), lambda counts: (_scaled(walk.places, 3), counts), by_steps, counts
         )
         return Outcome(-1.0, 0.1, history=history, details={"value": value}), counts
@@ -107,6 +107,14 @@ def test_a_batch_gives_the_runs_that_are_done_alone_and_compiled_whole():
     assert len(set(wandering().results.calls - 3000 * wandering().results.levels)) > 2
     assert_close(study(12, method=Wandering()), wandering()[:12])
     assert_close(study(40, method=Wandering(), batch_size=1), wandering())
+
+
+def test_the_few_runs_that_take_a_large_branch_go_one_by_one_to_the_same_results(monkeypatch):
+    expected, rows, alone = wandering(), [], runs.Runs.alone
+    monkeypatch.setattr(loops, "_RUNS_FOR_EACH_ALONE", 1)
+    monkeypatch.setattr(runs.Runs, "alone", lambda self, row: (rows.append(row), alone(self, row))[1])
+    assert_close(study(40, method=Wandering()), expected)
+    assert 10 < len(rows) < 40
 
 
 def test_the_callers_vmap_runs_on_stages_and_sees_the_values_that_the_model_closes_over(monkeypatch):
