@@ -83,7 +83,7 @@ def start(compilation: Compilation) -> None:
     state.started.append(compilation)
 
 
-def _place(branch: Any) -> Hashable:
+def _place(branch: Any) -> Any:
     """A branch is made anew in each run, but from the same code."""
     while isinstance(branch, functools.partial):
         branch = branch.func

@@ -133,10 +133,11 @@ class Runs:
         """The tree ``new`` for these runs, and ``old`` for the other active ones."""
         if np.array_equal(rows, self.active):
             return new
-        leaves, structure = jax.tree.flatten(new)
-        pairs = list(zip(leaves, structure.flatten_up_to(old), strict=True))
+        structure = jax.tree.structure(new)
+        pairs: list[tuple[Any, ...]] = []
+        jax.tree.map(lambda *pair: pairs.append(pair), new, old)
         merged = iter(self._combined(_where, rows, [pair for pair in pairs if pair[0] is not pair[1]]))
-        return structure.unflatten([one if one is other else next(merged) for one, other in pairs])
+        return jax.tree.unflatten(structure, [one if one is other else next(merged) for one, other in pairs])
 
     def spread(self, tree: Any) -> Any:
         """The tree with a row for each run in every array, so that a loop's first step compiles as the others do."""
@@ -146,8 +147,8 @@ class Runs:
         is_shared = [hasattr(leaf, "dtype") and not isinstance(leaf, jax.core.Tracer) for leaf in leaves]
         shared = [(leaf,) for leaf, flag in zip(leaves, is_shared, strict=True) if flag]
         rows = iter(self._combined(_itself, self.active, shared))
-        return structure.unflatten(
-            [next(rows) if flag else one for one, flag in zip(leaves, is_shared, strict=True)]
+        return jax.tree.unflatten(
+            structure, [next(rows) if flag else one for one, flag in zip(leaves, is_shared, strict=True)]
         )
 
     def stack(self, trees: Sequence[Any]) -> Any:
@@ -155,7 +156,7 @@ class Runs:
         if not self.is_batch:
             return jax.tree.map(lambda *leaves: np.stack(self.values(leaves)), *trees)
         groups = list(zip(*map(jax.tree.leaves, trees), strict=True))
-        return jax.tree.structure(trees[0]).unflatten(self._combined(_stacked, self.active, groups))
+        return jax.tree.unflatten(jax.tree.structure(trees[0]), self._combined(_stacked, self.active, groups))
 
     def _combined(
         self, function: Callable[..., Any], rows: np.ndarray, groups: list[tuple[Any, ...]]

@@ -133,7 +133,7 @@ class _Stage:
 
     @functools.cached_property
     def trace(self) -> _Trace:
-        found = []
+        found: list[Any] = []
 
         def flat(*inputs: Any) -> list[Any]:
             arrays = [from_words(x) if kind.is_key else x for x, kind in zip(inputs, self.types, strict=True)]

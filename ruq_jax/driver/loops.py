@@ -258,11 +258,12 @@ def _for_some(
         with runs.only(rows):
             found = tuple(branch(counts))
         return found if otherwise is None else runs.select(rows, found, otherwise)
-    for alone in map(runs.alone, np.flatnonzero(rows)[: 1 if dry_run.is_dry() else None]):
+    merged: Any = otherwise
+    for alone in map(runs.alone, np.flatnonzero(rows).tolist()[: 1 if dry_run.is_dry() else None]):
         with alone.entered():
             found = tuple(branch(counts))
-        otherwise = found if otherwise is None else runs.select(alone.active, found, otherwise)
-    return otherwise
+        merged = found if merged is None else runs.select(alone.active, found, merged)
+    return merged
 
 
 def _large_when(

@@ -92,7 +92,7 @@ class ConflictTable(Node):
         """Each conflict once, also where several runs have found it."""
         rows = np.ravel(self.rows)
         _, firsts = np.unique(rows, return_index=True)
-        return [self._conflict(place) for place in sorted(firsts) if rows[place] >= 0]
+        return [self._conflict(int(place)) for place in sorted(firsts) if rows[place] >= 0]
 
     def _conflict(self, place: int) -> Conflict:
         row = int(np.ravel(self.rows)[place])

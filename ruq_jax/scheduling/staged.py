@@ -101,4 +101,4 @@ def _on_host(results: Any, count: int) -> Any:
         rows = np.asarray(rows, jax.dtypes.canonicalize_dtype(np.asarray(rows).dtype))
         return rows[:count] if rows.ndim > np.ndim(leaf) else np.broadcast_to(rows, (count, *rows.shape))
 
-    return structure.unflatten(list(map(table, leaves, jax.device_get(gather(leaves)))))
+    return jax.tree.unflatten(structure, list(map(table, leaves, jax.device_get(gather(leaves)))))

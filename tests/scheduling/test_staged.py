@@ -275,9 +275,9 @@ def test_the_stages_of_a_loop_are_all_with_the_compiler_before_the_first_of_them
         lambda one, *rest: (events.append(("run", one.compilation)), computed(one, *rest))[1],
     )
     ruq.estimate(KEY, problem(), METHOD)
-    events = list(
-        itertools.dropwhile(lambda event: event[0] == "run", events)
-    )  # Those that check the request.
+    # The check of the request has run some stages before.
+    earlier = [one for _, one in itertools.takewhile(lambda event: event[0] == "run", events)]
+    events = [event for event in events if event[1] not in earlier]
     kinds = [kind for kind, _ in events]
     assert kinds == sorted(kinds, reverse=True)
     started, used = ({one for kind, one in events if kind == wanted} for wanted in ("started", "run"))

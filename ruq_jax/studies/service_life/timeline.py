@@ -187,7 +187,7 @@ class Timeline(Node):
         each = jnp.stack([system_margin((cut_set,), margins) for cut_set in system.sets])
         return jnp.where(jnp.isfinite(g), each, g)
 
-    def window_margins(self, u: Array, v: Array, first: Array, last: Array) -> Array:
+    def window_margins(self, u: Array, v: Array, first: Any, last: Any) -> Array:
         """A margin for each cut set. One is ≤ 0 if the first failure may lie in the periods ``first`` to ``last``.
 
         Without renewed variables that event is exact: survival before the window, and failure within it. With
