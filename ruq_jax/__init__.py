@@ -3,7 +3,7 @@
 The names in ``__all__`` are the public interface. The modules behind them may change.
 """
 
-from ruq_jax import catalog, parts, plots
+from ruq_jax import catalog, parts, plots, spectra
 from ruq_jax.compilation.cache import enable_cache
 from ruq_jax.densities.fixed import CustomProposal, OutsideSphere
 from ruq_jax.densities.gaussian import Gaussian, GaussianMixture
@@ -26,6 +26,7 @@ from ruq_jax.inputs.marginals.iterative import Beta, Gamma, StudentT, TruncatedN
 from ruq_jax.inputs.marginals.mixture import Mixture
 from ruq_jax.inputs.marginals.order_statistics import Maximum, Minimum
 from ruq_jax.inputs.marginals.truncated import Truncated
+from ruq_jax.inputs.processes import SpectralProcess
 from ruq_jax.io.files import load, save
 from ruq_jax.io.measurements import read_measurements, read_stages
 from ruq_jax.io.tables import save_csv, to_pandas
@@ -124,6 +125,7 @@ __all__ = [
     "Samples",
     "Sensitivity",
     "SequentialMonteCarlo",
+    "SpectralProcess",
     "Status",
     "StudentT",
     "Study",
@@ -159,6 +161,7 @@ __all__ = [
     "save_report",
     "sensitivity",
     "series",
+    "spectra",
     "surrogate",
     "to_pandas",
 ]

@@ -15,7 +15,7 @@ LAYERS = [
     {"tree", "version", "tuning", "atomic"},
     {"compilation"},
     {"inputs"},
-    {"solvers"},
+    {"solvers", "spectra"},
     {"problem"},
     {"densities"},
     {"results"},
