@@ -35,9 +35,17 @@ WITH_DEFAULTS = "_defaults"
 NEAR_NORMAL = ["survey_60", "survey_1000", "field_survey", "specimens", "wires_40"]
 CATALOG_SURVEYS = [*NEAR_NORMAL, "product_gauge", "series_60", "bowl_80"]
 HIERARCHICAL = ["specimens_unknown_spread", "wires_40_outliers"]
+# They are newer than the release that the score is compared with, and too costly for a COV of 1 %.
+UNSCORED = [
+    "oscillator",
+    "hardening_oscillator",
+    "yielding_oscillator",
+    "bent_plane_500",
+    "tilted_valley_100",
+]
 GROUPS = {
     "catalog": [
-        *(name for name in ruq.catalog.names() if name not in (*CATALOG_SURVEYS, *HIERARCHICAL)),
+        *(name for name in ruq.catalog.names() if name not in (*CATALOG_SURVEYS, *HIERARCHICAL, *UNSCORED)),
         "linear_100" + WITHOUT_GRADIENTS,
     ],
     "development": list(invented.DEVELOPMENT),

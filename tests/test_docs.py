@@ -57,7 +57,7 @@ def test_the_readme_lists_every_page():
 
 def test_the_api_page_names_every_export():
     text = (ROOT / "docs" / "api.md").read_text()
-    exports = [*ruq.__all__, *ruq.plots.__all__, *ruq.catalog.__all__]
+    exports = [*ruq.__all__, *ruq.plots.__all__, *ruq.catalog.__all__, *ruq.spectra.__all__]
     assert not [name for name in exports if not re.search(rf"`(\w+\.)?{name}\b", text)]
 
 

@@ -4,7 +4,7 @@ import functools
 import re
 from collections.abc import Callable
 
-from ruq_jax.catalog import analytic, conditional, spatial, surveys, truss, updating, vibration
+from ruq_jax.catalog import analytic, conditional, oscillators, spatial, surveys, truss, updating, vibration
 from ruq_jax.catalog.entry import Entry
 from ruq_jax.inputs.variable import unknown_name_message
 
@@ -32,9 +32,14 @@ _BUILDERS: dict[str, Callable[[], Entry]] = {
         analytic.two_sided_300,
         analytic.cantilever_bar,
         analytic.parallel_planes,
+        analytic.bent_plane_500,
+        analytic.tilted_valley_100,
         vibration.vibration,
         vibration.vibration_instantaneous,
         vibration.vibration_linear,
+        oscillators.oscillator,
+        oscillators.hardening_oscillator,
+        oscillators.yielding_oscillator,
         surveys.survey_60,
         surveys.survey_1000,
         surveys.field_survey,

@@ -119,3 +119,17 @@ def parallel_planes() -> Entry:
 
     system = parallel(*(plane(index, offset) for index, offset in enumerate((2.677, 2.5, 2.323, 2.25))))
     return Entry(_standard(5, system), 2.128e-4, 1e-3)
+
+
+def bent_plane_500() -> Entry:
+    """A plane in 500 variables that is bent sharply away from the origin in one direction."""
+    return Entry(_standard(500, lambda x: 4 + 1.25 * _across(x) ** 2 - _along_diagonal(x)), 6.6206e-6)
+
+
+def tilted_valley_100() -> Entry:
+    """A narrow valley in 100 variables, whose floor is tilted against the direction in which g falls."""
+
+    def margin(x: Point) -> Array:
+        return 4 - _along_diagonal(x) + 2.5 * (x["u"][0] - jnp.sum(x["u"][1:10])) ** 2
+
+    return Entry(_standard(100, margin), 1.1664e-6)

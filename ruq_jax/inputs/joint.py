@@ -11,10 +11,12 @@ from jax.typing import ArrayLike
 
 from ruq_jax.inputs import conversion
 from ruq_jax.inputs.explaining import explaining
+from ruq_jax.inputs.fields import RandomField
 from ruq_jax.inputs.marginals.base import Marginal
 from ruq_jax.inputs.marginals.closed_form import Normal
 from ruq_jax.inputs.marginals.discrete import Discrete
 from ruq_jax.inputs.nataf import Correlation, check_correlation_type, element_labels
+from ruq_jax.inputs.processes import SpectralProcess
 from ruq_jax.inputs.variable import (
     Constant,
     Point,
@@ -30,7 +32,7 @@ from ruq_kernels.linalg import matmul
 class Dependent(Variable):
     """A variable whose distribution is a function of the variables before it (the Rosenblatt transformation)."""
 
-    static_fields = ("function", "_shape", "_standard_shape", "is_discrete", "_may_have_gaps")
+    static_fields = ("function", "_shape", "_standard_shape", "is_discrete", "is_field", "_may_have_gaps")
 
     def __init__(self, name: str, function: Callable[[Point], Any], earlier: Mapping[str, Variable]) -> None:
         self.function = function
@@ -39,6 +41,7 @@ class Dependent(Variable):
             with explaining(f"function for {name!r}", offer_black_box=False):
                 variable = as_variable(name, function(values))
             self.is_discrete = isinstance(variable, Discrete)
+            self.is_field = is_field(variable)
             self._may_have_gaps = variable.may_have_gaps
             self._shape = variable.shape
             self._standard_shape = variable.standard_shape
@@ -75,10 +78,17 @@ def as_variable(name: str, value: Any) -> Variable:
     return Constant(as_leaf(value, f"The input {name!r}, if it is no marginal,"))
 
 
+def is_field(variable: Variable) -> bool:
+    """Whether it is a field or a process, whose places or times share their standard normals."""
+    if isinstance(variable, Dependent):
+        return variable.is_field
+    return isinstance(variable, RandomField | SpectralProcess)
+
+
 def _layout(variable: Variable) -> tuple[Any, ...]:
     """What the methods assume about a variable before they evaluate it."""
     is_discrete = variable.is_discrete if isinstance(variable, Dependent) else isinstance(variable, Discrete)
-    return variable.shape, variable.standard_shape, is_discrete, variable.may_have_gaps
+    return variable.shape, variable.standard_shape, is_discrete, is_field(variable), variable.may_have_gaps
 
 
 def given_earlier(name: str, variable: Variable, earlier: Point) -> Variable:
@@ -124,8 +134,8 @@ class Inputs(Node):
 
     Args:
         variables: A dict by name. A value is a marginal (this library's, NumPyro's or a frozen one of SciPy),
-            a number or array (a constant), a random field, or a function from the earlier variables to one
-            of these.
+            a number or array (a constant), a random field or process, or a function from the earlier variables
+            to one of these.
         correlation: Correlations by pair of names. ``"P[0]"`` names an element of a vector, and a
             vector paired with itself takes one number or a matrix. Pairs left out are independent.
         correlation_type: What those numbers are: ``"pearson"`` (the linear correlation of the physical

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ruq_jax.inputs.fields import RandomField
+from ruq_jax.inputs.joint import is_field
 from ruq_jax.plots import canvas
 from ruq_jax.plots.estimates import draw_estimates
 from ruq_jax.plots.runs import MOST_PANELS, levels, most_changed, prior_and_posterior, require_one_run
@@ -85,7 +85,7 @@ def _influential_plane(result: Result, problem: Problem) -> list[str] | None:
     # The history is that of the first limit state.
     found = influence(element_of(result, 0) if np.ndim(result.log_pf) else result, problem)
     # A field's coordinates are the terms of its expansion, which share their labels with its places.
-    has_field = any(isinstance(variable, RandomField) for variable in inputs.variables.values())
+    has_field = any(map(is_field, inputs.variables.values()))
     if found is None or has_field:
         return None
     labels = inputs.labels

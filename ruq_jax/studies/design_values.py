@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from ruq_jax.compilation.options import is_staging, library_settings
 from ruq_jax.compilation.stages import stage
-from ruq_jax.inputs.joint import Dependent, Inputs
+from ruq_jax.inputs.joint import Dependent, Inputs, is_field
 from ruq_jax.inputs.marginals.base import Marginal
 from ruq_jax.inputs.variable import unknown_name_message
 from ruq_jax.methods.form import FORM
@@ -264,7 +264,8 @@ def _at_design_point(
         alphas[name] = -(rows @ alpha) / jnp.where(lengths > 0, lengths, 1)
         # Correlation can give a load a low design value. It is a load all the same, which γ shows and α does not.
         variable = inputs.variables[name]
-        has_own_coordinates = isinstance(variable, Marginal | Dependent) and variable.dim == values[name].size
+        is_marginal = isinstance(variable, Marginal | Dependent) and not is_field(variable)
+        has_own_coordinates = is_marginal and variable.dim == values[name].size
         effects[name] = -gamma[slices[name]].reshape(variable.shape) if has_own_coordinates else alphas[name]
     return dict(values), alphas, effects
 

@@ -22,8 +22,7 @@ from jax import Array
 
 from ruq_jax.compilation.stages import stage
 from ruq_jax.densities.whitening import Whitening
-from ruq_jax.inputs.fields import RandomField
-from ruq_jax.inputs.joint import Inputs
+from ruq_jax.inputs.joint import Inputs, is_field
 from ruq_jax.inputs.variable import unknown_name_message
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.problem import Problem
@@ -65,7 +64,7 @@ def _members(inputs: Inputs, group: str, members: Any) -> np.ndarray:
             is_member[labels.index(name)] = True
         elif name in labels:
             raise ValueError(
-                f"The group {group!r} has {name!r}, but a field can be in a group only as a whole."
+                f"The group {group!r} has {name!r}, but a field or a process can be in a group only as a whole."
             )
         else:
             raise ValueError(f"In the group {group!r}: {unknown_name_message(name, inputs.names)}")
@@ -75,8 +74,8 @@ def _members(inputs: Inputs, group: str, members: Any) -> np.ndarray:
 
 
 def _has_elements(variable: Any) -> bool:
-    """Whether each element has a coordinate of its own. A field's places share theirs."""
-    return not isinstance(variable, RandomField) and variable.standard_shape == variable.shape
+    """Whether each element has a coordinate of its own. A field's places share theirs, as do a process's times."""
+    return not is_field(variable) and variable.standard_shape == variable.shape
 
 
 def _resampled(generator: np.random.Generator, samples: Samples, count: int) -> tuple[np.ndarray, float]:

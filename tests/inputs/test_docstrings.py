@@ -11,7 +11,7 @@ import pytest
 import ruq_jax as ruq
 
 METHODS = re.compile(r"from_\w+|fit|cdf|quantile|to_physical|to_standard|standard_normal")
-EXPORTS = [getattr(ruq, name) for name in ruq.__all__]
+EXPORTS = [getattr(module, name) for module in (ruq, ruq.spectra) for name in module.__all__]
 CLASSES = [one for one in EXPORTS if getattr(one, "__module__", "").startswith("ruq_jax.inputs.")]
 CALLABLES = {
     one.__qualname__: one

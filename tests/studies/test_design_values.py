@@ -29,6 +29,19 @@ def test_signed_alphas_and_partial_factors(method, tmp_path):
     assert list(ruq.to_pandas(found)["role"]) == ["resistance", "load"]
 
 
+def test_a_dependent_process_has_the_roles_of_its_times_and_not_of_its_terms():
+    def process(x):
+        spectrum = ruq.spectra.WhiteNoise(intensity=x["intensity"])
+        return ruq.SpectralProcess(spectrum, times=np.arange(4.0), max_frequency=1.0, terms=2)
+
+    problem = ruq.Problem(ruq.Inputs({"intensity": 1.0, "f": process}), lambda x: 3 - x["f"][0])
+    found = ruq.design_values(problem, ruq.estimate(KEY, problem, ruq.FORM()))
+    # The sines are zero at the first instant, but every later value is correlated with it.
+    lags = np.arange(4.0)
+    np.testing.assert_allclose(found.alphas["f"], -(np.cos(lags / 4) + np.cos(3 * lags / 4)) / 2, atol=1e-6)
+    np.testing.assert_array_equal(found.roles["f"], -1)
+
+
 def test_form_is_exact_for_a_normal_posterior():
     result = ruq.estimate(KEY, MEASURED, ruq.FORM())
     assert result.ok and result.beta == pytest.approx(17.44 / np.hypot(2.4, 3), rel=1e-4)

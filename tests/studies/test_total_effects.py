@@ -103,6 +103,22 @@ def test_a_field_counts_as_one_variable():
         ruq.sensitivity(KEY, problem, CRUDE, groups={"middle": ["f[2]"]})
 
 
+def noise(intensity=1.0):
+    """It has as many times as standard normals, so that its shape does not tell it from a vector."""
+    spectrum = ruq.spectra.WhiteNoise(intensity=intensity)
+    return ruq.SpectralProcess(spectrum, times=np.arange(4.0), max_frequency=1.0, terms=2)
+
+
+@pytest.mark.parametrize("process", [noise(), lambda x: noise(x["intensity"])], ids=["plain", "dependent"])
+def test_a_process_counts_as_one_variable(process):
+    problem = ruq.Problem(ruq.Inputs({"intensity": 1.0, "f": process}), lambda x: 1 - x["f"][2])
+    with pytest.raises(ValueError, match="only as a whole"):
+        ruq.sensitivity(KEY, problem, CRUDE, groups={"middle": ["f[2]"]})
+    found = ruq.sensitivity(KEY, problem, CRUDE, total_effects=True)
+    assert found.total_effects["f"].shape == ()
+    assert abs(found.total_effects["f"] - 1) < 4 * found.total_effect_errors["f"]
+
+
 @pytest.mark.parametrize(
     ("groups", "message"),
     [
