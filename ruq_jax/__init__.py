@@ -61,6 +61,7 @@ from ruq_jax.studies.conditioning.initialized_sis import InitializedSIS
 from ruq_jax.studies.conditioning.result import Conditional
 from ruq_jax.studies.design import Design, design
 from ruq_jax.studies.design_values import design_values
+from ruq_jax.studies.exceedance import exceedance
 from ruq_jax.studies.lifetime import lifetime
 from ruq_jax.studies.replicate import replicate
 from ruq_jax.studies.sensitivity import Sensitivity, sensitivity
@@ -147,6 +148,7 @@ __all__ = [
     "elements",
     "enable_cache",
     "estimate",
+    "exceedance",
     "from_numpyro",
     "lifetime",
     "load",

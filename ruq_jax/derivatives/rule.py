@@ -19,7 +19,15 @@ from jax.custom_derivatives import SymbolicZero
 from ruq_jax.compilation.runs import runs_under_transformation
 from ruq_jax.compilation.stages import stage
 from ruq_jax.derivatives.hoisting import Hoisted
-from ruq_jax.derivatives.model import continuous_coordinates, for_integral, has_discrete, model_of, obstacle
+from ruq_jax.derivatives.model import (
+    Model,
+    ModelValues,
+    continuous_coordinates,
+    for_integral,
+    has_discrete,
+    model_of,
+    obstacle,
+)
 from ruq_jax.derivatives.sampler import Draw, Sampler, ellipse_count
 from ruq_jax.derivatives.surface_integral import Evaluate, Terms
 from ruq_jax.methods.form import FORM
@@ -62,7 +70,7 @@ class DesignPoints(NamedTuple):
         return Terms(points.T[..., None], factors[:, None], jnp.zeros((len(betas), 1)))
 
 
-def _refusing(message: str, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def refusing(message: str, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """The same function, which raises when it is differentiated."""
 
     def refuse(*_: Any) -> NoReturn:
@@ -73,7 +81,7 @@ def _refusing(message: str, function: Callable[[Any], Any]) -> Callable[[Any], A
     return guarded
 
 
-_only_once = _refusing(
+_only_once = refusing(
     "An estimate has first derivatives only. Take finite differences of those.", lambda x: x
 )
 
@@ -102,12 +110,16 @@ def _shifted(result: Result, log_pf: Array, log_evidence: Array) -> Result:
 
 
 class _Request(NamedTuple):
-    """The places of the model's numbers that are ``moving``, the ``continuous`` coordinates, and the ellipses."""
+    """The places of the model's numbers that are ``moving``, the ``continuous`` coordinates, and the ellipses.
+
+    ``with_derivatives`` explains ``of_level``.
+    """
 
     shapes: Shapes
     moving: tuple[int, ...]
     continuous: tuple[bool, ...]
     ellipses: int
+    of_level: bool = False
 
 
 @stage
@@ -119,9 +131,12 @@ def _gradients(
     shapes = request.shapes
 
     def gradient(terms: Terms, seen: Callable[[Evaluate], Evaluate], element: Array | None) -> Any:
-        return jax.grad(
-            lambda changed: terms.total(seen(for_integral(model.with_numbers(changed), element)))
-        )(start)
+        def total(changed: dict[int, Array], shift: Array | None) -> Array:
+            return terms.total(
+                seen(for_integral(_with_shifted_g(model.with_numbers(changed), shift), element))
+            )
+
+        return jax.grad(total, (0, 1))(start, jnp.zeros(()) if request.of_level else None)
 
     def sampled(element: Array | None, draw: Draw) -> Any:
         found = draw(for_integral(model, element), np.array(request.continuous), request.ellipses, element)
@@ -133,12 +148,22 @@ def _gradients(
         assert element is not None
         return gradient(source.terms(for_integral(model, element), element), lambda same: same, element)
 
-    failure = jax.lax.map(of_integral, jnp.arange(math.prod(shapes.elements)))
-    evidence = of_integral(None) if shapes.has_data else jax.tree.map(jnp.zeros_like, start)
+    failure, by_shift = jax.lax.map(of_integral, jnp.arange(math.prod(shapes.elements)))
+    evidence = of_integral(None)[0] if shapes.has_data else jax.tree.map(jnp.zeros_like, start)
     log_pf = jax.tree.map(
         lambda own, of: (own - of[None]).reshape(shapes.elements + of.shape), failure, evidence
     )
+    if request.of_level:
+        return jax.tree.map(lambda slope: -slope / by_shift[0], log_pf), evidence
     return log_pf, evidence
+
+
+def _with_shifted_g(model: Model, shift: Array | None) -> Model:
+    def shifted(u: Array) -> ModelValues:
+        found = model(u)
+        return found._replace(values=found.values._replace(g=found.values.g + shift))
+
+    return model if shift is None else shifted
 
 
 @jax.jit
@@ -149,19 +174,24 @@ def _directional(gradients: tuple[Any, Any], tangents: dict[int, Array]) -> tupl
     )
 
 
-def with_derivatives(key: Array, problem: Problem, result: Result) -> Result:
-    """The same result, whose ``log_pf`` and ``log_evidence`` have their derivatives, or raise when asked for them."""
+def with_derivatives(key: Array, problem: Problem, result: Result, of_level: bool = False) -> Result:
+    """The same result, whose ``log_pf`` and ``log_evidence`` have their derivatives, or raise when asked for them.
+
+    With ``of_level``, for one limit state g = level - Y, ``log_pf`` has those of the level that keeps Pf as it is.
+    """
     method = result.method
     is_form = type(method) is FORM and not has_discrete(problem)
     is_form = is_form and problem.differentiable and not problem.observations
     if not is_form and (reason := obstacle(problem, method, result.proposals)):
-        zero = _refusing(reason, lambda _: jnp.zeros(()))((problem, _traced_numbers(problem)))
+        zero = refusing(reason, lambda _: jnp.zeros(()))((problem, _traced_numbers(problem)))
         return _shifted(result, zero, zero)
     integrand = Integrand(problem)
     shapes = integrand.shapes
     origin = np.zeros(shapes.dim, jnp.result_type(float))
     model = Hoisted(model_of(problem, separates_mixtures=not is_form), origin)
-    request = _Request(shapes, (), tuple(continuous_coordinates(problem).tolist()), ellipse_count(method))
+    request = _Request(
+        shapes, (), tuple(continuous_coordinates(problem).tolist()), ellipse_count(method), of_level
+    )
     callbacks = problem.revision and problem.revision.callback_key
 
     @jax.custom_jvp
