@@ -45,7 +45,7 @@ from ruq_jax.problem.equivalent import as_inequality
 from ruq_jax.problem.numpyro_model import from_numpyro
 from ruq_jax.problem.observations import Bound, Detection, Inequality, LogLikelihood, Measurement
 from ruq_jax.problem.problem import Problem
-from ruq_jax.problem.systems import cut_sets, elements, parallel, series
+from ruq_jax.problem.systems import cut_sets, elements, failed_share, parallel, series
 from ruq_jax.report.page import save_report
 from ruq_jax.results.design_values import DesignValues
 from ruq_jax.results.result import Result, Samples
@@ -145,6 +145,7 @@ __all__ = [
     "elements",
     "enable_cache",
     "estimate",
+    "failed_share",
     "from_numpyro",
     "lifetime",
     "load",

@@ -26,7 +26,7 @@ from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand, physical_rows
 from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.values import Shapes
-from ruq_jax.request_checks import check_request, choose_method
+from ruq_jax.request_checks import check_request, choose_method, for_surface
 from ruq_jax.results.crashes import CRASH_TABLE, dependence_message
 from ruq_jax.results.failure_modes import MOST_VALUES_SHOWN, SCALES
 from ruq_jax.results.intervals import ErrorTerms, IntervalKind
@@ -67,7 +67,7 @@ def estimate(
     Args:
         key: A JAX random key. The same key gives the same result.
         problem: The inputs, the limit state and the observations.
-        method: The estimator and its settings.
+        method: The estimator and its settings. For a surface of hundreds of places, the default aims at a COV of 10 %.
         warm_start: An earlier result on the same inputs, from which the method goes on.
         keep_samples: Whether to fill ``failure_samples`` and ``posterior_samples``.
         keep_history: Whether to fill ``history``.
@@ -81,6 +81,7 @@ def estimate(
         2.8
     """
     problem = check_request(key, problem, method, warm_start)
+    method = for_surface(method, problem, DEFAULT_METHOD)
     is_watchable = not is_staging(key, problem, warm_start)
     chosen = choose_method(problem, method, warm_start, not is_watchable)
     require_room(run, key, problem, chosen, warm_start, keep_samples, keep_history)
@@ -256,6 +257,7 @@ def _run(
         conflict_table=conflicts,
         observation_count=len(problem.observations),
         names=None if problem.revision is None else problem.revision.names,
+        coordinates=None if problem.revision is None else problem.revision.coordinates,
     )
     return result, counts
 

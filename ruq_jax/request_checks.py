@@ -1,19 +1,22 @@
 """What is refused before a run starts, and which method serves the request."""
 
+import dataclasses
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ruq_jax import tuning
+from ruq_jax.checks.memory_check import require_room_for_surface
 from ruq_jax.driver.method import Method
 from ruq_jax.methods.form import FORM
 from ruq_jax.methods.small_budgets import method_for
 from ruq_jax.problem.integrand import Integrand
-from ruq_jax.problem.observations import require_untimed
 from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.revision import current
 from ruq_jax.results.result import Result
+from ruq_jax.surrogates.model import Surrogate
 from ruq_jax.surrogates.training import check_training_points
 
 
@@ -25,7 +28,9 @@ def check_request(key: Any, problem: Any, method: Any, warm_start: Any = None) -
         raise TypeError(f"Expected a ruq.Problem, not a {type(problem).__name__}.{hint}")
     if not isinstance(method, Method):
         raise TypeError(f"method must be settings such as ruq.Auto() or ruq.RUSAIS(), not {method!r}.")
-    require_untimed(problem.observations)
+    _check_surrogate_times(problem)
+    if method.shares_points(problem):
+        require_room_for_surface(problem)
     problem = current(problem)
     name = type(method).__name__
     if problem.observations and not method.takes_data:
@@ -41,12 +46,31 @@ def check_request(key: Any, problem: Any, method: Any, warm_start: Any = None) -
     return problem
 
 
+def for_surface(method: Any, problem: Problem, default: Method) -> Any:
+    """The method, with the target COV that suits a map of β if the user has given none and the problem is a surface."""
+    if method is default and method.shares_points(problem):
+        return dataclasses.replace(method, target_cov=tuning.SURFACE_COV)  # type: ignore[call-arg]
+    return method
+
+
 def choose_method(problem: Problem, method: Method, warm_start: Result | None, is_compiled: bool) -> Method:
     """The method, or ``ActiveLearning`` in place of an ``Auto`` with a small budget."""
     chosen = method_for(method, problem, warm_start, is_compiled or bool(problem.revision.tracers))
     if chosen is not method and warm_start is not None:
         _check_warm_start(problem, chosen, warm_start)
     return chosen
+
+
+def _check_surrogate_times(problem: Problem) -> None:
+    """A surrogate would give a reading the responses of its training, whatever the reading's time."""
+    if not isinstance(problem.model, Surrogate):
+        return
+    for one in problem.observations:
+        if one.time is not None and problem.model.is_beyond_training({problem.time_input(one): one.time}):
+            raise ValueError(
+                f"{one.description} has a time at which the surrogate was not trained. Run ActiveLearning with the "
+                "time as a Uniform that includes it, or leave out time= if the quantity does not change."
+            )
 
 
 def _check_on_failure(problem: Problem, method: Method) -> None:

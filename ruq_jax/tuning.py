@@ -136,6 +136,19 @@ SEQUENTIAL_VARIANCE = 500.0
 SEQUENTIAL_COV = 1.0  # Derived: of the weights at each of its levels, which keeps half of the particles.
 SEQUENTIAL_CORRELATION = 0.1  # Tuned: moves end when particles are this little correlated with their origins.
 
+# Many places
+
+# Derived: up to so many limit states, their own plans with Sobol' points take fewer calls than shared points do.
+FEWEST_SHARING = 16
+TRUNCATED_SHARE = (
+    0.7  # Tuned: of the points at a plane, those beyond it. The rest allow for a curved surface.
+)
+PRIOR_SHARE = (
+    0.1  # Derived: the evidence then has a relative variance of about ten, less than any place's Pf.
+)
+# Derived: at β = 4 this COV is an error of 0.02 in β, and the calls grow as one over its square.
+SURFACE_COV = 0.1
+
 # Reporting modes
 
 # Derived: two halves of a uniform slab lie √3 times the sum of their standard deviations apart.

@@ -22,6 +22,7 @@ _BUILDERS: dict[str, Callable[[], Entry]] = {
         spatial.gaussian_process_a,
         spatial.gaussian_process_b,
         spatial.gaussian_process_c,
+        spatial.deck,
         analytic.parabola,
         analytic.noisy_parabola,
         analytic.four_branch,

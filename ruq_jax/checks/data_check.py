@@ -34,7 +34,7 @@ from ruq_jax.inputs.variable import Point, split_element
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.equivalent import Acceptance
 from ruq_jax.problem.integrand import Integrand
-from ruq_jax.problem.observations import Observation, read_quantity
+from ruq_jax.problem.observations import Observation, label_of, read_quantity
 from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.stacks import Readings, Stack, grouped
 from ruq_jax.results.conflicts import Conflict, ConflictTable, Quantity
@@ -46,6 +46,7 @@ _MOST_CONFLICTS = 5
 _MOST_STEPS = 60
 _AMPLE_STEPS = 16
 _FEWEST_ROWS = 16
+_MOST_PROBES = 1024
 _CONVERGED = 0.01  # The share of z² that a further step may still promise to remove.
 _SHORTEST_STEP = 1e-3
 _ACTIVE_SET_STEPS = 4
@@ -161,7 +162,8 @@ def _quantity(stack: Stack, observations: list[Observation], shapes: Point) -> Q
     name = stack.quantity
     if not isinstance(name, str):
         number = [observation.quantity for observation in observations].index(name) + 1
-        name = name.__name__ if getattr(name, "__name__", "").isidentifier() else f"observation {number}"
+        has_name = hasattr(name, "label") or getattr(name, "__name__", "").isidentifier()
+        name = label_of(name) if has_name else f"observation {number}"
     size = jax.eval_shape(functools.partial(read_quantity, stack.quantity), shapes).size
     elements = () if stack.unmasked is None else tuple(index % size for index in stack.unmasked.indices)
     return Quantity(name, size, stack.values.size, elements=elements)
@@ -227,14 +229,31 @@ def _misfit(u: Array, residuals: Array, is_bound: Array | None) -> Array:
 
 
 @stage
+def _by_differences(probed: Array) -> tuple[Array, Array]:
+    """The residuals and their Jacobian, from their values ``(m, d + 1)`` at the probes."""
+    return probed[:, 0], Stencil(probed.shape[1] - 1).slopes(probed)[..., 0]
+
+
+@stage
+def _by_gradients(
+    problem: Problem, data: tuple[tuple[Stack, ...], int], search: _Search, counts: CallCounts
+) -> tuple[tuple[Array, Array], CallCounts]:
+    """The same for a large field, whose probes would be a further matrix of variables by variables."""
+
+    def residuals(u: Array) -> tuple[Array, Array]:
+        return (_residuals(data, problem.with_responses(problem.inputs.physical_point(u))),) * 2
+
+    slopes, values = jax.jacrev(residuals, has_aux=True)(search.point + search.fraction * search.step)
+    return (values, slopes), counts.with_calls(counts.wanted(1, None), gradients=len(values))
+
+
+@stage
 def _advance_data_search(
-    old: _Search, data: _Rows, probed: Array, counts: CallCounts, last_affordable: Any
+    old: _Search, data: _Rows, linearised: tuple[Array, Array], counts: CallCounts, last_affordable: Any
 ) -> _Search:
-    """One Gauss-Newton step, from the residuals ``(m, d + 1)`` at the probes."""
+    """One Gauss-Newton step, from the residuals and their Jacobian at the trial point."""
     trial = old.point + old.fraction * old.step
-    probed = jax.lax.stop_gradient(probed)
-    residuals = probed[:, 0]
-    slopes = Stencil(trial.size).slopes(probed)[..., 0]
+    residuals, slopes = jax.lax.stop_gradient(linearised)
     spreads = _EXACT_BOUND_STD * jnp.linalg.norm(slopes, axis=1)
     scales = jnp.where(old.scales == 0, jnp.where(spreads > 0, spreads, jnp.inf), old.scales)
     residuals = residuals / scales
@@ -293,16 +312,21 @@ def _search(
     rows = _Rows.of(stacks)
     data = (stacks, len(rows.is_exact))
     is_free = _reads_inputs_only(integrand.problem, stacks)
+    takes_gradients = integrand.problem.differentiable and integrand.dim > max(_MOST_PROBES, data[1])
     last_affordable = np.float64(math.inf if is_free else call_limit - (integrand.dim + 1))
     has_acceptance = any(isinstance(one, Acceptance) for one in integrand.observations)
     has_bound = np.bool_(integrand.likelihood_is_bounded and not has_acceptance)
 
     def step(_: Array, search: _Search, counts: CallCounts) -> tuple[_Search, CallCounts, None]:
-        if is_free:
-            probed = _residuals_of_inputs(integrand.problem.without_functions(), data, _probes(search))
+        if takes_gradients:
+            linearised, counts = _by_gradients(integrand.problem, data, search, counts)
+        elif is_free:
+            problem = integrand.problem.without_functions()
+            linearised = _by_differences(_residuals_of_inputs(problem, data, _probes(search)))
         else:
             probed, counts = integrand.map_responses(_residuals, data, _probes(search), counts)
-        return _advance_data_search(search, rows, probed, counts, last_affordable), counts, None
+            linearised = _by_differences(probed)
+        return _advance_data_search(search, rows, linearised, counts, last_affordable), counts, None
 
     start = _begin_data_search(rows, counts, has_bound, last_affordable)
     search, counts, _ = repeat(step, unused_key(), start, counts, limit=_MOST_STEPS, name="checking the data")

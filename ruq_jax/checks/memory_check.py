@@ -10,6 +10,10 @@ import jax
 from ruq_jax.compilation import cache, memory
 from ruq_jax.compilation.jaxprs import Signature
 from ruq_jax.driver.method import Method
+from ruq_jax.inputs.fields import RandomField
+from ruq_jax.problem.factors import MATRICES_TO_FACTOR
+from ruq_jax.problem.observations import Inequality
+from ruq_jax.problem.stacks import grouped
 
 # Larger requests are traced at this size and scaled up, as tracing them as they are could itself fail.
 _PROBE_SAMPLES = 4_000_000
@@ -18,12 +22,51 @@ _LARGEST_DEFAULT_BATCH = 8192
 _COPIES_OF_A_BATCH = 24
 _COPIES_IN_A_HISTORY = 256
 _NUMBERS_BESIDE_A_POINT = 32
+_SEARCHES_FOR_AN_ELEMENT = 64
+_MOST_PLACES_ALONE = 256
+_MOST_PAIRS_ALONE = 2**14
+_MATRICES_OF_A_SURFACE = 5  # Two sets of planes, and a third that is copied twice as its blocks are joined.
+_PLANES_OVER_TIME = 8  # For one place, as β falls from 6 to 2. They too are copied as they are joined.
+# The Hessian, its eigenvectors, and the QR factorisation of three times their size.
+_MATRICES_OF_A_POSTERIOR = 12
 
 _fitting = cache.RecentlyUsed(most=256)
 
 
+def is_surface(problem: Any) -> bool:
+    """Whether a vector of limit states is so long that ``Auto`` cannot keep a sampling density for each element."""
+    places = math.prod(problem.shape)
+    return places > _MOST_PLACES_ALONE and places * problem.inputs.dim > _MOST_PAIRS_ALONE
+
+
+def require_room_for_surface(problem: Any, times: int = 0) -> None:
+    """Raise ``MemoryError`` unless a few matrices of places by variables fit, beside the fields and the posterior."""
+    matrices = _MATRICES_OF_A_SURFACE + 2 * min(times, _PLANES_OVER_TIME)
+    limit = memory.device_memory(jax.local_devices()[0])
+    (places,), dim = problem.shape, problem.inputs.dim
+    fields = [one for one in problem.inputs.variables.values() if isinstance(one, RandomField)]
+    has_full_posterior = not all(
+        isinstance(one, Inequality) or getattr(one, "has_residuals", False)
+        for one in grouped(problem.observations)
+    )
+    numbers = sum(one.shape[0] * one.dim for one in fields) + matrices * places * dim
+    numbers += has_full_posterior * _MATRICES_OF_A_POSTERIOR * dim**2
+    numbers = max([numbers, *(MATRICES_TO_FACTOR * one.shape[0] ** 2 for one in fields)])
+    needed = numbers * jax.numpy.result_type(float).itemsize
+    if limit and needed > limit:
+        # With a field, the variables grow in number with the places.
+        fitting = places * (limit / needed / memory.MOST_UNDERSTATED) ** (0.5 if fields else 1)
+        raise MemoryError(
+            f"A surface of {places:,} places and {dim:,} variables needs about {memory.size_text(needed)}, but the "
+            f"device has {memory.size_text(limit)}. {memory.round_down(fitting):,} places would fit. Use larger cells, "
+            "or assess the surface in parts that overlap by a few correlation lengths."
+        )
+
+
 def require_room(run: Any, key: Any, problem: Any, method: Method, warm_start: Any, *flags: bool) -> None:
     """Raise ``MemoryError`` unless ``run`` fits on the device with these arguments."""
+    if method.shares_points(problem):
+        return  # `check_request` has counted its matrices.
     limit = memory.device_memory(jax.local_devices()[0])
     if limit and not method.runs_on_host and _generous_size(problem, method, *flags) > limit:
         request = (run, Signature.of(key, problem, warm_start), method, flags, limit)
@@ -47,7 +90,10 @@ def _generous_size(problem: Any, method: Method, keep_samples: bool, keep_histor
         _COPIES_OF_A_BATCH + keep_samples * math.prod(problem.shape) + keep_history * _COPIES_IN_A_HISTORY
     )
     numbers_a_point = copies * (dim + _NUMBERS_BESIDE_A_POINT)
-    return 2 * samples * (problem.revision.point_bytes + 8 * numbers_a_point) + 8 * copies * dim**2
+    searches = _SEARCHES_FOR_AN_ELEMENT * math.prod(problem.shape)
+    return 2 * samples * (problem.revision.point_bytes + 8 * numbers_a_point) + 8 * copies * dim * (
+        dim + searches
+    )
 
 
 def _check(run: Any, signature: Signature, method: Method, flags: tuple[bool, ...], limit: int) -> None:
@@ -84,7 +130,8 @@ def _check(run: Any, signature: Signature, method: Method, flags: tuple[bool, ..
         needed *= memory.compiled_bytes(traced.lower().compile()) / at_probe
         if needed < limit:
             return
-    raise MemoryError(_message(method, sizes, any(flags), needed, limit))
+    hint = " With no method given, the places share their work, in far less memory." * is_surface(problem)
+    raise MemoryError(_message(method, sizes, any(flags), needed, limit) + hint)
 
 
 def _valid(method: Method, samples: int) -> int:

@@ -109,6 +109,18 @@ def _estimate_options(parser: argparse.ArgumentParser) -> None:
     table.add_argument("--encoding", help="its encoding, such as cp1252")
     table.add_argument("--sheet", help="its sheet, in a workbook")
     table.add_argument(
+        "--at",
+        type=lambda text: [title.strip() for title in text.split(",")],
+        metavar="X,Y",
+        help="its columns that hold the coordinates of each reading",
+    )
+    table.add_argument(
+        "--time-column", metavar="TITLE", help="its column that holds the time of each reading"
+    )
+    table.add_argument(
+        "--time-zero", metavar="DATE", help="the date of time 0, if that column holds dates or calendar years"
+    )
+    table.add_argument(
         "--pod", metavar="NAME", help="the probability of detection, as the name of a function in FILE.py"
     )
 
@@ -123,10 +135,6 @@ def _assessment_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("service life").add_argument
     add("--times", type=_times, help="assess these times: 1:50, 0.5:20:0.5 or 5,10,20")
     add("--time", metavar="NAME", help="the constant input that is the time (default t)")
-    add("--time-column", metavar="TITLE", help="the column of the measurements that holds their times")
-    add(
-        "--time-zero", metavar="DATE", help="the date of time 0, if that column holds dates or calendar years"
-    )
     add(
         "--renewed",
         action="append",

@@ -19,9 +19,10 @@ from ruq_jax.estimate import estimate
 from ruq_jax.io.files import load, save
 from ruq_jax.io.tables import save_csv
 from ruq_jax.plots import canvas
+from ruq_jax.plots.maps import has_map, map_height
 from ruq_jax.report.assessment import Assessment
 from ruq_jax.report.conclusion import conclude
-from ruq_jax.report.figures import draw_reliability
+from ruq_jax.report.figures import draw_map, draw_reliability
 from ruq_jax.report.page import write_report
 from ruq_jax.results.result import Result
 from ruq_jax.results.target import target_probability
@@ -55,8 +56,12 @@ def _write_files(options: Namespace, saved: Any, tabled: Any, draw: Callable[[],
 def _figure(assessment: Assessment) -> Any:
     if not assessment.is_over_time:
         return plots.overview(assessment.stages, assessment.problem, assessment.target_beta)
+    if has_map(assessment.last):
+        figure = canvas.new_figure(7.6, map_height(assessment.last.places))
+        draw_map(figure, assessment)
+        return figure
     figure = canvas.new_figure(7.6, 4.2)
-    draw_reliability(figure, assessment)
+    draw_reliability(figure, assessment.at_governing_elements())
     return figure
 
 
@@ -87,7 +92,7 @@ def _lifetimes(job: Job, options: Namespace) -> Iterator[tuple[str, Lifetime]]:
     ):  # A period that is only bounded must still be seen to keep the target.
         negligible = min(negligible, target_probability(options.target_beta) / 100)
     settings: dict[str, Any] = {
-        "time": options.time or "t",
+        "time": options.time or job.problem.time or "t",
         "renewed": options.renewed or (),
         "reference_period": options.reference_period,
         "survived": options.survived,

@@ -29,7 +29,8 @@ from ruq_jax.studies.study import Study, checked_reference
 # An option that would have no effect without another is refused, since its user expects one.
 _NEEDS = {
     "time": "times",
-    "time_column": "times measurements",
+    "time_column": "measurements",
+    "at": "measurements",
     "time_zero": "time_column",
     "renewed": "times",
     "reference_period": "times renewed",
@@ -79,10 +80,6 @@ class Job:
     def _check_estimate(self, seed: int) -> None:
         example = self.warm_start[0] if isinstance(self.warm_start, Study) else self.warm_start
         observations = self.problem.observations
-        if any(observation.time is not None for observation in observations):
-            raise ValueError(
-                "These observations have times, which only `ruq run --times` can take into account."
-            )
         check_request(stage_key(seed), self.problem, self.method, example)
         if example is not None and example.observation_count >= max(len(observations), 1):
             note(
@@ -116,11 +113,14 @@ def _check_combinations(options: Namespace) -> None:
 
 def _stages(loaded: Loaded, options: Namespace) -> Iterator[tuple[str, Problem]]:
     problem = loaded.entry.problem
+    if getattr(options, "time", None) in problem.inputs.names:
+        problem = problem.replace(time=options.time)
     yield "as given" if problem.observations else "prior", problem
     if options.measurements is not None:
         reading = {name: getattr(options, name) for name in ("decimal", "encoding", "sheet")}
         reading["time"] = getattr(options, "time_column", None)
         reading["time_zero"] = getattr(options, "time_zero", None)
+        reading["at"] = options.at
         reading["pod"] = None if options.pod is None else loaded.definition(options.pod, "--pod")
         for label, observations in read_stages(options.measurements, problem, **reading).items():
             problem = problem.observe(observations)

@@ -56,7 +56,7 @@ def _lifetime_record(life: Lifetime) -> dict[str, Any]:
             "interval": curve.interval(),
             "beta": curve.beta,
             "cov": curve.cov,
-            "status": list(map(status_name, curve.status)),
+            "status": np.vectorize(status_name)(curve.status),
             "negligible": curve.negligible,
         }
         for name, curve in life.curves.items()
@@ -66,6 +66,7 @@ def _lifetime_record(life: Lifetime) -> dict[str, Any]:
         "message": life.message,
         **{name: getattr(life, name) for name in names},
         **({"invalid_point": life.invalid_point} if life.invalid_calls else {}),
+        **({"names": life.names, "places": life.places} if life.shape else {}),
         **curves,
         "conflicts": _conflict_records(life),
         "observations": life.observation_count,
@@ -85,6 +86,7 @@ def _result_record(result: Result) -> dict[str, Any]:
         "status": np.vectorize(status_name)(np.asarray(result.status)),
         "message": result.message,
         "names": result.names,
+        **({} if result.places is None else {"places": result.places}),
         "pf": np.exp(np.asarray(result.log_pf, np.float64)),
         "interval": np.exp(np.asarray(result.log_interval(), np.float64)),
         "log_interval": result.log_interval(),

@@ -107,8 +107,9 @@ def _before_first_descent(
         jnp.zeros(misfit.rows),
         jnp.full((), jnp.inf, float),
         jnp.zeros((misfit.rows, dim)),
-        jnp.eye(dim),
+        jnp.eye(misfit.rows if misfit.is_low_rank else dim),
         origin,
+        jnp.eye(dim, misfit.rows) if misfit.is_low_rank else None,
     )
     modes = PosteriorModes(
         best=nothing,
@@ -201,7 +202,7 @@ def _stepped(
 
 
 def _is_quadratic(mode: Linearisation, points: Array, terms: Array) -> Array:
-    rise = squared_norm(matmul(mode.root, points - mode.point[:, None])) / 2
+    rise = squared_norm(mode.whiten(points - mode.point[:, None])) / 2
     return jnp.all(jnp.abs(objectives(points, terms) - mode.objective - rise) < 0.01 * (1 + rise))
 
 
@@ -231,8 +232,14 @@ def _with_end(
 
 @stage
 def at_best_mode(modes: PosteriorModes) -> Whitening:
+    """A mode lies within the span of the readings' gradients, since only they pull it away from the origin."""
     best = modes.best
-    return Whitening(best.point, best.solve(jnp.eye(len(best.point))), best.log_volume)
+    factor = jax.scipy.linalg.solve_triangular(best.root, jnp.eye(len(best.root)))
+    return Whitening(_inside(best, best.point[:, None])[:, 0], factor, best.log_volume, basis=best.basis)
+
+
+def _inside(mode: Linearisation, columns: Array) -> Array:
+    return columns if mode.basis is None else matmul(mode.basis.T, columns)
 
 
 @stage
@@ -242,7 +249,7 @@ def spanning_all_modes(modes: PosteriorModes) -> Whitening:
     They count alike, since a light mode of the posterior may hold most of the failures.
     """
     own = at_best_mode(modes)
-    whitened = matmul(modes.best.root, modes.ends - own.mean[:, None])
+    whitened = matmul(modes.best.root, _inside(modes.best, modes.ends) - own.mean[:, None])
     matters = modes.log_masses > modes.log_best_mass - tuning.NEGLIGIBLE_LOG_MASS
     # Modes can lie thousands of deviations apart, where scalar products would lose the distances to rounding.
     is_near = jnp.sum((whitened[:, :, None] - whitened[:, None]) ** 2, axis=0) < tuning.SAME_MODE**2
@@ -254,4 +261,5 @@ def spanning_all_modes(modes: PosteriorModes) -> Whitening:
     axes, spreads, _ = jnp.linalg.svd(offsets, full_matrices=False)
     stretches = jnp.sqrt(1 + spreads**2)
     factor = own.factor + matmul(matmul(own.factor, axes) * (stretches - 1), axes.T)
-    return Whitening(own.place(centre)[:, 0], factor, own.log_volume + jnp.sum(jnp.log(stretches)))
+    mean = own.mean + matmul(own.factor, centre)[:, 0]
+    return own._replace(mean=mean, factor=factor, log_volume=own.log_volume + jnp.sum(jnp.log(stretches)))

@@ -5,6 +5,9 @@
 r are the residuals of the measurements and of the noisy bounds, and ℓ is the sum of the general log likelihoods.
 Exact bounds and inequalities have no curvature, and are left out. With the Jacobian J of r, and a root B of the
 positive part of -∇²ℓ, the Gauss-Newton approximation to the Hessian is RᵀR, where [J; B; I] = Q R.
+
+With few readings of many variables, R differs from the identity only within the span of the rows of J. It can then be
+found in that subspace, with no matrix of variables by variables.
 """
 
 import dataclasses
@@ -17,6 +20,7 @@ import numpy as np
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
+from ruq_jax.densities.whitening import within_basis
 from ruq_jax.inputs.variable import Point
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
@@ -29,6 +33,7 @@ from ruq_kernels.linalg import matmul, squared_norm
 # A tenth of the usual step, since a likelihood may be far narrower than the prior. It leaves four digits in float32.
 _STEP = 0.01
 _FEWEST_ROWS = 16
+_MOST_FOR_FULL_RANK = 256  # Up to so many variables, a full matrix costs less than compiling does.
 GRADIENT_COST = 3  # The calls that a gradient counts for, beside its value.
 
 
@@ -46,6 +51,7 @@ class Misfit:
         has_general: Whether there is an ℓ.
         has_gradients: Whether JAX may differentiate the model.
         has_cross_terms: Without gradients, whether the mixed second differences of ℓ are affordable.
+        is_low_rank: Whether R is held within the span of the rows of J.
     """
 
     dim: int
@@ -53,15 +59,21 @@ class Misfit:
     has_general: bool
     has_gradients: bool
     has_cross_terms: bool
+    is_low_rank: bool = False
 
     @classmethod
-    def of(cls, integrand: Integrand, has_gradients: bool, most_calls: int) -> Self:
+    def of(
+        cls, integrand: Integrand, has_gradients: bool, most_calls: int, may_be_low_rank: bool = False
+    ) -> Self:
         """For linearisations that may each take ``most_calls``."""
         count = residual_count(integrand)
         rows = max(2 ** math.ceil(math.log2(max(count, 1))), _FEWEST_ROWS)
         has_general = bool(_general(integrand.observations))
         has_cross_terms = has_general and not has_gradients and integrand.dim**2 <= most_calls
-        return cls(integrand.dim, rows, has_general, has_gradients, has_cross_terms)
+        has_few_rows = not has_general and integrand.dim > max(_MOST_FOR_FULL_RANK, 2 * rows)
+        return cls(
+            integrand.dim, rows, has_general, has_gradients, has_cross_terms, may_be_low_rank and has_few_rows
+        )
 
     @property
     def stencil(self) -> Stencil:
@@ -74,7 +86,10 @@ class Misfit:
 
 
 class Linearisation(NamedTuple):
-    """At ``point``: r, the objective, the rows of Q that belong to r, R, and the Gauss-Newton step times R."""
+    """At ``point``: r, the objective, the rows of Q that belong to r, R, and the Gauss-Newton step times R.
+
+    With a ``basis (d, r)``, ``root`` is R within its span.
+    """
 
     point: Array
     residuals: Array
@@ -82,10 +97,17 @@ class Linearisation(NamedTuple):
     projection: Array
     root: Array
     whitened_step: Array
+    basis: Array | None = None
 
     def solve(self, whitened: Array) -> Array:
         """R⁻¹ times the columns."""
-        return jax.scipy.linalg.solve_triangular(self.root, whitened)
+        return within_basis(
+            self.basis, lambda part: jax.scipy.linalg.solve_triangular(self.root, part), whitened
+        )
+
+    def whiten(self, offsets: Array) -> Array:
+        """R times the columns."""
+        return within_basis(self.basis, lambda part: matmul(self.root, part), offsets)
 
     @property
     def log_volume(self) -> Array:
@@ -133,14 +155,15 @@ def objectives(points: Array, terms: Array) -> Array:
 def linearise(
     integrand: Integrand, misfit: Misfit, point: Array, counts: CallCounts
 ) -> tuple[Linearisation, CallCounts]:
+    factorised = _factorised_in_span if misfit.is_low_rank else _factorised
     if not misfit.has_gradients:
         probed, counts = terms_at(integrand, misfit.rows, _stencil_points(misfit.stencil, point), counts)
-        return _factorised(point, *_differences(misfit, probed)), counts
+        return factorised(point, *_differences(misfit, probed)), counts
     count = residual_count(integrand)
     derivatives = _derivatives(integrand.problem, integrand.observations, misfit, count, point)
     # A Jacobian takes a pass for each row or for each column, and a Hessian one for each column.
     gradients = min(count, misfit.dim) + misfit.has_general * (misfit.dim + 1)
-    return _factorised(point, *derivatives), _counted(counts, np.int32(gradients))
+    return factorised(point, *derivatives), _counted(counts, np.int32(gradients))
 
 
 @stage
@@ -209,3 +232,18 @@ def _factorised(
     slope = matmul(projection.T, residuals[:, None]) + matmul(orthogonal[-len(point) :].T, pull[:, None])
     objective = objectives(point[:, None], terms[:, None])[0]
     return Linearisation(point, residuals, objective, projection, root, -slope[:, 0])
+
+
+@stage
+def _factorised_in_span(point: Array, terms: Array, jacobian: Array, *_: None) -> Linearisation:
+    """Outside the span the objective is the prior's, so the step there leads straight back to zero."""
+    basis, reduced = jnp.linalg.qr(_finite(jacobian).T)
+    inside = matmul(basis.T, point[:, None])
+    own = _factorised(inside[:, 0], terms, reduced.T, None, None)
+    return own._replace(
+        point=point,
+        objective=objectives(point[:, None], terms[:, None])[0],
+        projection=matmul(own.projection, basis.T),
+        whitened_step=matmul(basis, own.whitened_step[:, None] + inside)[:, 0] - point,
+        basis=basis,
+    )

@@ -105,6 +105,11 @@ def obstacle(problem: Problem, method: Method, proposals: Proposals | None) -> s
         )
     if not problem.differentiable:
         return "JAX cannot differentiate the problem's functions. A callback or a while_loop in them prevents it."
+    if method.shares_points(problem):
+        return (
+            f"The derivatives at all {problem.shape[0]:,} places of a surface would take too much memory. Let "
+            "the limit state return the places of interest, or one number such as ruq.failed_share gives."
+        )
     if proposals is None and not (isinstance(method, MonteCarlo) or method.derivatives_need_samples(problem)):
         return (
             f"{type(method).__name__} left no proposal from which to sample a derivative. "

@@ -92,6 +92,10 @@ class Method:
         """Whether a run may leave no mixture that covers failure, so that a derivative must start from its samples."""
         return False
 
+    def shares_points(self, problem: Problem) -> bool:
+        """Whether the problem is a surface, of which a run holds only a few matrices of places by variables."""
+        return False
+
     def run(self, key: Array, integrand: Integrand, request: Request) -> tuple[Outcome, CallCounts]:
         """Call stages, the integrand and the driver. Any other arithmetic here would be compiled step by step."""
         raise NotImplementedError

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from ruq_jax.inputs.marginals.base import Marginal
 from ruq_jax.inputs.variable import Variable
-from ruq_jax.tree import as_floats, as_leaf, require, require_count, require_positive
+from ruq_jax.tree import as_floats, as_leaf, is_traced, require, require_count, require_positive
 from ruq_kernels.linalg import matmul
 
 # Matérn correlations are these polynomials in r = √(2ν) · distance / length, times exp(-r).
@@ -38,7 +38,7 @@ class RandomField(Variable):
         ((50,), 8)
     """
 
-    static_fields = ("smoothness", "terms")
+    static_fields = ("smoothness", "terms", "_origin")
 
     def __init__(
         self,
@@ -63,6 +63,7 @@ class RandomField(Variable):
             )
         # Map coordinates are large and their differences small, so subtract before any rounding to float32.
         self._offsets = (given - given[:1]).reshape(len(given), -1)
+        self._origin = None if is_traced(given) else tuple(np.ravel(given[0]).tolist())
         self.smoothness: float | None = smoothness
         self.matrix: Array | None = None
         self._store(marginal, terms)
@@ -94,7 +95,7 @@ class RandomField(Variable):
             message="A field's correlation matrix must be positive semi-definite, and this one is not.",
         )
         field = object.__new__(cls)
-        vars(field).update(_offsets=None, length=None, smoothness=None, matrix=given)
+        vars(field).update(_offsets=None, _origin=None, length=None, smoothness=None, matrix=given)
         field._store(marginal, terms)
         return field
 
@@ -133,6 +134,13 @@ class RandomField(Variable):
         return self.marginal.may_have_gaps
 
     @property
+    def places(self) -> np.ndarray | None:
+        """The coordinates ``(n, axes)``, or None if the field was made from a correlation matrix."""
+        if self._origin is None or is_traced(self._offsets):
+            return None
+        return np.asarray(self._offsets, np.float64) + self._origin
+
+    @property
     def explained_variance(self) -> Array:
         """The share of the Gaussian field's variance that the terms hold at each place, before rescaling."""
         if self.terms is None:
@@ -145,19 +153,36 @@ class RandomField(Variable):
         scaled = jnp.asarray(self._offsets) / jnp.reshape(self.length, (1, -1))
         gaps = scaled[:, None] - scaled[None]
         squared = jnp.sum(gaps**2, axis=-1)
-        if self.smoothness not in _MATERN:
-            return jnp.exp(-squared / 2)
-        r = jnp.where(squared > 0, jnp.sqrt(2 * self.smoothness * jnp.where(squared > 0, squared, 1)), 0)
-        return jnp.polyval(jnp.array(_MATERN[self.smoothness]), r) * jnp.exp(-r)
+        return matern(squared, self.smoothness)
 
-    def prepared(self) -> Self:
+    def left_out_variance(self, slopes: Array) -> Array:
+        """The variance of aᵀ Z that the terms leave out, for each row a of ``slopes (k, n)``."""
+        correlation = self._correlation()
+        kept = matmul(slopes, _leading_modes(correlation, self.terms or self.shape[0]))
+        return jnp.sum(matmul(slopes, correlation) * slopes, axis=1) - jnp.sum(kept**2, axis=1)
+
+    def structure(self) -> Self:
+        """All that the factor depends on."""
+        return self.replace(marginal=None, _origin=None, _factor=None)
+
+    @property
+    def is_factored(self) -> bool:
+        return self._factor is not None
+
+    def with_factor(self, factor: Any) -> Self:
+        return self.replace(_factor=factor)
+
+    def factor(self) -> Array:
+        """A."""
         if self._factor is not None:
-            return self
+            return self._factor
         correlation = self._correlation()
         factor = _cholesky(correlation) if self.terms is None else _leading_modes(correlation, self.terms)
         variance = jnp.sum(factor**2, axis=1, keepdims=True)
-        factor = factor / jnp.sqrt(jnp.where(variance > 0, variance, 1))
-        return self.replace(marginal=self.marginal.prepared(), _factor=factor)
+        return factor / jnp.sqrt(jnp.where(variance > 0, variance, 1))
+
+    def prepared(self) -> Self:
+        return self.replace(marginal=self.marginal.prepared(), _factor=self.factor())
 
     def to_physical(self, u: ArrayLike) -> Array:
         """The field's values ``(..., n)`` at standard normals ``(..., dim)``.
@@ -170,8 +195,8 @@ class RandomField(Variable):
             >>> jax.jit(field.to_physical)(jnp.zeros(2)).tolist()
             [30.0, 30.0]
         """
-        field = self.prepared()
-        gaussian = jnp.matmul(as_floats(u, "u"), field._factor.T, precision="highest")  # type: ignore[union-attr]
+        field = self if self.is_factored else self.prepared()
+        gaussian = jnp.matmul(as_floats(u, "u"), field.factor().T, precision="highest")
         return field.marginal.to_physical(gaussian)
 
     def to_standard(self, x: ArrayLike) -> Array:
@@ -194,6 +219,14 @@ class RandomField(Variable):
         else:
             u = matmul(jnp.linalg.pinv(field._factor), columns)
         return u.T.reshape(*gaussian.shape[:-1], self.dim)
+
+
+def matern(squared: Any, smoothness: float | None, library: Any = jnp) -> Any:
+    """The correlation at these squared distances, in units of the correlation length."""
+    if smoothness not in _MATERN:
+        return library.exp(-squared / 2)
+    r = library.where(squared > 0, library.sqrt(2 * smoothness * library.where(squared > 0, squared, 1)), 0)
+    return library.polyval(library.array(_MATERN[smoothness]), r) * library.exp(-r)
 
 
 def _cholesky(correlation: Array) -> Array:

@@ -1,6 +1,7 @@
 """Which column of a table of measurements is which, and whether its rows keep to them."""
 
 import re
+from collections.abc import Sequence
 
 from ruq_jax.io.numerals import readings
 from ruq_jax.io.outcomes import holds_outcomes, is_outcome_title, outcome, stated_outcome
@@ -93,9 +94,9 @@ def _no_column(header: Row, title: str) -> str:
 
 
 class Columns:
-    """The columns that a sheet's header names. ``time`` is the title of the column of times, if that is wanted."""
+    """The columns that a sheet's header names. ``time`` and ``at`` are the titles of any times and coordinates."""
 
-    def __init__(self, sheet: Sheet, time: str | None = None) -> None:
+    def __init__(self, sheet: Sheet, time: str | None = None, at: Sequence[str] = ()) -> None:
         self._sheet = sheet
         header = sheet.header
         for fault in header.unreadable.values():
@@ -104,6 +105,12 @@ class Columns:
         positions = _positions(header.cells)
         if time is not None:
             positions["time"] = _named_positions(header, time)
+        self.coordinates = [f"coordinate {title}" for title in at]
+        for column, title in zip(self.coordinates, at, strict=True):
+            indices = _named_positions(header, title)
+            if any(set(indices) & set(taken) for taken in positions.values()):
+                raise ValueError(f"Row {header.number}: the column {title!r} is named for two purposes.")
+            positions[column] = indices
         if outcomes := _outcome_positions(sheet, positions):
             positions["outcome"] = outcomes
         for column, indices in positions.items():
@@ -194,7 +201,9 @@ class Columns:
         last_is_optional = (
             named - 1 not in (self._index.get("std"), self._index.get("value")) or "kind" in self
         )
-        pairs = [row.cells[self._index[c] : self._index[c] + 2] for c in NUMERIC if c in self]
+        pairs = [
+            row.cells[self._index[c] : self._index[c] + 2] for c in (*NUMERIC, *self.coordinates) if c in self
+        ]
         return last_is_optional and any(re.fullmatch(r"[+-]?\d+,\d.*", ",".join(map(str, p))) for p in pairs)
 
 

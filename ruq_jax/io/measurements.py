@@ -7,7 +7,7 @@ import os
 import pathlib
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from ruq_jax.io.columns import is_header
 from ruq_jax.io.dates import as_time_zero
@@ -33,6 +33,7 @@ def read_measurements(
     time: str | None = None,
     time_zero: str | datetime.date | int | None = None,
     pod: Pod | Mapping[str, Pod] | None = None,
+    at: str | Sequence[str] | None = None,
 ) -> list[Measurement | Bound | Detection]:
     """The observations in a CSV, TSV or xlsx table with the columns quantity, value and std, in stage order.
 
@@ -45,12 +46,14 @@ def read_measurements(
         decimal: The decimal mark, ``"."`` or ``","``, where the file leaves it in doubt.
         encoding: The encoding of a text file, such as ``"cp1252"``, where that is in doubt.
         sheet: The name of the sheet, in a workbook.
-        time: The title of the column that holds each observation's time, for ``lifetime``. No column is read as
-            times unless it is named here.
+        time: The title of the column that holds each observation's time. No column is read as times
+            unless it is named here.
         time_zero: The date at which the analysis has the time 0, such as ``"1990-07-01"`` or ``1990``. The times
             are then dates or calendar years, and become ages in years.
         pod: The probability of detection, for rows that say whether something was found: a function of the
             size, or a dict of such functions by quantity.
+        at: The titles of the columns that hold each reading's coordinates on a field, such as ``("x", "y")``. They
+            are left empty in a row whose quantity is one number.
 
     Example:
         >>> with open("inspections.csv", "w") as file:
@@ -67,6 +70,7 @@ def read_measurements(
         time=time,
         time_zero=time_zero,
         pod=pod,
+        at=at,
     )
     return [observation for stage in stages.values() for observation in stage]
 
@@ -81,6 +85,7 @@ def read_stages(
     time: str | None = None,
     time_zero: str | datetime.date | int | None = None,
     pod: Pod | Mapping[str, Pod] | None = None,
+    at: str | Sequence[str] | None = None,
 ) -> Stages:
     """As ``read_measurements``, but by the label in the column ``stage``; without one, all are in stage "1".
 
@@ -92,12 +97,14 @@ def read_stages(
         decimal: The decimal mark, ``"."`` or ``","``, where the file leaves it in doubt.
         encoding: The encoding of a text file, such as ``"cp1252"``, where that is in doubt.
         sheet: The name of the sheet, in a workbook.
-        time: The title of the column that holds each observation's time, for ``lifetime``. No column is read as
-            times unless it is named here.
+        time: The title of the column that holds each observation's time. No column is read as times
+            unless it is named here.
         time_zero: The date at which the analysis has the time 0, such as ``"1990-07-01"`` or ``1990``. The times
             are then dates or calendar years, and become ages in years.
         pod: The probability of detection, for rows that say whether something was found: a function of the
             size, or a dict of such functions by quantity.
+        at: The titles of the columns that hold each reading's coordinates on a field, such as ``("x", "y")``. They
+            are left empty in a row whose quantity is one number.
 
     Example:
         >>> with open("inspections.csv", "w") as file:
@@ -115,10 +122,13 @@ def read_stages(
         raise TypeError(f"pod must be a function of the size, or a dict of such functions, not {pod!r}.")
     if time_zero is not None and time is None:
         raise ValueError('time_zero needs the title of the column of dates as well, as in time="date".')
+    titles = [at] if isinstance(at, str) else () if at is None else at
+    if not isinstance(titles, Sequence) or not all(isinstance(title, str) for title in titles):
+        raise TypeError(f'at must hold the titles of columns, such as ("x", "y"), not {at!r}.')
     zero = None if time_zero is None else as_time_zero(time_zero)
     try:
         table = _table(pathlib.Path(path), encoding, sheet, has_detections=pod is not None)
-        reader = RowReader(table, problem, decimal, time, zero, pod)
+        reader = RowReader(table, problem, decimal, time, zero, pod, titles)
         stages = _stages(reader, os.fspath(path))
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None

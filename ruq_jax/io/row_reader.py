@@ -4,7 +4,7 @@ import datetime
 import functools
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from ruq_jax.inputs.variable import split_element, unknown_name_message
@@ -15,6 +15,7 @@ from ruq_jax.io.rows import Row, as_text, folded
 from ruq_jax.io.sheets import Sheet, other_readings
 from ruq_jax.io.times import Times
 from ruq_jax.problem.observations import Bound, Detection, Measurement
+from ruq_jax.problem.places import fields_with_shape
 from ruq_jax.problem.problem import Problem
 
 Pod = Callable[[Any], Any]
@@ -31,15 +32,20 @@ class RowReader:
         time: str | None,
         time_zero: datetime.date | None,
         pod: Pod | Mapping[str, Pod] | None,
+        at: Sequence[str] = (),
     ) -> None:
-        self.columns = Columns(table, time)
+        self.columns = Columns(table, time, at)
         self.rows = _data_rows(table, self.columns)
         # The points in dates say nothing about the decimal mark.
         numeric = ["value", "std", "time"] if time_zero is None else ["value", "std"]
-        cells = (self.columns.cell(row, column) for row in self.rows for column in numeric)
+        cells = (
+            self.columns.cell(row, column)
+            for row in self.rows
+            for column in numeric + self.columns.coordinates
+        )
         self._numerals = Numerals(cells, table.delimiter, decimal)
         self.times = Times((self.columns.cell(row, "time") for row in self.rows), self._numerals, time_zero)
-        self._resolve = str if problem is None else _name_resolver(problem, table.legacy)
+        self._resolve = _as_typed if problem is None else _name_resolver(problem, table.legacy)
         self._pod = pod
         self._first_places: dict[tuple[str, str], tuple[str, int]] = {}
 
@@ -48,13 +54,21 @@ class RowReader:
         name = self.columns.cell(row, "quantity")
         if name == "":
             raise ValueError("the quantity is missing.")
-        quantity = self._resolve(as_text(name))
-        self._require_one_place(row, quantity)
+        at = self._coordinates(row)
+        quantity = self._resolve(as_text(name), at is not None)
+        if at is None:
+            self._require_one_place(row, quantity)
         time = self.times.read(self.columns.cell(row, "time"), quantity)
         found = self._detection_outcome(row)
         if found is None:
-            return self._reading(row, quantity, time)
-        return Detection(quantity, pod=_pod_of(quantity, self._pod), found=found, time=time)
+            return self._reading(row, quantity, time, at)
+        return Detection(quantity, pod=_pod_of(quantity, self._pod), found=found, time=time, at=at)
+
+    def _coordinates(self, row: Row) -> list[float] | None:
+        cells = {column: self.columns.cell(row, column) for column in self.columns.coordinates}
+        if all(cell == "" for cell in cells.values()):
+            return None
+        return [self._numerals.read(cell, column) for column, cell in cells.items()]
 
     def _detection_outcome(self, row: Row) -> bool | None:
         """Whether something was found, or None if the row gives a measured value or a bound instead."""
@@ -83,7 +97,7 @@ class RowReader:
             )
         return found
 
-    def _reading(self, row: Row, quantity: str, time: float | None) -> Measurement | Bound:
+    def _reading(self, row: Row, quantity: str, time: float | None, at: Any) -> Measurement | Bound:
         typed, spread = (self.columns.cell(row, column) for column in ("kind", "std"))
         if folded(typed) not in KINDS:
             raise ValueError(
@@ -102,8 +116,8 @@ class RowReader:
             hint = "" if kind == "equal" else " Leave it empty for an exact bound."
             raise ValueError(f"the std of {quantity} must be positive, but is {std:g}.{hint}")
         if kind == "equal":
-            return Measurement(quantity, value=value, std=std, time=time)
-        return Bound(quantity, std=std, time=time, **{kind: value})
+            return Measurement(quantity, value=value, std=std, time=time, at=at)
+        return Bound(quantity, std=std, time=time, at=at, **{kind: value})
 
     def _says_nothing_was_found(self, row: Row) -> bool:
         is_answered_no = outcome(self.columns.cell(row, "outcome")) is False
@@ -147,8 +161,12 @@ def _pod_of(quantity: str, pod: Pod | Mapping[str, Pod] | None) -> Pod:
     raise ValueError(f"pod has no function for {quantity!r}, only for {', '.join(map(repr, pod))}.")
 
 
-def _name_resolver(problem: Problem, legacy: bool) -> Callable[[str], str]:
-    """A function from a name as typed to the problem's own."""
+def _as_typed(typed: str, has_coordinates: bool) -> str:
+    return typed
+
+
+def _name_resolver(problem: Problem, legacy: bool) -> Callable[[str, bool], str]:
+    """A function from a name as typed, in a row with or without coordinates, to the problem's own."""
     sizes = {name: math.prod(value.shape) for name, value in problem.point_shapes().items()}
 
     def matches(typed: str) -> list[str]:
@@ -159,7 +177,7 @@ def _name_resolver(problem: Problem, legacy: bool) -> Callable[[str], str]:
         return exact or [name for name in sizes if folded(name) in set(map(folded, spellings))]
 
     @functools.cache
-    def resolve(typed: str) -> str:
+    def resolve(typed: str, has_coordinates: bool) -> str:
         stem = typed
         index = None
         if not matches(typed):
@@ -171,8 +189,16 @@ def _name_resolver(problem: Problem, legacy: bool) -> Callable[[str], str]:
             raise ValueError(f"{stem!r} could be {' or '.join(map(repr, found))}. Write the name exactly.")
         name = found[0]
         size = sizes[name]
+        if has_coordinates:
+            if index is not None or size == 1:
+                raise ValueError(f"{typed!r} is one number, and takes no coordinates. Leave them empty.")
+            return name
         if size > 1 if index is None else index >= size:
-            raise ValueError(f"{typed!r} must name one element, from {name}[0] to {name}[{size - 1}].")
+            on_field = fields_with_shape(problem.inputs, (size,)) and index is None
+            hint = ' Or give its coordinates, and name their columns, as in at=("x", "y") or --at x,y.'
+            raise ValueError(
+                f"{typed!r} must name one element, from {name}[0] to {name}[{size - 1}].{hint if on_field else ''}"
+            )
         return name if index is None else f"{name}[{index}]"
 
     return resolve

@@ -11,6 +11,7 @@ import numpy as np
 
 from ruq_jax.atomic import replacing
 from ruq_jax.io.files import as_path
+from ruq_jax.problem.places import axis_names
 from ruq_jax.results.design_values import DesignValues, design_value_columns
 from ruq_jax.results.result import Result, Samples
 from ruq_jax.results.status import Status
@@ -111,6 +112,16 @@ def _status_names(codes: Any) -> np.ndarray:
     return np.array([status_name(code) for code in range(max(Status) + 1)], object)[np.asarray(codes)]
 
 
+def _element_columns(result: Result | Lifetime, shape: tuple[int, ...]) -> Columns:
+    """What tells the limit states apart, which lie along the last axis."""
+    table = {"element": np.arange(shape[-1])}
+    if result.names is not None:
+        table["name"] = np.array(result.names, object)
+    if result.places is not None:
+        table |= dict(zip(axis_names(result.places.shape[1]), result.places.T, strict=True))
+    return {name: np.broadcast_to(column, shape) for name, column in table.items()}
+
+
 def _result_columns(result: Result) -> Columns:
     shape = np.shape(result.log_pf)
     run_shape = np.shape(result.calls)
@@ -122,9 +133,7 @@ def _result_columns(result: Result) -> Columns:
     if run_shape:
         table["run"] = for_each_element(np.arange(np.prod(run_shape)))
     if len(shape) > len(run_shape):
-        table["element"] = np.broadcast_to(np.arange(shape[-1]), shape)
-    if result.names is not None:
-        table["name"] = np.broadcast_to(np.array(result.names, object), shape)
+        table |= _element_columns(result, shape)
     low, high = np.exp(np.asarray(result.log_interval(), np.float64))
     table |= {"pf": np.exp(np.asarray(result.log_pf, np.float64)), "low": low, "high": high}
     table |= {"cov": result.cov, "beta": result.beta, "log_pf": result.log_pf}
@@ -205,7 +214,10 @@ def _design_columns(found: Design) -> Columns:
 
 
 def _lifetime_columns(life: Lifetime) -> Columns:
-    table = {"time": life.times}
+    shape = life.cumulative.log_pf.shape
+    table = {"time": np.broadcast_to(life.times, shape[::-1]).T}
+    if life.shape:
+        table |= _element_columns(life, shape)
     for name, curve in life.curves.items():
         low, high = curve.interval()
         statuses = np.where(curve.negligible, "negligible", _status_names(curve.status))
@@ -218,7 +230,7 @@ def _lifetime_columns(life: Lifetime) -> Columns:
             "status": statuses,
         }
         table |= {f"{name}_{column}": values for column, values in own.items()}
-    return table
+    return {name: np.ravel(column) for name, column in table.items()}
 
 
 def _sample_columns(samples: Samples) -> Columns:

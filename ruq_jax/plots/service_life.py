@@ -42,6 +42,10 @@ def lifetime(
     labelled = results if isinstance(results, Mapping) else {curve: results}
     if not labelled or not all(isinstance(life, Lifetime) for life in labelled.values()):
         raise TypeError("plots.lifetime takes the result of ruq.lifetime, or a dict of them by label.")
+    if any(life.shape for life in labelled.values()):
+        raise ValueError(
+            "plots.lifetime draws one limit state. Select it, as in life[0], or draw a surface with plots.beta_map."
+        )
     curves = [life.curve(curve) for life in labelled.values()]
     ax = canvas.axes(ax, height=4.2)
     handles = []

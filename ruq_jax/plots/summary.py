@@ -9,6 +9,7 @@ import numpy as np
 from ruq_jax.inputs.fields import RandomField
 from ruq_jax.plots import canvas
 from ruq_jax.plots.estimates import draw_estimates
+from ruq_jax.plots.maps import beta_map, has_map, map_height
 from ruq_jax.plots.runs import MOST_PANELS, levels, most_changed, prior_and_posterior, require_one_run
 from ruq_jax.problem.problem import Problem
 from ruq_jax.results.elements import element_of, governing
@@ -38,12 +39,17 @@ def overview(results: Mapping[str, Result], problem: Problem, target_beta: float
     last = list(results.values())[-1]
     require_one_run(last)
     level_count = 0 if last.history is None else int(np.sum(last.history.used))
-    heights = [3.0] + [2.6] * has_posterior(last)
+    heights = [map_height(np.asarray(last.places)) + 0.6 if has_map(last) else 3.0] + [2.6] * has_posterior(
+        last
+    )
     if level_count:
         heights.append(canvas.grid_size(min(level_count, MOST_PANELS), 4, 2.6)[1])
     figure = canvas.new_figure(10.5, sum(heights))
     parts = figure.subfigures(len(heights), height_ratios=heights, squeeze=False).ravel()
-    draw_estimates(parts[0].subplots(), results, target_beta)
+    if has_map(last):
+        beta_map(last, problem, target_beta, ax=parts[0].subplots())
+    else:
+        draw_estimates(parts[0].subplots(), results, target_beta)
     if has_posterior(last):
         prior_and_posterior(last, problem, variables_to_show(results, problem), figure=parts[1])
     if level_count:

@@ -9,9 +9,10 @@ from jax.typing import ArrayLike
 
 from ruq_jax.inputs.marginals.closed_form import Uniform
 from ruq_jax.inputs.variable import Point
-from ruq_jax.problem.observations import Inequality, Observation, Quantity, require_untimed
+from ruq_jax.problem.observations import Inequality, Observation, Quantity
 from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.stacks import Readings, grouped
+from ruq_jax.problem.timed import at_own_times
 from ruq_jax.tree import as_leaf, require_positive
 
 
@@ -67,7 +68,7 @@ def as_inequality(
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"Expected a ruq.Problem, not a {type(problem).__name__}.")
-    require_untimed(problem.observations)
+    problem = at_own_times(problem)
     is_hard = [isinstance(grouped([item])[0], Inequality) for item in problem.observations]
     soft = tuple(item for item, hard in zip(problem.observations, is_hard, strict=True) if not hard)
     if not soft:

@@ -18,10 +18,10 @@ from jax import Array
 from ruq_jax.compilation import jaxprs
 from ruq_jax.compilation.options import is_staging
 from ruq_jax.compilation.stages import stage
-from ruq_jax.inputs.joint import Inputs
 from ruq_jax.inputs.variable import Point
 from ruq_jax.problem.counts import CallCounts, Replacements
 from ruq_jax.problem.crashes import with_replacements
+from ruq_jax.problem.factors import prepared
 from ruq_jax.problem.observations import Inequality, LogLikelihood
 from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.stacks import Readings, Stack, grouped
@@ -48,7 +48,7 @@ class Integrand(Node):
     first_counts: CallCounts | None = None
 
     def __init__(self, problem: Problem, earlier_observations: int | None = None) -> None:
-        self.problem = problem.replace(inputs=_prepared(problem.inputs), observations=())
+        self.problem = problem.replace(inputs=prepared(problem.inputs), observations=())
         earlier = grouped(problem.observations[: earlier_observations or 0])
         self.observations = (*earlier, *grouped(problem.observations[earlier_observations or 0 :]))
         self.earlier_groups = None if earlier_observations is None else len(earlier)
@@ -240,6 +240,13 @@ class Integrand(Node):
         )
         return values, slopes, counts
 
+    def element_gradients(
+        self, points: Array, indices: Array, active: Array, counts: CallCounts
+    ) -> tuple[Array, Array, CallCounts]:
+        """At each column, the limit state with that column's index and its gradient, for use outside any estimate."""
+        g, slopes = _element_gradients(self._model_only(), points, indices)
+        return g, slopes, _with_gradients(counts, active)
+
 
 def _has_nan(arrays: list[Array]) -> Array:
     return functools.reduce(jnp.logical_or, [jnp.any(jnp.isnan(array)) for array in arrays])
@@ -249,11 +256,6 @@ def _directions(group: Any) -> int:
     if isinstance(group, Stack):
         return math.prod(group.values.shape[1:]) + (group.std_name is not None)
     return _DIRECTIONS_OF_A_LIKELIHOOD if isinstance(group, LogLikelihood) else 1
-
-
-@stage
-def _prepared(inputs: Inputs) -> Inputs:
-    return inputs.prepared()
 
 
 @stage
@@ -306,6 +308,22 @@ def _model_gradients(integrand: Integrand, points: Array) -> tuple[Values, Value
     jacobian = (jax.jacfwd if shapes.dim < outputs else jax.jacrev)(differentiable_parts, has_aux=True)
     slopes, values = jax.lax.stop_gradient(jax.vmap(jacobian, -1, -1)(jax.lax.stop_gradient(points)))
     return values, jax.tree.map(lambda slope: jnp.where(jnp.isfinite(slope), slope, 0), slopes)
+
+
+@stage
+def _element_gradients(integrand: Integrand, points: Array, indices: Array) -> tuple[Array, Array]:
+    def margin(u: Array, index: Array) -> tuple[Array, Array]:
+        values = integrand.element(index).at(u)
+        return values.g, jnp.where(values.invalid, jnp.nan, values.g)
+
+    gradient = jax.vmap(jax.grad(margin, has_aux=True), -1, -1)
+    slopes, g = jax.lax.stop_gradient(gradient(jax.lax.stop_gradient(points), indices))
+    return g, jnp.where(jnp.isfinite(slopes), slopes, 0)
+
+
+@stage
+def _with_gradients(counts: CallCounts, active: Array) -> CallCounts:
+    return counts.with_calls(counts.wanted(len(active), active), gradients=1)
 
 
 def _joined(parts: list[Any], count: int) -> Any:

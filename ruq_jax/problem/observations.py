@@ -18,6 +18,7 @@ from ruq_jax.tree import Node, as_leaf, is_traced, require, require_positive
 from ruq_kernels.linalg import largest
 
 Quantity = str | Callable[[Point], Any]
+_QUADRATURE_NODES = 15
 TIME_ZERO_ADVICE = (
     "To turn the dates or calendar years in a file into ages, give the date of time zero, "
     'as in time_zero="1990-07-01".'
@@ -42,6 +43,13 @@ def read_quantity(quantity: Quantity, x: Point) -> Array:
             f"{quantity!r} is out of range: {name!r} has {x[name].size} elements, counted from 0."
         )
     return x[name].ravel()[index]
+
+
+def label_of(quantity: Quantity) -> str:
+    """What messages call a quantity."""
+    name = quantity if isinstance(quantity, str) else getattr(quantity, "label", None)
+    name = name if isinstance(name, str) else getattr(quantity, "__name__", "")
+    return name if name and name != "<lambda>" else "a function"
 
 
 def _check_quantity(kind: str, quantity: Any) -> Quantity:
@@ -80,11 +88,13 @@ class Observation(Node):
     """Something learnt about the structure. If it was read from a file, ``source`` names the file and the row."""
 
     static_fields = ("quantity",)
-    message_fields = ("source",)
+    message_fields = ("source", "as_given")
     quantity: Quantity
     time: Array | None = None
     unmasked: Unmasked | None = None
     source: str | None = None
+    at: Array | None = None  # `Problem.observe` replaces it, and keeps the observation `as_given`.
+    as_given: "Observation | None" = None
 
     @property
     def description(self) -> str:
@@ -116,7 +126,18 @@ class Observation(Node):
             if jnp.ndim(self.time):
                 raise ValueError(f"An observation has one time, not {time}. Make one for each time.")
 
+    def _set_coordinates(self, at: Any) -> None:
+        if at is None:
+            return
+        self.at = as_leaf(at, "The coordinates of an observation")
+        if self.at.ndim > 2 or not self.at.size:
+            raise ValueError(
+                f"at must hold the coordinates of one point, or a row for each reading, not {at}."
+            )
+
     def __repr__(self) -> str:
+        if self.as_given is not None:
+            return repr(self.as_given)
         hidden = self.static_fields + self.message_fields
         numbers = [f"{k}={v}" for k, v in vars(self).items() if k not in hidden and v is not None]
         name = repr(self.quantity) if isinstance(self.quantity, str) else "<function>"
@@ -135,7 +156,9 @@ class Measurement(Observation):
         std: The error's standard deviation: one number, or one for each value. If it is uncertain, give the name
             of a positive input; the readings then update that too.
         relative_std: In place of ``std``, the standard deviation as a share of the measured value.
-        time: When it was observed, for ``lifetime``.
+        time: When it was observed.
+        at: The coordinates of the reading, or a row of them for each value, if the quantity has an element for each
+            place of a field. Between places the quantity is interpolated, and the error grows by what that leaves out.
 
     Example:
         >>> inputs = ruq.Inputs({"R": ruq.Normal(mean=5, std=1), "S": ruq.Normal(mean=1, std=1)})
@@ -155,6 +178,7 @@ class Measurement(Observation):
         std: ArrayLike | str | None = None,
         relative_std: ArrayLike | str | None = None,
         time: float | None = None,
+        at: ArrayLike | None = None,
     ) -> None:
         self.quantity = _check_quantity("Measurement", quantity)
         label = f"the measurement of {quantity!r}" if isinstance(quantity, str) else "a measurement"
@@ -172,6 +196,7 @@ class Measurement(Observation):
                 lambda v: v != 0, self.value, message="A measured value of 0 needs std=, not relative_std=."
             )
         self._set_time(time)
+        self._set_coordinates(at)
 
     def _reading(self) -> tuple[Array, Array]:
         if self.std is not None:
@@ -191,7 +216,8 @@ class Bound(Observation):
         at_least: The lower bound, in place of ``at_most``. A range is two observations.
         std: The standard deviation of a normal error in the comparison. Without it the bound is exact, and L is
             1 or 0. As in a ``Measurement``, it may be the name of an input.
-        time: When it was observed, for ``lifetime``.
+        time: When it was observed.
+        at: The coordinates on a field, as in a ``Measurement``.
 
     Example:
         >>> inputs = ruq.Inputs({"R": ruq.Normal(mean=5, std=1), "S": ruq.Normal(mean=1, std=1)})
@@ -211,6 +237,7 @@ class Bound(Observation):
         at_least: ArrayLike | None = None,
         std: ArrayLike | str | None = None,
         time: float | None = None,
+        at: ArrayLike | None = None,
     ) -> None:
         self.quantity = _check_quantity("Bound", quantity)
         label = f"the bound on {quantity!r}" if isinstance(quantity, str) else "a bound"
@@ -224,6 +251,7 @@ class Bound(Observation):
         self.at_least = value if at_most is None else None
         self.std = None if std is None else _as_spread(std, value, label)
         self._set_time(time)
+        self._set_coordinates(at)
 
     def _reading(self) -> tuple[Any, Array | None]:
         value = self.at_least if self.at_most is None else self.at_most
@@ -235,7 +263,8 @@ class Inequality(Observation):
 
     Args:
         h: A function of the point, or the name of a quantity. If it gives a vector, every element is ≤ 0.
-        time: When it was observed, for ``lifetime``.
+        time: When it was observed.
+        at: The coordinates on a field, as in a ``Measurement``.
 
     Example:
         >>> inputs = ruq.Inputs({"R": ruq.Normal(mean=5, std=1), "S": ruq.Normal(mean=1, std=1)})
@@ -244,9 +273,10 @@ class Inequality(Observation):
         Problem(R, S; 1 observations)
     """
 
-    def __init__(self, h: Quantity, *, time: float | None = None) -> None:
+    def __init__(self, h: Quantity, *, time: float | None = None, at: ArrayLike | None = None) -> None:
         self.quantity = _check_quantity("Inequality", h)
         self._set_time(time)
+        self._set_coordinates(at)
 
     def term(self, x: Point) -> Array:
         return largest(read_quantity(self.quantity, x))
@@ -258,7 +288,7 @@ class LogLikelihood(Observation):
     Args:
         function: ln L as a function of the point, or the name of a response that holds it. The elements of a
             vector are added. A constant term changes ``log_evidence``, but not Pf.
-        time: When it was observed, for ``lifetime``.
+        time: When it was observed.
 
     Example:
         >>> inputs = ruq.Inputs({"R": ruq.Normal(mean=5, std=1), "S": ruq.Normal(mean=1, std=1)})
@@ -290,7 +320,8 @@ class Detection(Observation):
         pod: The probability of detection, as a ``jax.numpy`` function of one size. A value outside 0 to 1
             makes the point invalid.
         found: Whether the inspection found something.
-        time: When it was observed, for ``lifetime``.
+        time: When it was observed.
+        at: The coordinates on a field, as in a ``Measurement``.
 
     Example:
         >>> inputs = ruq.Inputs({"depth": ruq.Exponential(mean=1)})
@@ -300,9 +331,16 @@ class Detection(Observation):
     """
 
     static_fields = ("quantity", "pod", "found")  # type: ignore[assignment]
+    size_std: Array | None = None  # Between the places of a field, that of the interpolated size.
 
     def __init__(
-        self, quantity: Quantity, *, pod: Callable[[Array], Any], found: bool, time: float | None = None
+        self,
+        quantity: Quantity,
+        *,
+        pod: Callable[[Array], Any],
+        found: bool,
+        time: float | None = None,
+        at: ArrayLike | None = None,
     ) -> None:
         self.quantity = _check_quantity("Detection", quantity)
         if not callable(pod):
@@ -312,17 +350,27 @@ class Detection(Observation):
         self.pod = pod
         self.found = bool(found)
         self._set_time(time)
+        self._set_coordinates(at)
 
     def term(self, x: Point) -> Array:
         sizes = read_quantity(self.quantity, x).ravel()
+        if self.size_std is None:
+            pod = self._pod_of(sizes)
+        else:
+            nodes, weights = np.polynomial.hermite_e.hermegauss(_QUADRATURE_NODES)
+            # A size that the error would make negative is no defect at all.
+            possible = jnp.maximum(sizes + nodes[:, None] * self.size_std, jnp.minimum(sizes, 0))
+            pod = jnp.minimum(weights / weights.sum() @ jax.vmap(self._pod_of)(possible), 1)
+        return jnp.sum(jnp.log(pod) if self.found else jnp.log1p(-pod))
+
+    def _pod_of(self, sizes: Array) -> Array:
         pod = jax.vmap(lambda size: as_numbers(self.pod(size), "pod must return a number"))(sizes)
         if pod.shape != sizes.shape:
             raise ValueError(f"pod must return one probability for a size, but gave shape {pod.shape[1:]}.")
-        pod = jnp.where((pod >= 0) & (pod <= 1), pod.astype(float), jnp.nan)
-        return jnp.sum(jnp.log(pod) if self.found else jnp.log1p(-pod))
+        return jnp.where((pod >= 0) & (pod <= 1), pod.astype(float), jnp.nan)
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()[:-1]}, found={self.found})"
+        return repr(self.as_given) if self.as_given else f"{super().__repr__()[:-1]}, found={self.found})"
 
 
 def check_named_stds(observations: Sequence[Observation], variables: Mapping[str, Variable]) -> None:
@@ -345,13 +393,13 @@ def check_named_stds(observations: Sequence[Observation], variables: Mapping[str
                 )
 
 
-def require_untimed(observations: Iterable[Observation]) -> None:
-    """Refuse observations with a time, where the model is evaluated at one time only."""
+def require_no_time_or_place(observations: Iterable[Observation]) -> None:
+    """Refuse observations with a time or coordinates, where there is no problem to resolve those."""
     for observation in observations:
-        if observation.time is not None:
+        if observation.time is not None or observation.at is not None:
             raise ValueError(
-                f"{observation.description} has a time, which only ruq.lifetime can take into account. "
-                "Use that, or leave out time= if the quantity does not change."
+                f"{observation.description} has a time or coordinates, which need the problem. Add it to that with "
+                "observe, or leave out time= if the quantity does not change."
             )
 
 

@@ -9,13 +9,17 @@ from jax import Array
 
 from ruq_jax.inputs.explaining import as_numbers, explaining
 from ruq_jax.inputs.joint import Dependent, Inputs
-from ruq_jax.inputs.variable import Point, placeholders
+from ruq_jax.inputs.variable import Constant, Point, Variable, placeholders
+from ruq_jax.problem.between_places import with_coordinates_resolved
 from ruq_jax.problem.margins import Layout, as_margins, element_names, layout_of
 from ruq_jax.problem.observations import Observation, check_named_stds, listed
 from ruq_jax.problem.stacks import grouped
 from ruq_jax.problem.systems import Elements, System, warning_of_lone_vectors
+from ruq_jax.problem.truncation_check import warn_of_truncated_fields
 from ruq_jax.solvers.black_box import BlackBox, OnFailure
 from ruq_jax.tree import Node
+
+_OTHER_NAMES_OF_TIME = {"time", "age", "year", "years"}
 
 
 class Problem(Node):
@@ -29,6 +33,8 @@ class Problem(Node):
             So does a dict of numbers or vectors, whose keys become the ``names`` of the result.
         model: A function or a ``BlackBox`` that returns a dict of named responses. They join ``x``, so that one
             solve serves the limit state and every observation.
+        time: The name of the constant input that is the time, if that is not ``"t"``. An observation with a ``time``
+            reads the structure as it is then.
 
     Example:
         >>> inputs = ruq.Inputs({"R": ruq.Normal(mean=5, std=1), "S": ruq.Normal(mean=1, std=1)})
@@ -36,13 +42,16 @@ class Problem(Node):
         Problem(R, S; 0 observations)
     """
 
-    static_fields = ("limit_state", "model", "shape", "revision")
+    static_fields = ("limit_state", "model", "shape", "revision", "time")
+    time: str | None = None
 
     def __init__(
         self,
         inputs: Inputs,
         limit_state: Callable[[Point], Any],
         model: Callable[[Point], Mapping[str, Any]] | None = None,
+        *,
+        time: str | None = None,
     ) -> None:
         if not isinstance(inputs, Inputs):
             raise TypeError(f"Problem needs ruq.Inputs({{...}}) first, not a {type(inputs).__name__}.")
@@ -62,7 +71,10 @@ class Problem(Node):
             raise TypeError(
                 'limit_state and model must be functions of one point, as lambda x: x["R"] - x["S"].'
             )
+        if time is not None and (time not in inputs.names or inputs.variables[time].shape):
+            raise ValueError(f"time must be the name of an input that is one number, not {time!r}.")
         self.inputs = inputs
+        self.time = time
         self.limit_state = limit_state
         self.model = model
         self.observations: tuple[Observation, ...] = ()
@@ -86,9 +98,26 @@ class Problem(Node):
             Problem(u; 2 observations)
         """
         added = listed(observations, "observe")
-        jax.eval_shape(lambda x: _check_observations(added, x), self.point_shapes())
+        shapes = self.point_shapes()
+        every = with_coordinates_resolved(self, (*self.observations, *added))
+        added = list(every[len(self.observations) :])
+        jax.eval_shape(lambda x: _check_observations(added, x), shapes)
         check_named_stds(added, self.inputs.variables)
-        return self.replace(observations=(*self.observations, *added))
+        warn_of_truncated_fields(self, added)
+        return self.replace(observations=every)
+
+    def time_input(self, observation: Observation) -> str:
+        """The name of the input that is the time, which this observation needs."""
+        if self.time is not None:
+            return self.time
+        constants = [name for name, one in self.inputs.variables.items() if _is_one_constant(one)]
+        # A constant t beside an age is more likely a thickness.
+        if "t" in constants and not _OTHER_NAMES_OF_TIME & {name.casefold() for name in constants}:
+            return "t"
+        raise ValueError(
+            f"{observation.description} has a time, but it is not clear which input is the time. Name it, as in "
+            'Problem(..., time="age"), or leave out time= if the quantity does not change.'
+        )
 
     def __repr__(self) -> str:
         return f"Problem({', '.join(self.inputs.names)}; {len(self.observations)} observations)"
@@ -109,7 +138,9 @@ class Problem(Node):
         """The inputs alone, so that stages which need no more are shared among the models that have them."""
         has_links = any(isinstance(variable, Dependent) for variable in self.inputs.variables.values())
         revision = self.revision if has_links else None
-        return self.replace(limit_state=None, model=None, observations=(), shape=(), revision=revision)
+        return self.replace(
+            limit_state=None, model=None, observations=(), shape=(), revision=revision, time=None
+        )
 
     def point_shapes(self) -> Point:
         """The shape of each input and response at one point."""
@@ -118,15 +149,19 @@ class Problem(Node):
 
     def with_responses(self, x: Point) -> Point:
         """The point, with the model's responses added."""
-        if self.model is None:
+        return self.joined_with_responses(self.model, x)
+
+    @classmethod
+    def joined_with_responses(cls, model: Any, x: Point) -> Point:
+        if model is None:
             return x
-        if isinstance(self.model, BlackBox):
-            return self._joined(x, self.model.respond(x, jnp.asarray(True))[0])
+        if isinstance(model, BlackBox):
+            return cls._joined(x, model.respond(x, jnp.asarray(True))[0])
         with explaining("model"):
-            responses = self.model(Point(x))
+            responses = model(Point(x))
         if not isinstance(responses, Mapping):
             raise TypeError('The model must return a dict of named responses, as in {"deflection": value}.')
-        return self._joined(x, responses)
+        return cls._joined(x, responses)
 
     @staticmethod
     def _joined(x: Point, responses: Mapping[str, Any]) -> Point:
@@ -161,6 +196,10 @@ class Problem(Node):
         """The name of each element of g, or None if the limit state returns no dict."""
         layout = self.limit_state_layout()
         return None if layout is None else element_names(layout)
+
+
+def _is_one_constant(variable: Variable) -> bool:
+    return isinstance(variable, Constant) and not variable.shape
 
 
 def _check_observations(observations: list[Observation], x: Point) -> None:

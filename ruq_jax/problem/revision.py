@@ -19,7 +19,9 @@ from ruq_jax.compilation import cache, jaxprs, memory, retracing
 from ruq_jax.compilation.identity import is_library_file
 from ruq_jax.compilation.options import library_settings
 from ruq_jax.problem.integrand import Integrand
+from ruq_jax.problem.places import Coordinates, coordinates_for
 from ruq_jax.problem.problem import Problem
+from ruq_jax.problem.timed import at_own_times
 from ruq_jax.solvers.black_box import BlackBox
 from ruq_jax.tree import is_traced
 
@@ -39,6 +41,7 @@ class Revision:
         callbacks: The Python functions that it calls on the host.
         callback_key: Changes with any Python function that it calls back. It means nothing in another process.
         names: The name of each element of g, if the limit state returns a dict.
+        coordinates: Along each axis, those of the places to which the elements of g belong, if they do.
     """
 
     digest: str
@@ -49,11 +52,13 @@ class Revision:
     callbacks: tuple[Any, ...] = dataclasses.field(compare=False, repr=False)
     callback_key: Hashable = dataclasses.field(repr=False)
     names: tuple[str, ...] | None = None
+    coordinates: Coordinates | None = dataclasses.field(default=None, repr=False)
 
 
 def current(problem: Problem) -> Problem:
-    """The problem, marked with the present state of its functions."""
+    """The problem, marked with the present state of its functions. Its observations read their own times."""
     cache.make_room()  # Under the user's `jit`, the library does not see the compilation that follows.
+    problem = at_own_times(problem)
     is_black_box = isinstance(problem.model, BlackBox)
     with library_settings():
         programs, callback_key = retracing.present(functools.partial(_programs, Integrand(problem)))
@@ -66,6 +71,7 @@ def current(problem: Problem) -> Problem:
         for equation in equations
         if equation.primitive.name in jaxprs.HOST_CALLS
     ]
+    names = problem.replace(shape=shape).limit_state_names()
     revision = Revision(
         digest=secrets.token_hex(8) if tracers else "".join(map(jaxprs.program_digest, programs)),
         differentiable=not is_black_box and (len(programs) > 1 or not _hides_a_derivative(traced)),
@@ -74,7 +80,8 @@ def current(problem: Problem) -> Problem:
         point_bytes=memory.working_set(traced.jaxpr),
         callbacks=(problem.model.function,) if isinstance(problem.model, BlackBox) else tuple(callbacks),
         callback_key=callback_key,
-        names=problem.replace(shape=shape).limit_state_names(),
+        names=names,
+        coordinates=None if names else coordinates_for(problem.inputs, shape),
     )
     if not tracers:
         name = (id(problem.limit_state), id(problem.model), revision.digest)

@@ -4,21 +4,26 @@ import contextlib
 import contextvars
 import dataclasses
 import functools
+import math
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from ruq_jax.inputs.variable import Point
 from ruq_jax.problem.margins import as_margins
+from ruq_jax.tree import as_leaf, is_traced, require_fraction
 
 LimitState = Callable[[Point], Any]
 
 # Each branch has its own searches for design points, and its own operations to compile.
 _MOST_BRANCHES = 100
+_ROUNDING = 1e-6  # A tenth of 2,000 places is 200, and not a little more.
 _lone_vectors: contextvars.ContextVar[list[int]] = contextvars.ContextVar("lone_vectors")
 
 
@@ -115,6 +120,30 @@ class System:
         return cut_sets(*sets)
 
 
+@dataclasses.dataclass(frozen=True)
+class Branches:
+    """All the margins of a series system as one vector, whose smallest element is g."""
+
+    system: System
+
+    def __call__(self, x: Point) -> Array:
+        parts = [
+            one.vector.margins(x) if _is_long(one) else jnp.ravel(one(x)) for one in self.system.components
+        ]
+        return jnp.concatenate(parts)
+
+
+def many_branches(limit_state: Any) -> Branches | None:
+    """The margins of a series system with too many elements to follow one by one, or None for any other limit state."""
+    if not isinstance(limit_state, System) or any(len(cut) > 1 for cut in limit_state.sets):
+        return None
+    return Branches(limit_state) if any(map(_is_long, limit_state.components)) else None
+
+
+def _is_long(component: LimitState) -> bool:
+    return isinstance(component, _Reduced) and not component.in_parallel
+
+
 def _branches(component: LimitState, shapes: Point) -> list[LimitState]:
     if not isinstance(component, _Reduced):
         return [component]
@@ -196,6 +225,54 @@ def cut_sets(*sets: Sequence[LimitState | Elements]) -> System:
         raise TypeError("A system needs limit-state functions: series(g1, g2) or cut_sets([g1, g2], [g3]).")
     components = tuple(dict.fromkeys(component for cut in members for component in cut))
     return System(components, tuple(tuple(map(components.index, cut)) for cut in members))
+
+
+@dataclasses.dataclass(frozen=True)
+class FailedShare:
+    """The margin of the place at which the failed area, counted from the weakest place on, reaches the share."""
+
+    vector: Elements
+    share: float
+    areas: tuple[float, ...] | None
+
+    def __call__(self, x: Point) -> Array:
+        margins = self.vector.margins(x)
+        if self.areas is None:
+            count = max(math.ceil(self.share * len(margins) * (1 - _ROUNDING)), 1)
+            decisive = jax.lax.top_k(-jax.lax.stop_gradient(margins), count)[1][-1]
+        else:
+            if len(self.areas) != len(margins):
+                raise ValueError(f"failed_share has {len(self.areas)} areas for {len(margins)} margins.")
+            order = jnp.argsort(jax.lax.stop_gradient(margins))
+            shares = jnp.cumsum(jnp.asarray(np.divide(self.areas, sum(self.areas)))[order])
+            decisive = order[jnp.argmax(shares >= self.share * (1 - _ROUNDING))]
+        return jnp.where(jnp.any(jnp.isnan(margins)), jnp.nan, margins[decisive])
+
+
+def failed_share(limit_state: LimitState, share: float, *, areas: ArrayLike | None = None) -> LimitState:
+    """A limit state that fails when at least this share of a surface has failed.
+
+    Args:
+        limit_state: A function of one point that returns a margin for each place, all in one unit.
+        share: Between 0 and 1, such as 0.1 for a tenth of the surface.
+        areas: The area for which each place stands. By default all are equal.
+
+    Example:
+        >>> half = ruq.failed_share(lambda x: x["cover"] - 30, 0.5)
+        >>> bool(half({"cover": jnp.array([25.0, 40.0, 45.0, 50.0])}) <= 0)
+        False
+        >>> bool(half({"cover": jnp.array([25.0, 28.0, 45.0, 50.0])}) <= 0)
+        True
+    """
+    if not callable(limit_state):
+        raise TypeError('failed_share takes a function that returns a vector, as lambda x: x["R"] - x["S"].')
+    require_fraction(share, "The share")
+    if areas is None:
+        return FailedShare(Elements(limit_state), float(share), None)
+    given = as_leaf(areas, "The areas")
+    if is_traced(given) or given.ndim != 1 or np.any(given < 0) or not np.any(given > 0):
+        raise ValueError("The areas must be known numbers, one for each place, and none of them negative.")
+    return FailedShare(Elements(limit_state), float(share), tuple(given.tolist()))
 
 
 def series(*limit_states: LimitState | Elements) -> System:

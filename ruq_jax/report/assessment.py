@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ruq_jax.problem.problem import Problem
-from ruq_jax.report.conclusion import CURVE_MEANINGS
+from ruq_jax.report.conclusion import CURVE_MEANINGS, governing_element
 from ruq_jax.results.result import Result
 from ruq_jax.results.target import target_probability
 from ruq_jax.studies.service_life.result import Lifetime
@@ -52,6 +52,16 @@ class Assessment:
     def is_over_time(self) -> bool:
         return isinstance(self.last, Lifetime)
 
+    def at_governing_elements(self) -> "Assessment":
+        """Over time, each stage with only the limit state that decides its conclusion."""
+        if not (self.is_over_time and self.last.shape):
+            return self
+        stages = {
+            label: life[governing_element(life, self.target_beta, self.curve)]
+            for label, life in self.stages.items()
+        }
+        return dataclasses.replace(self, stages=stages)
+
 
 def _check_kinds(results: list[Any]) -> None:
     kinds = {type(result) for result in results}
@@ -82,7 +92,7 @@ def _check_belongs(label: str, result: Result | Lifetime, problem: Problem) -> N
     """A result does not hold its problem, so only the names and the shapes can be compared."""
     inputs = problem.inputs
     if isinstance(result, Lifetime):
-        fits = not problem.shape and {result.time, *result.renewed} <= set(inputs.names)
+        fits = result.shape == problem.shape and {result.time, *result.renewed} <= set(inputs.names)
     else:
         random = {name: inputs.variables[name].shape for name in inputs.names if inputs.variables[name].dim}
         fits = (

@@ -9,7 +9,7 @@ import scipy
 
 from ruq_jax.problem.problem import Problem
 from ruq_jax.results.crashes import dependence_message
-from ruq_jax.results.elements import element_labels, element_of, worst_first
+from ruq_jax.results.elements import element_labels, element_of, element_text, worst_first
 from ruq_jax.results.printout import OUTSIDE_SHARE, skipped_mode_check
 from ruq_jax.results.result import Result
 from ruq_jax.results.status import Status, count_statuses
@@ -24,6 +24,9 @@ CURVE_MEANINGS = {
     "period": "the probability that the first failure comes in a period",
 }
 _NAMES_LISTED = 6
+_EACH_ON_ITS_OWN = (
+    "Each limit state is compared on its own. The probability that any of them fails may be larger."
+)
 _TREAT_AS_MISSED = "Until that is settled, treat the target as not met."
 
 
@@ -122,6 +125,17 @@ def decisive_period(life: Lifetime, target_beta: float | None, curve: str) -> in
     return int(unmet[0] if len(unmet) else assessed[::-1][worst_first(own.log_pf[assessed][::-1])[0]])
 
 
+def governing_element(life: Lifetime, target_beta: float | None, curve: str) -> int:
+    """The limit state with the largest Pf among those for which the target is first not shown to be met."""
+    own = life.curve(curve)
+    assessed = assessed_times(life)
+    unmet = np.zeros(own.log_pf.shape, bool) if target_beta is None else ~compared(own, target_beta).met
+    for period in np.flatnonzero(assessed & unmet.any(axis=1))[:1]:
+        candidates = np.flatnonzero(unmet[period])
+        return int(candidates[worst_first(own.log_pf[period, candidates])[0]])
+    return int(worst_first(np.max(own.log_pf[assessed], axis=0))[0])
+
+
 def _verdict(comparison: Comparison) -> str:
     return "missed" if comparison.missed.any() else "met" if comparison.met.all() else "undecided"
 
@@ -177,13 +191,12 @@ def _limit_state_findings(result: Result, comparison: Comparison) -> tuple[str, 
     undecided = ~comparison.met & ~comparison.missed
     worst = element_of(result, ranking[0])
     reasons = [
-        f"The largest Pf is that of {labels[ranking[0]]}: {_beta_sentence(worst.log_pf, *probability_interval(worst))}"
+        f"The largest Pf is that of {element_text(result, ranking[0])}: "
+        f"{_beta_sentence(worst.log_pf, *probability_interval(worst))}"
     ]
     if comparison.missed.any() and undecided.any():
         reasons.append(f"It is undecided for {listed(undecided)}.")
-    reasons.append(
-        "Each limit state is compared on its own. The probability that any of them fails may be larger."
-    )
+    reasons.append(_EACH_ON_ITS_OWN)
     if comparison.met.all():
         return " for every limit state", reasons
     return f" for {listed(comparison.missed if comparison.missed.any() else undecided)}", reasons
@@ -194,16 +207,22 @@ def _status_sentence(status: Status, message: str, where: str = "") -> str:
 
 
 def _over_time(life: Lifetime, target_beta: float, name: str) -> Conclusion:
-    curve = life.curve(name)
     assessed = assessed_times(life)
-    met, missed = compared(curve, target_beta)
-    comparison = Comparison(met[assessed], missed[assessed])
+    met, missed = (
+        flags.reshape(len(assessed), -1)[assessed] for flags in compared(life.curve(name), target_beta)
+    )
+    comparison = Comparison(met.all(axis=1), missed.any(axis=1))
     times = life.times[assessed]
     kept = int(np.argmin(np.append(comparison.met, False)))
     met_until = float(times[kept - 1]) if kept else None
-    period = decisive_period(life, target_beta, name)
+    index = governing_element(life, target_beta, name) if life.shape else None
+    governing = life if index is None else life[index]
+    curve = governing.curve(name)
+    period = decisive_period(governing, target_beta, name)
     low, high = probability_interval(curve)[:, period]
-    where = f"{life.time} = {life.times[period]:g}"
+    where = f"{life.time} = {life.times[period]:g}" + (
+        "" if index is None else f", for {element_text(life, index)}"
+    )
     reasons = [
         f"{'At its lowest, at' if comparison.met.all() else 'At'} {where}, "
         + _beta_sentence(curve.log_pf[period], low, high)
@@ -216,6 +235,11 @@ def _over_time(life: Lifetime, target_beta: float, name: str) -> Conclusion:
             f"It is undecided at {life.time} = {times_text(times, undecided)}; treat it as not met there."
         )
     reasons.append(f"The target is applied to {CURVE_MEANINGS[name]}.{_period_sentence(life, name)}")
+    if life.shape:
+        reasons.append(
+            f"By the last time, {missed.any(axis=0).sum():,} of {life.shape[0]:,} limit states miss it."
+        )
+        reasons.append(_EACH_ON_ITS_OWN)
     if doubt := renewal_doubt(life.renewed, life.reference_period, life.times):
         reasons.append(doubt)
     if life.survived is not None:

@@ -14,11 +14,11 @@ from ruq_jax.problem.problem import Problem
 from ruq_jax.report import snapshot
 from ruq_jax.report.assessment import Assessment
 from ruq_jax.report.blocks import Block, Cell, Paragraph, Table, number, warning
-from ruq_jax.report.conclusion import decisive_period
+from ruq_jax.report.conclusion import decisive_period, governing_element
 from ruq_jax.report.figures import picture
 from ruq_jax.request_checks import check_request
 from ruq_jax.results.design_values import design_value_columns
-from ruq_jax.results.elements import element_labels, element_of, worst_first
+from ruq_jax.results.elements import element_labels, element_of, element_text, worst_first
 from ruq_jax.results.failure_modes import failure_modes
 from ruq_jax.results.result import Result
 from ruq_jax.results.status import EstimateWarning
@@ -80,10 +80,15 @@ def _governing_limit_state(assessment: Assessment) -> Subject:
 
 
 def _at_decisive_time(assessment: Assessment) -> Subject:
-    """A ``Lifetime`` keeps no samples, so these come from further estimates."""
-    life = assessment.last
+    """A ``Lifetime`` keeps no samples of failure, so these come from further estimates."""
+    life = assessment.at_governing_elements().last
     time = life.times[decisive_period(life, assessment.target_beta, assessment.curve)]
     problem = snapshot.held_at(assessment.problem, life.time, time)
+    subject = "g"
+    if problem.shape:
+        index = governing_element(assessment.last, assessment.target_beta, assessment.curve)
+        problem = snapshot.of_element(problem, index)
+        subject = f"the g of {element_text(assessment.last, index)}"
     problems = {"Influence": problem}
     if problem.observations:
         problems = {"Before the data": problem.replace(observations=()), "After the data": problem}
@@ -92,7 +97,10 @@ def _at_decisive_time(assessment: Assessment) -> Subject:
         key = jax.random.fold_in(life.key, position)
         own = check_request(key, own, DEFAULT_METHOD)
         results[title] = run(key, own, DEFAULT_METHOD, keep_samples=True, checks_data=False)
-    scope = f"This is for g ≤ 0 at {life.time} = {time:g}, from separate estimates that leave out earlier survival."
+    scope = (
+        f"This is for {subject} ≤ 0 at {life.time} = {time:g}, from separate estimates that leave out "
+        "earlier survival."
+    )
     return Subject(results, problem, scope)
 
 

@@ -11,14 +11,16 @@ import numpy as np
 
 from ruq_jax.plots import canvas, service_life
 from ruq_jax.plots.estimates import draw_estimates
+from ruq_jax.plots.maps import beta_map
 from ruq_jax.report.assessment import Assessment
 from ruq_jax.report.blocks import Picture
 from ruq_jax.report.conclusion import conclude
+from ruq_jax.results.status import EstimateWarning
 from ruq_jax.results.target import target_probability
 
 _WIDTH = 7.6
 # The browser draws the text, so that it can be searched and has every script. The salt makes the file repeatable.
-_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "ruq", "font.size": 9.5}
+_STYLE = {"svg.fonttype": "none", "svg.hashsalt": "ruq", "font.size": 9.5, "savefig.dpi": 200}
 
 
 def require_matplotlib(subject: str) -> None:
@@ -38,6 +40,18 @@ def picture(draw: Callable[[Any], Any], height: float, caption: str) -> Picture:
         draw(figure)
         figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
     return Picture(f"data:image/svg+xml;base64,{base64.b64encode(svg.getvalue()).decode()}", caption)
+
+
+def draw_map(figure: Any, assessment: Assessment) -> None:
+    # The diagnostics name the estimates that are not ok, and the map marks them.
+    with warnings.catch_warnings(action="ignore", category=EstimateWarning):
+        beta_map(
+            assessment.last,
+            assessment.problem,
+            assessment.target_beta,
+            curve=assessment.curve,
+            ax=figure.subplots(),
+        )
 
 
 def draw_reliability(figure: Any, assessment: Assessment) -> None:

@@ -61,7 +61,7 @@ def _quantiles(variable: Variable) -> list[Cell]:
 
 
 def data(assessment: Assessment) -> list[Block]:
-    observations = assessment.problem.observations
+    observations = [one.as_given or one for one in assessment.problem.observations]
     if not observations:
         return [Paragraph("There are no observations.")]
     labels = list(assessment.stages)
@@ -72,6 +72,7 @@ def data(assessment: Assessment) -> list[Block]:
         ],
         "Time": ["" if one.time is None else number(values_text(one.time)) for one in observations],
         "Quantity": [_name(one.quantity) for one in observations],
+        "Coordinates": ["" if one.at is None else values_text(one.at) for one in observations],
         "Unmasked entries": ["" if one.unmasked is None else repr(one.unmasked) for one in observations],
         "Finding": list(map(_finding, observations)),
         "Standard deviation": list(map(_error, observations)),

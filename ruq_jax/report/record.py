@@ -69,7 +69,7 @@ def _facts(stage: Result | Lifetime) -> dict[str, Cell]:
     if size := _smallest_effective_size(stage):
         facts["Least effective sample size"] = number(f"{size:,.0f}")
     if stage.observation_count:
-        facts["Log evidence"] = number(f"{float(stage.log_evidence):.3f}")
+        facts["Log evidence"] = number(f"{float(np.min(stage.log_evidence)):.3f}")
     statuses = (
         [curve.status for curve in stage.curves.values()] if isinstance(stage, Lifetime) else stage.status
     )

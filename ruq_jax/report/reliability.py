@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import scipy
 
+from ruq_jax.plots.maps import has_map, map_height
+from ruq_jax.problem.between_places import point_text
 from ruq_jax.report.assessment import Assessment
 from ruq_jax.report.blocks import Block, Cell, Table, number
 from ruq_jax.report.conclusion import (
@@ -16,11 +18,12 @@ from ruq_jax.report.conclusion import (
     compared,
     conclude,
     decisive_period,
+    governing_element,
     objections,
     probability_interval,
 )
-from ruq_jax.report.figures import draw_reliability, picture
-from ruq_jax.results.elements import element_labels, shown_elements, worst_first
+from ruq_jax.report.figures import draw_map, draw_reliability, picture
+from ruq_jax.results.elements import element_labels, element_text, shown_elements, worst_first
 from ruq_jax.results.text import percent, probability_text, status_name
 
 _MOST_LIMIT_STATES = 25
@@ -28,19 +31,36 @@ _TIMES_SHOWN = 10
 
 
 def reliability(assessment: Assessment) -> list[Block]:
+    maps = [_map(assessment)] if has_map(assessment.last) else []
+    whole, assessment = assessment, assessment.at_governing_elements()
     draw = functools.partial(draw_reliability, assessment=assessment)
     if assessment.is_over_time:
         caption = (
             f"{CURVE_MEANINGS[assessment.curve].capitalize()}, with its 95 % interval. Each curve uses all the data "
             "of its stage, whenever they were taken. Triangles mark the times of observations."
         )
-        return [picture(draw, 4.2, caption), _by_time(assessment), *_stages_over_time(assessment)]
-    blocks: list[Block] = [picture(draw, 3.0, "The estimates with their 95 % intervals.")]
+        if whole.last.shape:
+            index = governing_element(whole.last, whole.target_beta, whole.curve)
+            caption += (
+                " This figure and the tables are for the limit state that governs each stage. In the last stage that "
+                f"is {element_text(whole.last, index)}."
+            )
+        return [*maps, picture(draw, 4.2, caption), _by_time(assessment), *_stages_over_time(assessment)]
+    blocks: list[Block] = [*maps] or [picture(draw, 3.0, "The estimates with their 95 % intervals.")]
     if assessment.problem.shape:
         blocks.append(_by_limit_state(assessment))
     if len(assessment.stages) > 1 or not assessment.problem.shape:
         blocks.append(_by_stage(assessment))
     return blocks
+
+
+def _map(assessment: Assessment) -> Block:
+    shows_time = assessment.is_over_time and assessment.target_beta is not None
+    subject = (
+        "The first time at which each place's estimate misses the target" if shows_time else "β at each place"
+    )
+    draw = functools.partial(draw_map, assessment=assessment)
+    return picture(draw, map_height(assessment.last.places), f"{subject}, in the last stage.")
 
 
 def _header(assessment: Assessment, *first: str) -> list[str]:
@@ -90,6 +110,10 @@ def _by_stage(assessment: Assessment) -> Table:
 def _by_limit_state(assessment: Assessment) -> Table:
     result = assessment.last
     labels = element_labels(result)
+    if result.places is not None:
+        labels = [
+            f"{label} at {point_text(place)}" for label, place in zip(labels, result.places, strict=True)
+        ]
     cells = _rows(assessment, result)
     shown = shown_elements(result.log_pf, _MOST_LIMIT_STATES)
     note = "The last stage."

@@ -5,12 +5,22 @@ from typing import Any
 import jax
 import numpy as np
 
+from ruq_jax.problem.between_places import point_text
+
 _DETAILS_BY_ELEMENT = ("mode_shares", "mode_points", "design_points", "importance")
 
 
 def element_labels(result: Any) -> list[str]:
     """The name of each limit state, or else its index."""
     return list(result.names or map(str, range(np.shape(result.log_pf)[-1])))
+
+
+def element_text(result: Any, index: int) -> str:
+    """One limit state by its name, or by its index and any coordinates."""
+    if result.names:
+        return result.names[index]
+    where = "" if result.places is None else f" at {point_text(result.places[index])}"
+    return f"element {index}{where}"
 
 
 def worst_first(log_pf: Any) -> np.ndarray:
@@ -47,7 +57,7 @@ def element_of(result: Any, index: int) -> Any:
         name: jax.tree.map(own, value) if name in _DETAILS_BY_ELEMENT else value
         for name, value in result.details.items()
     }
-    return result.replace(**changes, failure_samples=samples, details=details, names=None)
+    return result.replace(**changes, failure_samples=samples, details=details, names=None, coordinates=None)
 
 
 def governing(result: Any) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
+from ruq_jax.problem.places import Coordinates, as_places
 from ruq_jax.results import intervals
 from ruq_jax.results.conflicts import Conflict, ConflictTable, with_conflicts
 from ruq_jax.results.intervals import ErrorTerms, IntervalKind
@@ -102,7 +103,7 @@ class Result(Node):
         3e-03 True True
     """
 
-    static_fields = ("method", "interval_kind", "observation_count", "names")
+    static_fields = ("method", "interval_kind", "observation_count", "names", "coordinates")
 
     log_pf: Array
     cov: Array
@@ -125,9 +126,15 @@ class Result(Node):
     observation_count: int
     conflict_table: ConflictTable | None = None
     names: tuple[str, ...] | None = None
+    coordinates: Coordinates | None = None
 
     def __init__(self, **fields: Any) -> None:
-        vars(self).update({"names": None} | fields)
+        vars(self).update({"names": None, "coordinates": None} | fields)
+
+    @property
+    def places(self) -> np.ndarray | None:
+        """The coordinates ``(m, axes)`` of a vector of limit states with one element for each place of a field."""
+        return as_places(self.coordinates)
 
     @property
     def pf(self) -> Array:

@@ -16,6 +16,7 @@ class Strategy(enum.IntEnum):
     DESIGN_POINTS = 4
     ACTIVE_LEARNING = 5
     TANGENT_PLANES = 6
+    SHARED_POINTS = 7
 
     @property
     def label(self) -> str:

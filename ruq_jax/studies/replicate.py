@@ -17,7 +17,7 @@ from ruq_jax.driver.method import Method
 from ruq_jax.estimate import DEFAULT_METHOD, are_deferred, needs_host, run, warn_of_conflicts
 from ruq_jax.methods.small_budgets import as_result_of
 from ruq_jax.problem.problem import Problem
-from ruq_jax.request_checks import check_request, choose_method
+from ruq_jax.request_checks import check_request, choose_method, for_surface
 from ruq_jax.results.result import Result
 from ruq_jax.results.status import EstimateWarning, Status
 from ruq_jax.scheduling.batches import FirstPass, map_runs
@@ -95,6 +95,7 @@ def runs_of(
     require_count(runs, "runs")
     common_start, own_starts, example = _starts(warm_start, runs)
     problem = check_request(key, problem, method, example)
+    method = for_surface(method, problem, DEFAULT_METHOD)
     if runs > _MOST_RUNS:
         raise ValueError(f"One key serves at most {_MOST_RUNS:,} runs, not {runs:,}. Repeat with other keys.")
     kept = {flag: bool(kept and kept[flag]) for flag in ("keep_proposals", "keep_samples", "keep_history")}

@@ -1,6 +1,8 @@
 """``Auto``: its settings, and the run for one limit state or a vector of them."""
 
 import dataclasses
+import functools
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,13 +10,14 @@ import numpy as np
 from jax import Array
 
 from ruq_jax import tuning
+from ruq_jax.checks.memory_check import is_surface
 from ruq_jax.compilation.stages import stage
 from ruq_jax.coordinates.transformed import Transformed
 from ruq_jax.densities.layered import Layered
 from ruq_jax.densities.subspace import FULL_RANK
-from ruq_jax.driver.loops import fold_key, for_each
+from ruq_jax.driver.loops import either, fold_key, for_each
 from ruq_jax.driver.method import Method, Outcome, Request
-from ruq_jax.methods.auto import strategies
+from ruq_jax.methods.auto import shared, strategies
 from ruq_jax.methods.auto.fit import Fit, from_proposals, unfitted
 from ruq_jax.methods.auto.plan import Diagnostics, Plan, sample_plan
 from ruq_jax.methods.auto.sizes import Sizes
@@ -27,6 +30,7 @@ from ruq_jax.results.proposals import Proposals
 from ruq_jax.tree import require_count, require_fraction
 
 _WHITENING_STREAM = 2**31 - 1  # Apart from the limit states' indices.
+_SHARED_STREAM = 2**31 - 2
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -37,7 +41,7 @@ class Auto(Method):
     it fits mixtures to the failure region and the posterior, searches for modes that they miss, freezes them, and
     estimates from fresh randomised Sobol' points, with a Student-t interval. Many or precise measurements, and many
     failure modes, lead to other strategies, which ``Result.strategy`` names. ``details`` has ``effective_size``,
-    ``tail_index``, ``mode_shares`` and ``mode_points``.
+    ``tail_index``, ``mode_shares`` and ``mode_points``. A long vector of limit states shares its points.
 
     Args:
         target_cov: The coefficient of variation to reach, of Pf or, if that is smaller, of 1 - Pf.
@@ -66,15 +70,25 @@ class Auto(Method):
 
     def derivatives_need_samples(self, problem: Problem) -> bool:
         dim, has_data = problem.inputs.dim, bool(problem.observations)
+        if self.gradients and math.prod(problem.shape) > tuning.FEWEST_SHARING:
+            return not is_surface(problem)
         if (
             self.max_calls < tuning.FALLBACK_CALLS
         ):  # Only a whitening may then be lost, if there is a subspace.
             return has_data and dim > FULL_RANK
         return has_data or dim > tuning.COMPONENTS
 
+    def shares_points(self, problem: Problem) -> bool:
+        return bool(self.gradients) and problem.differentiable and is_surface(problem)
+
     def run(self, key: Array, integrand: Integrand, request: Request) -> tuple[Outcome, CallCounts]:
         counts = integrand.new_counts()._replace(deferred=np.False_ if request.may_defer else None)
-        task = self._task(integrand, request, counts)
+        task = self.task(integrand, request, counts)
+        found = None
+        if shared.is_possible(task, integrand):
+            found, counts = shared.solve(fold_key(key, np.int32(_SHARED_STREAM)), task, integrand, counts)
+            if is_surface(integrand.problem):
+                return shared.surface_outcome(integrand.shapes, found), counts
         integrand = integrand.in_batches_of(task.sizes.block)
         warm_start = request.warm_start
         coordinates = None
@@ -88,25 +102,34 @@ class Auto(Method):
             solution, counts = strategies.solve(key, task, integrand, coordinates, start, counts)
             outcome = as_outcome(solution._replace(history=None))._replace(history=solution.history)
         else:
+            (count,) = integrand.shapes.elements
+            first_limit, later_calls = task.call_limit, np.int32(self.max_calls)
+            if found is not None:
+                first_limit, later_calls = _limits_after_sharing(task.call_limit, counts.calls, count)
 
             def solve(carry: tuple[Fit, CallCounts], index: Any) -> tuple[tuple[Fit, CallCounts], Solution]:
                 """Each limit state starts from the posterior of the one before."""
                 start, counts = carry
-                call_limit = _element_limit(task.call_limit, counts.calls, index, np.int32(self.max_calls))
+                call_limit = _element_limit(first_limit, counts.calls, index, later_calls)
                 own = task._replace(call_limit=call_limit, earlier_gradients=counts.gradient_calls)
                 part = integrand.element(index)
-                solution, counts = strategies.solve(
-                    fold_key(key, index), own, part, coordinates, start, counts
+                alone = functools.partial(
+                    strategies.solve, fold_key(key, index), own, part, coordinates, start
                 )
+                if found is None:
+                    solution, counts = alone(counts)
+                else:
+                    from_shared = functools.partial(shared.solution_of, own, found, index, start)
+                    solution, counts = either(shared.is_ok(found.estimate, index), from_shared, alone, counts)
                 return (solution.next_start, counts), solution
 
-            (_, counts), solutions = for_each(integrand.shapes.elements[0], solve, (start, counts))
+            (_, counts), solutions = for_each(count, solve, (start, counts))
             outcome = as_vector_outcome(solutions)
         assert outcome.proposals is not None
         proposals = outcome.proposals._replace(whitening=coordinates and coordinates.whitening)
         return outcome._replace(proposals=proposals), counts
 
-    def _task(self, integrand: Integrand, request: Request, counts: CallCounts) -> Task:
+    def task(self, integrand: Integrand, request: Request, counts: CallCounts) -> Task:
         has_gradients = bool(self.gradients and integrand.problem.differentiable)
         return Task(
             sizes=Sizes.of(integrand, self.max_calls, has_gradients),
@@ -161,3 +184,10 @@ def _first_fit(sizes: Sizes, warm_start: Proposals | None) -> Fit:
 def _element_limit(first_limit: Array, calls: Array, index: Array, max_calls: Any) -> Array:
     """The first limit state also pays for what all of them share."""
     return jnp.where(index == 0, first_limit, calls + max_calls)
+
+
+@stage
+def _limits_after_sharing(call_limit: Array, calls: Array, count: int) -> tuple[Array, Array]:
+    """The first limit state's limit, and the calls for each later one, if all pay alike for the shared points."""
+    each = call_limit - (calls + count - 1) // count
+    return calls + each, each

@@ -39,8 +39,8 @@ class Coordinates(NamedTuple):
         return Transformed(integrand, whitening=self.whitening, ridge=self.ridge)
 
 
-def _misfit(task: Task, integrand: Integrand) -> Misfit:
-    return Misfit.of(integrand, task.has_gradients, task.max_calls // (8 * _FEWEST_STEPS))
+def _misfit(task: Task, integrand: Integrand, may_be_low_rank: bool = False) -> Misfit:
+    return Misfit.of(integrand, task.has_gradients, task.max_calls // (8 * _FEWEST_STEPS), may_be_low_rank)
 
 
 def can_whiten(task: Task, integrand: Integrand) -> bool:
@@ -65,15 +65,22 @@ def _identity(misfit: Misfit, has_ridge: bool) -> Coordinates:
 
 
 def choose_coordinates(
-    key: Array, task: Task, integrand: Integrand, warm_start: Proposals | None, counts: CallCounts
+    key: Array,
+    task: Task,
+    integrand: Integrand,
+    warm_start: Proposals | None,
+    counts: CallCounts,
+    may_be_low_rank: bool = False,
 ) -> tuple[Coordinates, CallCounts]:
-    """Whiten at the posterior's modes, with a quarter of the calls. If that is not enough, try following a ridge."""
+    """Whiten at the posterior's modes, with a quarter of the calls. If that is not enough, try following a ridge.
+
+    A whitening of low rank has a basis, and no ridge is tried with it.
+    """
+    misfit = _misfit(task, integrand, may_be_low_rank)
     search_key, test_key = split_key(key, 2)
     guess = None if warm_start is None else _posterior_centre(warm_start)
     calls = remaining(task.call_limit, counts.calls, 4)
-    modes, counts = laplace.find_posterior_modes(
-        search_key, integrand, _misfit(task, integrand), guess, calls, counts
-    )
+    modes, counts = laplace.find_posterior_modes(search_key, integrand, misfit, guess, calls, counts)
     at_best = laplace.at_best_mode(modes)
     columns = standard_normals(test_key, (integrand.dim, _TEST_POINTS))
 
@@ -84,7 +91,7 @@ def choose_coordinates(
 
     is_flat, counts = is_nearly_normal(None, counts)
     straight = Coordinates(laplace.spanning_all_modes(modes), None, is_flat)
-    if not _may_follow_ridge(task, integrand):
+    if misfit.is_low_rank or not _may_follow_ridge(task, integrand):
         return straight, counts
 
     def along_ridge(counts: CallCounts) -> tuple[Coordinates, CallCounts]:

@@ -15,7 +15,7 @@ from ruq_jax.compilation.options import library_settings
 from ruq_jax.gaps import require_no_gaps
 from ruq_jax.inputs.explaining import explaining
 from ruq_jax.inputs.variable import Point, UnknownNameError
-from ruq_jax.problem.observations import Inequality, Observation, listed, require_untimed
+from ruq_jax.problem.observations import Inequality, Observation, listed, require_no_time_or_place
 from ruq_jax.problem.stacks import grouped
 from ruq_jax.results.conflicts import Conflict, with_conflicts
 from ruq_jax.results.intervals import KINDS, ErrorTerms, log_interval
@@ -184,7 +184,7 @@ class Conditional(Node):
             observations: The new data, one by one or in lists. Each weight is multiplied by their likelihood.
         """
         added = listed(observations, "reweight")
-        require_untimed(added)
+        require_no_time_or_place(added)
         log_weights = self.log_weights + self._log_likelihoods(added)
         if not np.all(log_weights < np.inf):
             raise ValueError("The likelihood of the new data is NaN or infinite at some draws.")

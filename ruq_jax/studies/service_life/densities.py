@@ -18,6 +18,7 @@ from ruq_jax.densities.defensive import Shares
 from ruq_jax.densities.fitting import Fitted, fit_mixture, resampled
 from ruq_jax.densities.proposal import Proposal
 from ruq_jax.densities.unit_normals import UnitNormals
+from ruq_jax.densities.whitening import InFrame, Whitening
 from ruq_kernels import kmeans
 
 _MOST_SHIFTS = 48
@@ -64,17 +65,35 @@ def sample(key: Array, proposal: Any, count: int) -> Array:
     return proposal.draw(key, jnp.zeros((0, count), jnp.uint32)).points
 
 
-def fit_proposal(key: Array, clouds: Sequence[Cloud]) -> Proposal:
-    """The density for the lasting coordinates that fits the union of the clouds."""
+def fit_proposal(
+    key: Array, clouds: Sequence[Cloud], frame: Whitening | None = None, found: Sequence[np.ndarray] = ()
+) -> Proposal:
+    """The density for the lasting coordinates that fits the union of the clouds.
+
+    It is fitted in the posterior's ``frame``, if there is one. Among thousands of variables the clouds alone would
+    show directions only roughly, so they then choose within the span of those ``found`` from gradients.
+    """
     points, log_weights = _joined(clouds)
+    points = points if frame is None else np.asarray(_whitened(frame, points))
     basis = None
     if len(points) > _RANK_STEP:
-        directions, count = _directions(points, np.exp(log_weights))
+        span = np.linalg.qr(np.hstack(found))[0] if found else None
+        directions, count = _directions(points if span is None else span.T @ points, np.exp(log_weights))
         basis = directions[:, : _RANK_STEP * math.ceil(count / _RANK_STEP)]
+        basis = basis if span is None else span @ basis
         points = basis.T @ points
-    return _defensive(
-        fit_mixture(key, points, log_weights, _component_count(len(points)), len(points)), basis
-    )
+    fitted = fit_mixture(key, points, log_weights, _component_count(len(points)), len(points))
+    return _defensive(fitted, basis) if frame is None else InFrame(frame, _defensive(fitted, basis))
+
+
+@stage
+def lasting_frame(frame: Whitening, lasting_dim: int) -> Whitening:
+    return frame.leading(lasting_dim)
+
+
+@stage
+def _whitened(frame: Whitening, points: Any) -> Array:
+    return frame.whiten(points)
 
 
 @stage
@@ -98,6 +117,11 @@ def fit_shifts(key: Array, cloud: Cloud) -> Shifts:
     directions, count = _directions(points, np.exp(log_weights))
     basis = directions[:, :count]
     return jax.device_get(_cluster(key, basis @ (basis.T @ points), log_weights))
+
+
+def shifts_at(key: Array, design_points: Cloud) -> Shifts:
+    """The same for design points, which have no noise to remove."""
+    return jax.device_get(_cluster(key, *_joined([design_points])))
 
 
 def _joined(clouds: Sequence[Cloud]) -> tuple[np.ndarray, np.ndarray]:

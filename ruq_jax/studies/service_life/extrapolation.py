@@ -32,8 +32,7 @@ def require_trained_times(model: Surrogate, time: str, times: np.ndarray) -> Non
 
 def untrained_periods(key: Array, timeline: Timeline, block: Histories, shifts: Shifts) -> np.ndarray:
     """For each period, whether too much of its failure probability lies outside the training."""
-    failed_in_past = ~np.any(block.masses > 0, axis=0)
-    log_weights = np.where(failed_in_past, -np.inf, block.log_ratio + block.log_data)
+    log_weights = np.where(block.has_mass, block.log_ratio + block.log_data, -np.inf)
     shares = np.asarray(_shares_outside(key, timeline, block.points, log_weights, shifts))
     return np.maximum.reduceat(shares, timeline.steps.edges[:-1]) > LARGEST_SHARE
 
@@ -47,7 +46,7 @@ def _shares_outside(key: Array, timeline: Timeline, points: Array, log_weights: 
             return timeline.point(timeline.lasting_values(u), u, timeline.draw_of_step(u, v, slot), time)
 
         def margin(u: Array, v: Array) -> Array:
-            return timeline.margin(timeline.problem.with_responses(inputs(u, v)))
+            return jnp.min(timeline.margin(timeline.problem.with_responses(inputs(u, v))))
 
         def is_outside(u: Array, v: Array) -> Array:
             return is_outside_training(timeline.problem, inputs(u, v))

@@ -58,6 +58,7 @@ class Histories(NamedTuple):
         log_data: Their log likelihood, without ``Integrand.log_peak``.
         has_invalid_data: Whether the model was invalid at an observation, so that the likelihood is unknown.
         masses: ``(T + 1, n)``: each period's, which is zero if that is known to be survived, and then that of survival.
+            A vector of limit states has a further axis in the middle.
         invalid: Invalid output of the limit state.
         calls: The evaluations of the model at one time.
     """
@@ -69,6 +70,11 @@ class Histories(NamedTuple):
     masses: Any
     invalid: Invalid
     calls: Any
+
+    @property
+    def has_mass(self) -> np.ndarray:
+        """``(n,)``. A history that failed in the past has none."""
+        return np.any(np.reshape(self.masses, (-1, len(self.log_data))) > 0, axis=0)
 
 
 class Simulator(NamedTuple):
@@ -97,6 +103,7 @@ def _follow(key: Array, integrand: Any, points: Array, shifts: Shifts, past: Any
     timeline: Timeline = problem.timeline
     count = points.shape[1]
     steps = timeline.steps
+    shape = (*timeline.shape, count)
     data = jax.vmap(lambda u: integrand.at_responses(problem.observed_point(u)), in_axes=-1)(points)
     log_data = jnp.where(data.invalid, -jnp.inf, data.log_data)
     lasting = jax.vmap(timeline.lasting_values, in_axes=-1)(points)
@@ -109,14 +116,18 @@ def _follow(key: Array, integrand: Any, points: Array, shifts: Shifts, past: Any
             return timeline.margin(timeline.evaluate(values, u, draw, time, wanted=wanted))
 
         def margins(v: Array, wanted: Array) -> Array:
-            return jax.vmap(margin, in_axes=(0, -1, -1, 0))(lasting, points, v, wanted)
+            return jax.vmap(margin, (0, -1, -1, 0), -1)(lasting, points, v, _any_element(wanted))
 
         renewed, weights = step_draws(key, shifts.at(period), slot, count)
         g = jax.vmap(margins, in_axes=(0, None))(renewed, state.alive)
-        weights = jnp.where(state.alive[None], weights, 0)
-        mass = sum(jnp.where(g <= 0, weights, 0), jnp.zeros(count))
+        is_running = _any_element(state.alive)
+        weights = jnp.where(is_running[None], weights, 0)
+        mass = sum(
+            jnp.where(state.alive & (own <= 0), jnp.broadcast_to(weight, shape), 0)
+            for own, weight in zip(g, weights, strict=True)
+        )
         survives = g[0] > 0
-        calls = len(g) * jnp.sum(state.alive, dtype=jnp.int32)
+        calls = len(g) * jnp.sum(is_running, dtype=jnp.int32)
         if fraction is not None:
             # An observed draw is certain to come, at an unknown time. The safe side is to apply it at every step.
             fraction = jnp.where(slot == NOT_OBSERVED, fraction, jnp.ceil(fraction))
@@ -125,13 +136,15 @@ def _follow(key: Array, integrand: Any, points: Array, shifts: Shifts, past: Any
                 further_key, fraction, margins, mass > 0, timeline.renewed_dim
             )
             mass *= chance
-            survives |= (g[0] <= 0) & (draws.uniform(uniform_key, (count,)) > chance)
+            survives |= (g[0] <= 0) & (jnp.broadcast_to(draws.uniform(uniform_key, (count,)), shape) > chance)
             calls += further_calls
         is_invalid = state.alive[None] & jnp.isnan(g)
         following = _HistoryState(
             alive=state.alive & survives,
             ended_invalid=state.ended_invalid | is_invalid[0],
-            invalid=_noted(state.invalid, index, period, is_invalid, weights, renewed),
+            invalid=_noted(
+                state.invalid, index, period, jax.vmap(_any_element)(is_invalid), weights, renewed
+            ),
             calls=state.calls + calls,
         )
         return following, jnp.where(period < past, 0, mass)
@@ -144,9 +157,8 @@ def _follow(key: Array, integrand: Any, points: Array, shifts: Shifts, past: Any
         calls=jnp.sum(data.invalid, dtype=jnp.int32),
     )
     observation_calls = jnp.int32(count * len(problem.observation_times))
-    start = _HistoryState(
-        (log_data > -jnp.inf) | data.invalid, jnp.zeros(count, bool), none_invalid, observation_calls
-    )
+    alive = jnp.broadcast_to((log_data > -jnp.inf) | data.invalid, shape)
+    start = _HistoryState(alive, jnp.zeros(shape, bool), none_invalid, observation_calls)
     keys = jax.random.split(jax.random.fold_in(key, 0), len(steps.times))
     indices = jnp.arange(len(steps.times), dtype=jnp.int32)
     each_step = (keys, indices, steps.periods, steps.times, steps.fractions, timeline.slots)
@@ -157,10 +169,15 @@ def _follow(key: Array, integrand: Any, points: Array, shifts: Shifts, past: Any
     return log_data, data.invalid, jnp.concatenate([masses, survival[None]]), end.invalid, end.calls
 
 
+def _any_element(flags: Array) -> Array:
+    """A history goes on while any of its limit states survives."""
+    return jnp.any(flags.reshape(-1, flags.shape[-1]), axis=0)
+
+
 def _chance_within(
     key: Array, fraction: Array, margins: Callable[[Array, Array], Array], has_failed: Array, dim: int
 ) -> tuple[Array, Array]:
-    """The chance ``(n,)`` that a draw's failure counts in a fraction f of the reference period, and the calls.
+    """The chance that a draw's failure counts in a fraction f of the reference period, and the calls.
 
     Further draws are made from the prior until one is safe. If k draws have failed by then, the first included,
     the chance is 1 - aₖ, with aₖ = Πⱼ₌₁ᵏ (1 - f / j). By the binomial series the step is survived with probability
@@ -180,16 +197,16 @@ def _chance_within(
 
     def draw_again(state: tuple[Array, ...]) -> tuple[Array, ...]:
         failures, was_failing, product, calls = state
-        v = draws.normal(jax.random.fold_in(key, failures), (dim, len(was_failing)))
+        v = draws.normal(jax.random.fold_in(key, failures), (dim, was_failing.shape[-1]))
         is_failing = was_failing & ~(margins(v, was_failing) > 0)  # Invalid output counts as failed.
         product = jnp.where(is_failing, product * (1 - fraction / (failures + 1)), product)
-        return failures + 1, is_failing, product, calls + jnp.sum(was_failing, dtype=jnp.int32)
+        return failures + 1, is_failing, product, calls + jnp.sum(_any_element(was_failing), dtype=jnp.int32)
 
     is_undecided = has_failed & (fraction > 0) & (fraction < 1)
     start: tuple[Array, ...] = (
         jnp.int32(1),
         is_undecided,
-        jnp.full(len(has_failed), 1 - fraction),
+        jnp.full(has_failed.shape, 1 - fraction),
         jnp.int32(0),
     )
     _, always_fails, product, calls = jax.lax.while_loop(goes_on, draw_again, start)

@@ -22,10 +22,12 @@ from jax import Array
 from ruq_jax.checks.data_check import find_conflicts
 from ruq_jax.densities.fixed import Prior
 from ruq_jax.densities.proposal import Proposal
+from ruq_jax.densities.whitening import Whitening
 from ruq_jax.driver.loops import fold_key
 from ruq_jax.estimate import run
 from ruq_jax.methods.auto import Auto
 from ruq_jax.results.conflicts import Conflict
+from ruq_jax.results.proposals import Proposals
 from ruq_jax.results.result import Result, Samples
 from ruq_jax.results.status import Status
 from ruq_jax.studies.service_life import densities
@@ -51,7 +53,7 @@ _MOST_EMPHASIS = 6
 
 
 class Plan(NamedTuple):
-    """How to sample, and what the searches have shown of each of the T periods.
+    """How to sample, and what the searches have shown of each of the T periods, and of each element of a vector.
 
     Attributes:
         proposal: The density of the lasting coordinates.
@@ -78,13 +80,14 @@ def plain_plan(problem: WindowProblem, past: int) -> Plan:
     """Sampling from the prior, with nothing known of any future period."""
     timeline = problem.timeline
     periods = timeline.steps.period_count
-    bounds = np.where(np.arange(periods) < past, 0, np.inf)
+    bounds = np.full((periods, *timeline.shape), np.inf)
+    bounds[:past] = 0
     return Plan(
         proposal=Prior(timeline.lasting_dim),
         shifts=Shifts.none(periods, timeline.renewed_dim),
         bounds=bounds,
         increments=bounds.copy(),
-        statuses=np.full(periods, Status.OK.value, np.int32),
+        statuses=np.full(bounds.shape, Status.OK.value, np.int32),
     )
 
 
@@ -177,6 +180,8 @@ class Planner:
         self.pilots = _Pilots(self.edges)
         self.summary: _Summary | None = None
         self.found: list[Cloud] = []
+        self.frame: Whitening | None = None
+        self.directions: list[np.ndarray] = []
         self.is_wanted = np.zeros(len(self.edges) - 1, bool)
         self.emphasis = np.ones(len(self.edges) - 1)
 
@@ -297,8 +302,18 @@ class Planner:
             drawn = densities.sample(next(self.keys), self.plan.proposal, self.simulator.block_size)
             starts.append(Cloud(np.asarray(drawn), np.ones(drawn.shape[1])).with_total(_SURVIVOR_SHARE))
         self.found.append(new)
+        self._note_coordinates(result.proposals)
         for number in range(_PILOTS_PER_SEARCH):
             self._pilot([] if number else starts)
+
+    def _note_coordinates(self, proposals: Proposals | None) -> None:
+        """If the search has whitened the posterior, fit in that frame, and along the directions that it has found."""
+        if proposals is None or proposals.whitening is None:
+            return
+        lasting_dim = self.problem.timeline.lasting_dim
+        self.frame = self.frame or densities.lasting_frame(proposals.whitening, lasting_dim)
+        if proposals.basis is not None:
+            self.directions.append(np.asarray(proposals.basis)[:lasting_dim])
 
     def _pilot(self, starts: list[Cloud]) -> None:
         proposal = self._fit(starts)
@@ -313,7 +328,7 @@ class Planner:
             clouds.append(Cloud(np.concatenate(self.pilots.points, axis=1), self._target(self.summary)))
         if not any(np.any(cloud.weights) for cloud in clouds):
             return self.plan.proposal
-        return densities.fit_proposal(next(self.keys), clouds)
+        return densities.fit_proposal(next(self.keys), clouds, self.frame, self.directions)
 
     def _target(self, summary: _Summary) -> np.ndarray:
         """Weights that give each bin an equal share, unless it is negligible or rests on a few points."""

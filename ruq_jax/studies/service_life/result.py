@@ -2,16 +2,21 @@
 
 import math
 import numbers
+import operator
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 import scipy
 
+from ruq_jax.problem.places import Coordinates, as_places
 from ruq_jax.results import intervals
 from ruq_jax.results.conflicts import Conflict, with_conflicts
+from ruq_jax.results.elements import element_text, worst_first
 from ruq_jax.results.printout import SURROGATE_NOTE
+from ruq_jax.results.result import Samples
 from ruq_jax.results.status import EstimateWarning, Status, count_statuses
 from ruq_jax.results.text import beta_text, percent, probability_text, status_name, table
 from ruq_jax.tree import Node, require_fraction
@@ -22,6 +27,8 @@ _ROWS_SHOWN = 11
 
 class Curve(Node):
     """One probability for each of ``times``. All attributes are NumPy arrays along them.
+
+    For a vector of limit states they have the shape ``(times, elements)``.
 
     Attributes:
         times: The times.
@@ -43,6 +50,15 @@ class Curve(Node):
 
     def __init__(self, **fields: Any) -> None:
         vars(self).update(fields)
+
+    def of_element(self, index: int) -> "Curve":
+        return self.replace(**{name: rows[:, index] for name, rows in vars(self).items() if name != "times"})
+
+    @staticmethod
+    def side_by_side(curves: Sequence["Curve"]) -> "Curve":
+        return jax.tree.map(lambda *columns: np.stack(columns, axis=1), *curves).replace(
+            times=curves[0].times
+        )
 
     @property
     def pf(self) -> np.ndarray:
@@ -66,24 +82,25 @@ class Curve(Node):
             level: The share of runs in which the interval at one time holds the true probability.
         """
         require_fraction(level, "level")
-        unused = np.zeros(len(self.times))
+        unused = np.zeros(self.log_pf.shape)
         parts: list[Any] = [np.maximum(self.effective_size, 1), unused, unused, self.log_invalid_share]
         terms = intervals.ErrorTerms(*parts)
         ends = intervals.log_interval("lognormal", self.log_pf, self.cov, terms, np.float64(level))
         low, high = np.exp(np.asarray(jax.device_get(ends), np.float64))
         return low, np.where(self.log_pf == -np.inf, self.upper_bound, high)
 
-    def first_missed(self, target_beta: float) -> float | None:
+    def first_missed(self, target_beta: float) -> Any:
         """The first of ``times`` at which β is below the target, or None if there is none.
 
-        It warns if that answer rests on estimates that are not ok and could lie on either side of the target.
+        For a vector of limit states it is an array, with ``inf`` where there is none. It warns if the answer rests
+        on estimates that are not ok and could lie on either side of the target.
 
         Args:
             target_beta: The reliability index to keep.
         """
         limit = self._limit(target_beta)
-        time = self._first(self.pf > limit)
-        is_decisive = self.times <= (math.inf if time is None else time)
+        is_missed = self.pf > limit
+        is_decisive = np.cumsum(is_missed, axis=0) - is_missed == 0
         low, high = self.interval(0.999)
         is_rough = np.isin(self.status, [Status.OK.value, Status.TARGET_NOT_REACHED.value])
         is_clear = ((high <= limit) & (is_rough | (self.pf == 0))) | ((low > limit) & is_rough)
@@ -94,11 +111,9 @@ class Curve(Node):
                 EstimateWarning,
                 stacklevel=2,
             )
-        return time
+        return self._first(is_missed)
 
-    def first_missed_interval(
-        self, target_beta: float, level: float = 0.95
-    ) -> tuple[float | None, float | None]:
+    def first_missed_interval(self, target_beta: float, level: float = 0.95) -> tuple[Any, Any]:
         """The first time at which the target may be missed, and the first at which it surely is.
 
         Args:
@@ -120,10 +135,15 @@ class Curve(Node):
             )
         return limit
 
-    def _first(self, flags: np.ndarray) -> float | None:
+    def _first(self, flags: np.ndarray) -> Any:
+        if flags.ndim > 1:
+            return np.where(flags.any(axis=0), self.times[np.argmax(flags, axis=0)], np.inf)
         return float(self.times[np.argmax(flags)]) if flags.any() else None
 
     def __repr__(self) -> str:
+        if self.log_pf.ndim > 1:
+            index = _likeliest(self)
+            return f"Element {index}, which has the largest Pf of {self.log_pf.shape[1]:,}\n{self.of_element(index)}"
         cells = _cells(self)
         rows = [(f"{self.times[row]:g}", *cells[row], status_name(self.status[row])) for row in _shown(self)]
         return table([("time", "Pf", "beta", "COV", "status"), *rows])
@@ -133,6 +153,7 @@ class Lifetime(Node):
     """Failure probabilities over time, as ``lifetime`` returns them. It prints as a short table.
 
     Each curve has ``pf``, ``beta``, ``cov``, ``interval()``, ``status``, ``ok`` and ``negligible`` along ``times``.
+    For a vector of limit states they have the shape ``(times, elements)``.
 
     Attributes:
         cumulative: The probability of failure by each time.
@@ -144,7 +165,9 @@ class Lifetime(Node):
         negligible: The probability below which periods were only bounded.
         survived: The time up to which the structure is known to have survived, or None.
         observation_times: The times of the observations that have one.
-        log_evidence: ln of the marginal likelihood of the data and of that survival.
+        log_evidence: ln of the marginal likelihood of the data and of that survival, which may differ by element.
+        posterior_samples: With data, weighted points of the variables that do not change over time.
+        names: If the limit state returns a dict, the name of each element, and otherwise None.
         histories: The histories that were sampled, those of the searches included.
         calls: The evaluations of the model at one time. A ``BlackBox`` computes only those that are new to it.
         invalid_calls: How many evaluations in the final histories failed or gave NaN.
@@ -171,6 +194,8 @@ class Lifetime(Node):
         "negligible",
         "observation_count",
         "on_surrogate",
+        "names",
+        "coordinates",
     )
 
     cumulative: Curve
@@ -182,7 +207,7 @@ class Lifetime(Node):
     observation_count: int
     survived: float | None
     observation_times: np.ndarray
-    log_evidence: float
+    log_evidence: Any
     histories: int
     calls: int
     invalid_calls: int
@@ -192,9 +217,34 @@ class Lifetime(Node):
     method: Any
     key_data: np.ndarray
     reference_period: float | None = None
+    posterior_samples: Samples | None = None
+    names: tuple[str, ...] | None = None
+    coordinates: Coordinates | None = None
 
     def __init__(self, **fields: Any) -> None:
-        vars(self).update(fields)
+        vars(self).update({"names": None, "coordinates": None} | fields)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the limit state."""
+        return self.cumulative.log_pf.shape[1:]
+
+    @property
+    def places(self) -> np.ndarray | None:
+        """The coordinates ``(m, axes)`` of a vector of limit states with one element for each place of a field."""
+        return as_places(self.coordinates)
+
+    def __getitem__(self, index: int | str) -> "Lifetime":
+        """One element of a vector of limit states, by its index or its name."""
+        if not self.shape:
+            raise TypeError("This Lifetime is of one limit state, and has no elements.")
+        if isinstance(index, str):
+            if index not in (self.names or ()):
+                raise KeyError(f"No limit state is named {index!r}.")
+            index = (self.names or ()).index(index)
+        curves = {name: curve.of_element(operator.index(index)) for name, curve in self.curves.items()}
+        log_evidence = float(np.broadcast_to(self.log_evidence, self.shape)[index])
+        return self.replace(**curves, log_evidence=log_evidence, names=None, coordinates=None)
 
     @property
     def times(self) -> np.ndarray:
@@ -222,7 +272,12 @@ class Lifetime(Node):
         """Each status that is not ok, with its times and its remedy, and any data that conflict with the model."""
         statuses = np.array([curve.status for curve in self.curves.values()])
         lines = [
-            f"At {self.time} = {times_text(self.times, np.any(statuses == status, axis=0))}: "
+            f"At {self.time} = {times_text(self.times, np.any(statuses == status, axis=0))}"
+            + (
+                f", for {np.any(statuses == status, axis=(0, 1)).sum():,} of the limit states: "
+                if self.shape
+                else ": "
+            )
             + _MESSAGES.get(status, status.message)
             for status in count_statuses(statuses)
             if status != Status.OK
@@ -239,8 +294,10 @@ class Lifetime(Node):
             raise ValueError(f"The curve must be one of {', '.join(map(repr, CURVES))}, not {name!r}.")
         return self.curves[name]
 
-    def first_missed(self, target_beta: float, curve: str = "hazard") -> float | None:
+    def first_missed(self, target_beta: float, curve: str = "hazard") -> Any:
         """The first of ``times`` at which β is below the target, or None if there is none.
+
+        For a vector of limit states it is an array, with ``inf`` where there is none.
 
         Args:
             target_beta: The reliability index to keep.
@@ -251,13 +308,19 @@ class Lifetime(Node):
 
     def __repr__(self) -> str:
         header = (self.time, "Cumulative", "beta", "COV", "Period", "Hazard", "beta", "COV")
-        cumulative, period, hazard = map(_cells, self.curves.values())
+        index = _likeliest(self.cumulative) if self.shape else None
+        shown = self if index is None else self[index]
+        cumulative, period, hazard = map(_cells, shown.curves.values())
         rows = [
             (f"{self.times[row]:g}", *cumulative[row], period[row][0], *hazard[row])
-            for row in _shown(self.cumulative)
+            for row in _shown(shown.cumulative)
         ]
         given = "" if self.survived is None else f", given survival up to {self.time} = {self.survived:g}"
         lines = [table([header, *rows]), f"{len(self.times):,} times, {self.histories:,} histories{given}"]
+        if index is not None:
+            lines.insert(
+                0, f"Of {self.shape[0]:,} limit states, {element_text(self, index)} has the largest Pf."
+            )
         if self.reference_period is not None:
             lines.append(f"The reference period of {', '.join(self.renewed)} is {self.reference_period:g}.")
         if doubt := renewal_doubt(self.renewed, self.reference_period, self.times):
@@ -304,9 +367,14 @@ def renewal_doubt(renewed: tuple[str, ...], reference_period: float | None, time
 
 def times_text(times: np.ndarray, flags: np.ndarray) -> str:
     """The flagged times, as in "3, 7 to 12"."""
+    flags = np.any(np.reshape(flags, (len(times), -1)), axis=1)
     changes = np.flatnonzero(np.diff(flags, prepend=False, append=False)).reshape(-1, 2)
     parts = [f"{times[a]:g}" if b == a + 1 else f"{times[a]:g} to {times[b - 1]:g}" for a, b in changes]
     return ", ".join(parts[:6]) + (", ..." if len(parts) > 6 else "")
+
+
+def _likeliest(curve: Curve) -> int:
+    return int(worst_first(np.max(curve.log_pf, axis=0))[0])
 
 
 def _shown(curve: Curve) -> list[int]:

@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
+from ruq_jax.driver.method import Weighted
 from ruq_jax.importance.accumulator import UNSEEN_DRAWS, Accumulator, Estimate, Scaled, Terms
 from ruq_jax.importance.sampling import Sampled
 from ruq_jax.results.status import Status
@@ -30,19 +31,24 @@ _LEAST_AT_RISK = 0.01
 
 
 class HistoryBatch(NamedTuple):
-    """Histories with their ``log_weights (n,)`` and ``masses (T + 1, n)``, as terms of the curves ``(3, T)``."""
+    """Histories with their ``log_weights (n,)`` and ``masses (T + 1, n)``, as terms of the curves ``(3, T)``.
+
+    A vector of limit states has a further axis after that of the periods. ``posterior`` holds the lasting coordinates
+    with their weights, if samples are kept.
+    """
 
     log_weights: Any
     masses: Any
+    posterior: Weighted | None = None
 
     @classmethod
     def of(cls, histories: Histories) -> "HistoryBatch":
-        counts = np.any(histories.masses > 0, axis=0)  # A history that failed in the past has no mass.
-        return cls(np.where(counts, histories.log_ratio + histories.log_data, -np.inf), histories.masses)
+        log_weights = np.where(histories.has_mass, histories.log_ratio + histories.log_data, -np.inf)
+        return cls(log_weights, histories.masses)
 
     def terms(self) -> Terms:
         weights = Scaled.from_logs(self.log_weights)
-        masses = self.masses * weights.values[None]
+        masses = self.masses * jnp.broadcast_to(weights.values, self.masses.shape)
         first = masses[:-1]
         # Summed from the end, so that a small remainder keeps its digits.
         at_risk = _running_sums(masses, reverse=True)[:-1]
@@ -71,21 +77,23 @@ class InvalidMasses:
         self.count = 0
 
     def add(self, histories: Histories, log_weights: np.ndarray) -> None:
-        unweighed = histories.log_ratio[np.any(histories.masses > 0, axis=0) & histories.has_invalid_data]
+        unweighed = histories.log_ratio[histories.has_mass & histories.has_invalid_data]
         self.log_unweighed = np.logaddexp.reduce(unweighed.astype(float), initial=self.log_unweighed)
         invalid = histories.invalid
         met = invalid.mass > 0
         np.logaddexp.at(self.log_masses, invalid.period[met], log_weights[met] + np.log(invalid.mass[met]))
         self.count += len(unweighed) + int(np.count_nonzero(met))
 
-    def shares(self, log_total: float) -> np.ndarray:
+    def shares(self, log_total: Any) -> np.ndarray:
         """The most that they weigh up to each period, with a margin of three standard errors, over the total."""
         log_masses = np.logaddexp.accumulate(self.log_masses[:-1])
         if self.log_unweighed > -math.inf:
             log_masses = np.logaddexp(
                 log_masses, self.log_unweighed if self.likelihood_is_bounded else math.inf
             )
-        shares = np.exp(np.minimum(log_masses - max(log_total, np.finfo(float).min), 100))
+        shares = np.exp(
+            np.minimum(np.subtract.outer(log_masses, np.maximum(log_total, np.finfo(float).min)), 100)
+        )
         return shares * (1 + 3 / math.sqrt(max(self.count, 1)))
 
 
@@ -117,7 +125,7 @@ def _shares(sampled: Sampled) -> list[Share]:
     parts = (estimate.log_pf, estimate.cov, estimate.effective_size, *_of_wholes(sampled.sample.sums))
     log_pf, cov, size, whole_size, log_whole = (np.asarray(part, np.float64) for part in parts)
     probability = np.where(size > 0, np.exp(np.minimum(log_pf, 0)), 0)
-    whole = np.exp(log_whole - max(log_whole[0, 0], np.finfo(float).min))
+    whole = np.exp(log_whole - np.maximum(log_whole[0, 0], np.finfo(float).min))
     return [Share(*curve) for curve in zip(probability, cov, size, whole_size, whole, strict=True)]
 
 
@@ -142,9 +150,9 @@ class NeedNoTarget(NamedTuple):
         return jnp.broadcast_to(is_exempt, estimate.cov.shape)
 
 
-def log_evidence(sampled: Sampled) -> float:
+def log_evidence(sampled: Sampled) -> Any:
     """ln of S₀ over the number of histories."""
-    return float(np.asarray(sampled.estimate.log_evidence)[0, 0])
+    return np.asarray(sampled.estimate.log_evidence, np.float64)[0, 0]
 
 
 def curves(
@@ -163,12 +171,12 @@ def curves(
     has_survivors = (at_risk >= _LEAST_AT_RISK) & (hazard.whole_size >= FEWEST_EFFECTIVE)
     at_risk = np.where(has_survivors, at_risk, 1)
     hazard_bounds = np.where(has_survivors | (bounds == 0), bounds / at_risk, np.inf)
-    cumulative_bounds = np.cumsum(np.where(np.isinf(bounds), np.inf, plan.increments))
+    cumulative_bounds = np.cumsum(np.where(np.isinf(bounds), np.inf, plan.increments), axis=0)
     # A mode that was missed in one period is missing from the cumulative probability from then on.
     own = np.where(np.isinf(bounds), plan.statuses, Status.OK.value)
-    latest_fault = np.maximum.accumulate(np.where(own != Status.OK.value, np.arange(len(own)), 0))
+    latest_fault = np.maximum.accumulate(np.where(own != Status.OK.value, np.indices(own.shape)[0], 0))
     parts = (
-        (cumulative, cumulative_bounds, ceiling, own[latest_fault]),
+        (cumulative, cumulative_bounds, ceiling, np.take_along_axis(own, latest_fault, axis=0)),
         (period, bounds, ceiling, own),
         (hazard, hazard_bounds, np.where(has_survivors, ceiling / at_risk, 1), own),
     )
@@ -183,18 +191,18 @@ def _curve(
     searched: np.ndarray,
     invalid_mass: np.ndarray,
     target_cov: float,
-    is_possible: bool,
+    is_possible: Any,
 ) -> Curve:
     invalid_share = np.where(bounds == 0, 0, np.minimum(_divide(invalid_mass, share.whole), 1))
     # Histories that ended with invalid output might have failed here, which the search has not bounded.
     is_negligible = np.isfinite(bounds) & (invalid_share <= bounds) & is_possible
     invalid_share = np.where(is_negligible, 0, invalid_share)
-    probability = np.where(is_negligible, 0, share.probability if is_possible else np.nan)
+    probability = np.where(is_negligible, 0, np.where(is_possible, share.probability, np.nan))
     unseen = 1 / np.maximum(share.whole_size / (2 * UNSEEN_DRAWS), 1) + invalid_share
     causes = [
         (is_negligible, Status.OK),
         (invalid_mass > 0, Status.INVALID_MODEL_OUTPUT),
-        (not is_possible, Status.IMPOSSIBLE_DATA),
+        (~is_possible, Status.IMPOSSIBLE_DATA),
         (probability == 0, Status.NO_FAILURE_FOUND),
         (np.minimum(share.size, share.whole_size) < FEWEST_EFFECTIVE, Status.DEGENERATE_WEIGHTS),
         (searched != Status.OK.value, searched),

@@ -18,7 +18,7 @@ from ruq_jax.inputs.variable import Point
 from ruq_jax.problem.crashes import MOST_REPLACEMENTS, close_by
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.problem import Problem
-from ruq_jax.problem.systems import System, system_margin
+from ruq_jax.problem.systems import System, many_branches, system_margin
 from ruq_jax.solvers.black_box import BlackBox
 from ruq_jax.studies.service_life.steps import Steps
 from ruq_jax.tree import Node
@@ -72,6 +72,11 @@ class Timeline(Node):
     @property
     def problem(self) -> Problem:
         return self.integrand.problem
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the limit state."""
+        return self.integrand.shapes.elements
 
     @property
     def cut_set_count(self) -> int:
@@ -178,14 +183,26 @@ class Timeline(Node):
         return jnp.where(values.invalid, jnp.nan, values.g)
 
     def cut_set_margins(self, x: Point) -> Array:
-        """The margin of each of a system's cut sets, or g alone. The smallest is g."""
-        g = self.margin(x)
+        """The margin of each of a system's cut sets, or g alone. Of a vector, the smallest element counts."""
+        g = jnp.min(self.margin(x))
         system = self.problem.limit_state
         if not isinstance(system, System):
             return g[None]
         margins = system.margins(x)
-        each = jnp.stack([system_margin((cut_set,), margins) for cut_set in system.sets])
+        each = jnp.stack(
+            jnp.broadcast_arrays(*(system_margin((cut_set,), margins) for cut_set in system.sets))
+        )
+        if self.problem.shape:
+            each = jnp.min(each, axis=1) if self.shape else each[:, self.integrand.index]
         return jnp.where(jnp.isfinite(g), each, g)
+
+    def step_margins(self, u: Array, v: Array, step: Any) -> Array:
+        """At one step, a vector of limit states, or the many margins of a series system."""
+        draw = self.draw_of_step(u, v, jnp.asarray(self.slots)[step])
+        x = self.evaluate(self.lasting_values(u), u, draw, jnp.asarray(self.steps.times)[step])
+        g = self.margin(x)
+        branches = many_branches(self.problem.limit_state)
+        return g if branches is None or self.shape else jnp.where(jnp.isnan(g), g, branches(x))
 
     def window_margins(self, u: Array, v: Array, first: Any, last: Any) -> Array:
         """A margin for each cut set. One is ≤ 0 if the first failure may lie in the periods ``first`` to ``last``.

@@ -20,7 +20,7 @@ from ruq_jax.inputs.joint import Inputs
 from ruq_jax.inputs.marginals.closed_form import Normal
 from ruq_jax.inputs.variable import Point, split_element
 from ruq_jax.problem.equivalent import Acceptance
-from ruq_jax.problem.observations import Inequality, NamedStd, Observation, Quantity, read_quantity
+from ruq_jax.problem.observations import Inequality, NamedStd, Observation, Quantity, label_of, read_quantity
 from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.readings import Unmasked
 from ruq_jax.problem.systems import series
@@ -113,17 +113,30 @@ class WindowProblem(Problem):
         self.model = None
         self.observations = stacked
         self.revision = None
+        self.time = None
+        self.step = None
         self.shape = ()
 
     def for_window(self, periods: range) -> Self:
         return self.replace(window=np.array([periods[0], periods[-1]], np.int32))
+
+    def for_step(self, step: int) -> Self:
+        """The problem whose limit state is the vector of ``Timeline.step_margins``."""
+        return self.replace(step=np.int32(step), limit_state=_all_margins)
+
+    def for_element(self, index: int) -> Self:
+        integrand = self.timeline.integrand.element(np.int32(index))  # type: ignore[arg-type]
+        return self.replace(timeline=self.timeline.replace(integrand=integrand))
 
     def without_functions(self) -> Any:
         return Problem(self.inputs, _first_coordinate).without_functions()
 
     def with_responses(self, x: Point) -> Point:
         u, v = jnp.split(x[_COORDINATES], [self.timeline.lasting_dim])
-        margins = self.timeline.window_margins(u, v, self.window[0], self.window[1])
+        if self.step is None:
+            margins = self.timeline.window_margins(u, v, self.window[0], self.window[1])
+        else:
+            margins = self.timeline.step_margins(u, v, self.step)
         return Point(x | self.observed_point(u) | {_MARGINS: margins})
 
     def observed_point(self, u: Array) -> Point:
@@ -156,10 +169,14 @@ class WindowProblem(Problem):
             return conflict._replace(quantity=f"the standard normal of {label}")
         reader = self.readers[[_reader_name(number) for number in range(len(self.readers))].index(name)]
         row = (element or 0) // int(np.prod(reader.shape or (), dtype=int))
-        label = _label(reader.quantity)
+        label = label_of(reader.quantity)
         if split_element(label)[0] not in self.steady_inputs:
             label += f" at {self.timeline.time} = {self.observation_times[reader.rows[row]]:g}"
         return conflict._replace(quantity=label)
+
+
+def _all_margins(x: Point) -> Array:
+    return x[_MARGINS]
 
 
 def _first_coordinate(x: Point) -> Array:
@@ -168,11 +185,6 @@ def _first_coordinate(x: Point) -> Array:
 
 def _reader_name(number: int) -> str:
     return f"<observations {number}>"
-
-
-def _label(quantity: Quantity) -> str:
-    name = quantity if isinstance(quantity, str) else getattr(quantity, "__name__", "")
-    return name if name and name != "<lambda>" else "a function"
 
 
 def _time_of(observation: Observation, times: np.ndarray) -> float:
