@@ -97,7 +97,7 @@ def sample_at_levels(
         as_ratio=True,
         sobol_dim=min(integrand.dim, FULL_RANK),
         replicates=tuning.REPLICATES,
-        per_stratum=2 * tuning.PER_STRATUM,
+        per_stratum=tuning.PER_STRATUM,
         elements=(LEVELS,),
     )
     at_level_zero = at_points(integrand, density, scheme)
