@@ -45,10 +45,7 @@ class Case(NamedTuple):
 
     def at_level(self, level):
         read = self.quantity if callable(self.quantity) else lambda x: x[self.quantity]
-        if self.peak:
-            limit_state = ruq.first_passage(read, level)
-        else:
-            limit_state = lambda x: level - read(x)  # noqa: E731
+        limit_state = ruq.first_passage(read, level) if self.peak else lambda x: level - read(x)
         return ruq.Problem(self.problem.inputs, limit_state, self.problem.model).observe(
             self.problem.observations
         )

@@ -159,11 +159,14 @@ def _gradients(
 
 
 def _with_shifted_g(model: Model, shift: Array | None) -> Model:
+    if shift is None:
+        return model
+
     def shifted(u: Array) -> ModelValues:
         found = model(u)
         return found._replace(values=found.values._replace(g=found.values.g + shift))
 
-    return model if shift is None else shifted
+    return shifted
 
 
 @jax.jit

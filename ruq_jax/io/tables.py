@@ -22,6 +22,7 @@ from ruq_jax.studies.design import Design
 from ruq_jax.studies.sensitivity import Sensitivity
 from ruq_jax.studies.service_life.result import Lifetime
 from ruq_jax.studies.study import Study
+from ruq_jax.studies.tails.curve import Exceedance, decade_columns
 
 Columns = dict[str, np.ndarray]
 
@@ -59,8 +60,8 @@ def to_pandas(results: Any) -> Any:
 
     Args:
         results: A ``Result``, a ``Study``, the result of ``compare``, ``conditional``, ``sensitivity``, ``design``,
-            ``lifetime`` or ``design_values``, a result's ``failure_samples`` or ``posterior_samples``, or a dict of
-            these, whose keys fill the column ``label``.
+            ``lifetime``, ``exceedance`` or ``design_values``, a result's ``failure_samples`` or ``posterior_samples``,
+            or a dict of these, whose keys fill the column ``label``.
 
     Example:
         >>> prior = ruq.estimate(jax.random.key(0), ruq.catalog.get("parabola").problem)
@@ -93,6 +94,8 @@ def columns(results: Any) -> Columns:
         return _sensitivity_columns(results)
     if isinstance(results, Lifetime):
         return _lifetime_columns(results)
+    if isinstance(results, Exceedance):
+        return _exceedance_columns(results)
     if isinstance(results, Design):
         return _design_columns(results)
     if isinstance(results, DesignValues):
@@ -103,8 +106,8 @@ def columns(results: Any) -> Columns:
         return _labelled_columns(results)
     hint = " Samples are kept only with keep_samples=True." if results is None else ""
     raise TypeError(
-        "A table is made from a Result, a Study, the result of compare, conditional, sensitivity, design, lifetime "
-        f"or design_values, samples, or a dict of these, not from a {type(results).__name__}.{hint}"
+        "A table is made from a Result, a Study, the result of compare, conditional, sensitivity, design, lifetime, "
+        f"exceedance or design_values, samples, or a dict of these, not from a {type(results).__name__}.{hint}"
     )
 
 
@@ -231,6 +234,11 @@ def _lifetime_columns(life: Lifetime) -> Columns:
         }
         table |= {f"{name}_{column}": values for column, values in own.items()}
     return {name: np.ravel(column) for name, column in table.items()}
+
+
+def _exceedance_columns(curve: Exceedance) -> Columns:
+    table = decade_columns(curve)
+    return table | {"status": _status_names(np.full(len(table["level"]), curve.status))}
 
 
 def _sample_columns(samples: Samples) -> Columns:

@@ -8,6 +8,7 @@ from ruq_jax.plots.runs import levels, prior_and_posterior
 from ruq_jax.plots.service_life import lifetime
 from ruq_jax.plots.studies import distribution, error_against_calls, fragility, sensitivities, study
 from ruq_jax.plots.summary import overview
+from ruq_jax.plots.tails import exceedance
 
 __all__ = [
     "beta_map",
@@ -15,6 +16,7 @@ __all__ = [
     "comparison",
     "distribution",
     "error_against_calls",
+    "exceedance",
     "fragility",
     "learning",
     "levels",

@@ -25,10 +25,7 @@ class Assessment:
 
     @classmethod
     def of(cls, results: Any, problem: Any, target_beta: float | None, curve: str) -> "Assessment":
-        if not isinstance(problem, Problem):
-            raise TypeError(
-                f"A report needs the ruq.Problem after the results, not a {type(problem).__name__}."
-            )
+        _check_problem(problem)
         if target_beta is not None:
             target_probability(target_beta)
         if curve not in CURVE_MEANINGS:
@@ -43,6 +40,18 @@ class Assessment:
         for label, result in stages.items():
             _check_belongs(label, result, problem)
         return cls(stages, problem, target_beta, curve)
+
+    @classmethod
+    def of_curves(cls, curves: dict[str, Any], problem: Any, target_beta: float | None) -> "Assessment":
+        """With exceedance curves as the stages, for the sections on the inputs and the data."""
+        _check_problem(problem)
+        if target_beta is not None:
+            raise ValueError(
+                "An exceedance curve has no limit state to compare with target_beta. Give a Result beside it, as in "
+                '{"estimate": result, "curve": curve}.'
+            )
+        _check_observation_counts(curves, problem)
+        return cls(curves, problem)
 
     @property
     def last(self) -> Any:
@@ -61,6 +70,11 @@ class Assessment:
             for label, life in self.stages.items()
         }
         return dataclasses.replace(self, stages=stages)
+
+
+def _check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"A report needs the ruq.Problem after the results, not a {type(problem).__name__}.")
 
 
 def _check_kinds(results: list[Any]) -> None:

@@ -11,20 +11,23 @@ import numpy as np
 from ruq_jax.atomic import check_destination, replacing
 from ruq_jax.io.files import as_path
 from ruq_jax.problem.problem import Problem
-from ruq_jax.report import drivers, model, record
+from ruq_jax.report import drivers, model, record, tails
 from ruq_jax.report.assessment import Assessment
+from ruq_jax.report.blocks import Block
 from ruq_jax.report.conclusion import Conclusion, conclude, objections
 from ruq_jax.report.figures import require_matplotlib
 from ruq_jax.report.reliability import reliability
 from ruq_jax.results.result import Result
 from ruq_jax.studies.service_life.result import Lifetime, renewal_doubt
+from ruq_jax.studies.tails import curve as exceedance
+from ruq_jax.studies.tails.curve import Exceedance
 
 FORMAT_VERSION = 1
 
 
 def save_report(
     path: str | os.PathLike[str],
-    results: Result | Lifetime | Mapping[str, Result] | Mapping[str, Lifetime],
+    results: Result | Lifetime | Exceedance | Mapping[str, Result | Lifetime | Exceedance],
     problem: Problem,
     target_beta: float | None = None,
     *,
@@ -41,7 +44,8 @@ def save_report(
         path: The file. An existing one is replaced only once the new one is complete.
         results: What ``estimate`` or ``lifetime`` returned, or a dict of those by stage, in order. Estimates need
             ``keep_samples=True`` for the ranking of the variables. For a ``Lifetime`` the report makes up to two
-            further estimates for that, unless the model is a ``BlackBox``.
+            further estimates for that, unless the model is a ``BlackBox``. Curves from ``exceedance`` may stand
+            among them or alone. They get a section of their own, and play no part in the conclusion.
         problem: The problem of the last stage. Each earlier stage must have had the first of its observations.
         target_beta: The reliability index to keep. Without one the page draws no conclusion.
         title: The heading of the page.
@@ -54,25 +58,68 @@ def save_report(
         >>> ruq.save_report("report.html", result, problem, target_beta=2.5)
     """
     destination = as_path(path, "save_report")
-    assessment = Assessment.of(results, problem, target_beta, curve)
+    curves, others = tails.split_curves(results, problem)
+    if curves and others is None:
+        assessment = Assessment.of_curves(curves, problem, target_beta)
+    else:
+        assessment = Assessment.of(others, problem, target_beta, curve)
     check_destination(destination)
     require_matplotlib("A report")
-    write_report(destination, assessment, title)
+    if others is None:
+        _write_curves(destination, assessment, title)
+    else:
+        write_report(destination, assessment, title, curves=curves)
 
 
 def write_report(
-    path: pathlib.Path, assessment: Assessment, title: str, origin: record.Origin | None = None
+    path: pathlib.Path,
+    assessment: Assessment,
+    title: str,
+    origin: record.Origin | None = None,
+    curves: Mapping[str, Exceedance] | None = None,
 ) -> None:
-    import jinja2
-
     sections = {
         "Reliability": reliability(assessment),
+        **({"Exceedance": tails.section(curves)} if curves else {}),
         "Inputs": model.inputs(assessment),
         "Data": model.data(assessment),
         **drivers.sections(assessment),
         "Diagnostics": record.diagnostics(assessment),
         "Repeating the run": record.repetition(assessment, origin),
     }
+    stage = list(assessment.stages)[-1] if len(assessment.stages) > 1 else None
+    _write_page(path, title, stage, _conclusion(assessment), sections)
+
+
+def _write_curves(path: pathlib.Path, assessment: Assessment, title: str) -> None:
+    """The page for exceedance curves alone."""
+    sections = {
+        "Exceedance": tails.section(assessment.stages),
+        "Inputs": model.inputs(assessment),
+        "Data": model.data(assessment),
+    }
+    reasons = tuple(
+        f"{name}: {text}" for name, curve in assessment.stages.items() for text in exceedance.doubts(curve)
+    )
+    headline = "This report gives exceedance curves, and draws no conclusion."
+    _write_page(
+        path,
+        title,
+        None,
+        Conclusion(math.nan, "undecided" if reasons else "none", headline, reasons),
+        sections,
+    )
+
+
+def _write_page(
+    path: pathlib.Path,
+    title: str,
+    stage: str | None,
+    conclusion: Conclusion,
+    sections: Mapping[str, list[Block]],
+) -> None:
+    import jinja2
+
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("ruq_jax.report"),
         autoescape=True,
@@ -84,8 +131,8 @@ def write_report(
         title=str(title),
         written=datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M UTC"),
         format_version=FORMAT_VERSION,
-        stage=list(assessment.stages)[-1] if len(assessment.stages) > 1 else None,
-        conclusion=_conclusion(assessment),
+        stage=stage,
+        conclusion=conclusion,
         sections=sections,
     )
     with replacing(path) as file:

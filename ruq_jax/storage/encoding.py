@@ -57,6 +57,8 @@ CLASSES = {
     "Conditional": "ruq_jax.studies.conditioning.result:Conditional",
     "Lifetime": "ruq_jax.studies.service_life.result:Lifetime",
     "Curve": "ruq_jax.studies.service_life.result:Curve",
+    "Exceedance": "ruq_jax.studies.tails.curve:Exceedance",
+    "WeightedValues": "ruq_jax.studies.tails.distribution:WeightedValues",
     "Conflict": "ruq_jax.results.conflicts:Conflict",
     "Anchored": "ruq_jax.studies.conditioning.anchored:Anchored",
     "InitializedSIS": "ruq_jax.studies.conditioning.initialized_sis:InitializedSIS",

@@ -13,6 +13,7 @@ from ruq_jax.compilation.options import library_settings
 from ruq_jax.compilation.runs import Runs, runs_under_transformation
 from ruq_jax.compilation.stages import stage
 from ruq_jax.derivatives.rule import is_differentiated
+from ruq_jax.driver.method import Outcome
 from ruq_jax.driver.progress import progress_line
 from ruq_jax.estimate import error_terms
 from ruq_jax.methods.auto import Auto
@@ -34,6 +35,7 @@ from ruq_jax.studies.tails.anchors import (
 from ruq_jax.studies.tails.curve import Exceedance
 from ruq_jax.studies.tails.derivatives import Derivatives
 from ruq_jax.studies.tails.level_problem import LevelProblem, Peak
+from ruq_jax.studies.tails.paths import as_floats
 from ruq_jax.studies.tails.sampling import LEVELS, AtEveryLevel, Sample, sample_at_levels
 from ruq_jax.surrogates.model import Surrogate
 from ruq_jax.tree import frozen, require_count, require_fraction
@@ -91,8 +93,9 @@ def exceedance(
         3.1, 0.02 True
     """
     _check_settings(down_to, target_cov, max_calls)
-    at_zero = LevelProblem(problem, quantity, peak) if isinstance(problem, Problem) else problem
-    at_zero = check_request(key, at_zero, Auto())
+    # What is no Problem goes on to the check, which says so.
+    asked = LevelProblem(problem, quantity, peak) if isinstance(problem, Problem) else problem
+    at_zero = check_request(key, asked, Auto())
     assert isinstance(at_zero, LevelProblem)
     with (
         interruptible(problem.model),
@@ -108,6 +111,7 @@ def exceedance(
         **found,
         quantity=_name_of(quantity),
         peak=peak,
+        input_names=tuple(problem.inputs.names),
         down_to=float(down_to),
         target_cov=float(target_cov),
         max_calls=int(max_calls),
@@ -182,52 +186,50 @@ def _sample(key: Array, search: AnchorSearch, down_to: float, target_cov: float)
 
 
 def _reaches(sample: Sample, down_to: float) -> bool:
-    return not finite_quantiles(sample.values, down_to) > sample.levels[-1]
+    return not sample.levels[-1] < sample.values.quantile(down_to) < math.inf
 
 
 def _findings(search: AnchorSearch, sample: Sample) -> dict[str, Any]:
     """The fields of the curve that the anchors and the sample give."""
     results = [anchor.result for anchor in search.anchors]
     integrand, counts, estimate = search.integrand, search.counts, sample.estimate
-    has_data = integrand.shapes.has_data
-    log_evidence = float(estimate.log_evidence[0] + integrand.log_peak) if has_data else 0.0
-    outcome = estimate._replace(**{name: part[0] for name, part in estimate._asdict().items()}).as_outcome(
-        has_data
-    )
-    terms = _error_terms(
-        integrand.shapes,
-        outcome._replace(log_evidence=np.asarray(log_evidence)),
-        counts,
-        integrand.log_peak,
-        integrand.likelihood_is_bounded,
-    )
-    invalid = [result.invalid_point for result in results if result.invalid_calls]
-    if counts.invalid_calls:
-        invalid.insert(0, _invalid_point(integrand, counts))
+    log_evidence = float(estimate.log_evidence[0] + integrand.log_peak) if integrand.shapes.has_data else 0.0
     return {
         "sample": sample.values,
         "levels": sample.levels,
         "cov": np.asarray(estimate.cov, np.float64),
         "degrees_of_freedom": np.asarray(estimate.degrees_of_freedom, np.float64),
-        "log_invalid_share": max(
-            float(one.log_invalid_share) for one in [terms, *(r.error_terms for r in results)]
-        ),
         "is_bounded": _is_bounded(search.anchors, sample),
-        "calls": int(counts.paid_calls) + sum(int(result.calls) for result in results),
-        "gradient_calls": sum(int(result.gradient_calls) for result in results),
+        "calls": search.calls,
+        "gradient_calls": int(counts.gradient_calls) + sum(int(result.gradient_calls) for result in results),
         "invalid_calls": int(counts.invalid_calls) + sum(int(result.invalid_calls) for result in results),
-        "invalid_point": invalid[0] if invalid else None,
+        **_invalid_region(search, log_evidence),
         "log_evidence": log_evidence,
         "conflicts": tuple(results[0].conflicts),
     }
 
 
-_error_terms = stage(error_terms)
+def _invalid_region(search: AnchorSearch, log_evidence: float) -> dict[str, Any]:
+    """A point where the model failed, and the most probability that such points can have."""
+    integrand, counts = search.integrand, search.counts
+    found: list[tuple[Any, Any]] = [
+        (anchor.result.invalid_point, anchor.result.error_terms)
+        for anchor in search.anchors
+        if anchor.result.invalid_calls
+    ]
+    if counts.invalid_calls:
+        outcome = Outcome(as_floats(0), as_floats(0), log_evidence=as_floats(log_evidence))
+        terms = stage(error_terms)(
+            integrand.shapes, outcome, counts, integrand.log_peak, integrand.likelihood_is_bounded
+        )
+        found.append((_invalid_point(integrand, counts), terms))
+    log_share = max((float(terms.log_invalid_share) for _, terms in found), default=-math.inf)
+    return {"invalid_point": found[-1][0] if found else None, "invalid_share": math.exp(min(log_share, 0))}
 
 
 def _invalid_point(integrand: Integrand, counts: CallCounts) -> dict[str, np.ndarray]:
     inputs = integrand.problem.inputs
-    values = physical_rows(integrand.problem.without_functions(), np.asarray(counts.invalid_point)[:, None])
+    values = physical_rows(integrand.problem.without_functions(), as_floats(counts.invalid_point)[:, None])
     return {name: np.asarray(values[name])[0] for name in inputs.names if inputs.variables[name].dim}
 
 
@@ -250,6 +252,7 @@ def _status(
         (any(is_hopeless(anchor.result) for anchor in search.anchors), Status.DEGENERATE_WEIGHTS),
         (Status.DEGENERATE_WEIGHTS in of_sample, Status.DEGENERATE_WEIGHTS),
         *((True, status) for status in sorted(of_anchors - {Status.OK, Status.TARGET_NOT_REACHED})),
+        (any(anchor.planes and not anchor.planes.is_complete for anchor in search.used), Status.MISSED_MODE),
         (any(_disagrees(anchor, sample) for anchor in search.used), Status.MISSED_MODE),
         (not (is_complete and _reaches(sample, down_to)), Status.LEVEL_LIMIT),
         (Status.TARGET_NOT_REACHED in of_sample, Status.TARGET_NOT_REACHED),

@@ -24,9 +24,11 @@ from ruq_jax.methods.auto import Auto
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.result import Result
 from ruq_jax.results.status import Status
+from ruq_jax.results.strategy import Strategy
 from ruq_jax.studies.tails import paths
 from ruq_jax.studies.tails.distribution import WeightedValues
 from ruq_jax.studies.tails.level_problem import LevelProblem
+from ruq_jax.studies.tails.planes import Planes, around_planes, at_design_points
 from ruq_jax.studies.tails.sampling import pilot_sample
 from ruq_kernels.draws import fast_key
 
@@ -35,16 +37,20 @@ _DECADES_APART = 3
 _NEAR = (0.03, 10.0)
 _TRIES = 5  # For each wanted probability. One is usual.
 _FIRST_BETA = 0.0  # Above the median, the posterior's own points are enough.
+_OVERLAP = 0.7  # In β. The first anchor's paths are long, and its copies far apart.
 _BEYOND_END = 0.25  # In β. The last level needs points on both of its sides.
+_PILOT_ERROR = 1.6  # Two standard errors of a pilot's probabilities, as a factor.
 _ANCHOR_COV = 0.15  # An anchor is wanted for its density. Its estimate is only a check.
 _ANCHORS_IN_BUDGET = 5
+_STREAM_OF_PILOTS, _STREAM_OF_SEARCHES = 2**29, 2**29 + 1  # Apart from the anchors' numbers.
 
 
 class Anchor(NamedTuple):
-    """An estimate of P(Y ≥ level)."""
+    """An estimate of P(Y ≥ level), and half-spaces if its mixtures do not cover that event."""
 
     level: float
     result: Result
+    planes: Planes | None = None
 
     @property
     def pf(self) -> float:
@@ -52,7 +58,20 @@ class Anchor(NamedTuple):
 
     @property
     def beta(self) -> float:
-        return -float(scipy.special.ndtri_exp(np.float64(self.result.log_pf)))
+        """No less than the first that a path can have."""
+        return max(-float(scipy.special.ndtri_exp(np.float64(self.result.log_pf))), _FIRST_BETA)
+
+    def density(self, first_beta: float, last_beta: float) -> Proposal:
+        """For the levels with these reliability indices."""
+        assert self.result.proposals is not None
+        fitted = paths.along_paths(
+            self.result.proposals, paths.path_fractions(self.beta, first_beta, last_beta)
+        )
+        if self.planes is None:
+            return fitted
+        return Blend(
+            (around_planes(self.planes, self.pf, first_beta, last_beta), fitted), paths.as_floats([0.5, 0.5])
+        )
 
 
 class AnchorSearch:
@@ -61,8 +80,8 @@ class AnchorSearch:
     Attributes:
         anchors: All that were made, in that order.
         density: For the whole curve, as far as the anchors reach.
-        pilot: The last pilot sample, which is from that density.
-        counts: The calls of the pilots.
+        pilot: The last pilot sample.
+        counts: The calls of the samples, without those of the anchors.
     """
 
     def __init__(self, key: Array, problem: LevelProblem, lowest: float, max_calls: int) -> None:
@@ -90,6 +109,10 @@ class AnchorSearch:
         """Until an anchor has about this probability, or the curve is known to jump over it."""
         for _ in range(_TRIES):
             if any(_NEAR[0] <= anchor.pf / probability <= _NEAR[1] for anchor in self.anchors):
+                return True
+            if (
+                self.anchors and self.pilot.quantile(probability) == math.inf
+            ):  # Crashes that count as failure.
                 return True
             level = self._level_for(probability)
             if any(anchor.level == level for anchor in self.anchors):
@@ -122,10 +145,27 @@ class AnchorSearch:
             checks_data=earlier is None,
             differentiable=False,
         )
-        self.anchors.append(Anchor(level, jax.device_get(result)))
+        anchor = self._with_planes(Anchor(level, jax.device_get(result)))
+        self.anchors.append(anchor)
         if self.used:
             self.density = self._blend()
+        if self.used and not self._confirms_pilot(anchor):
             self.pilot = self._pilot_sample()
+
+    def _with_planes(self, anchor: Anchor) -> Anchor:
+        if anchor.result.strategy != Strategy.DESIGN_POINTS.label or anchor.pf == 0:
+            return anchor
+        integrand = Integrand(self.problem.at(anchor.level)).in_batches_of(tuning.BLOCK)
+        key = stream(self.key, _STREAM_OF_SEARCHES, len(self.anchors))
+        planes, self.counts = at_design_points(
+            key, integrand, anchor.result, self.method.max_calls // 2, self.counts
+        )
+        return anchor._replace(planes=planes)
+
+    def _confirms_pilot(self, anchor: Anchor) -> bool:
+        """Whether it lies near the end of the curve, with about the probability that the pilot has foretold."""
+        is_foretold = anchor.pf / _PILOT_ERROR < self.pilot.at_least(anchor.level) < anchor.pf * _PILOT_ERROR
+        return bool(is_foretold and anchor.pf < 4 * self.lowest)
 
     @property
     def used(self) -> list[Anchor]:
@@ -136,23 +176,24 @@ class AnchorSearch:
 
     def _blend(self) -> Proposal:
         """Each anchor's paths reach from the anchor before it to the one after it."""
-        betas = [min(max(anchor.beta, _FIRST_BETA), 37) for anchor in self.used]
+        betas = [anchor.beta for anchor in self.used]
         last = _BEYOND_END - float(scipy.special.ndtri(self.lowest))
-        ends = [_FIRST_BETA, *np.minimum(betas, last - 1), last]
-        parts = tuple(
-            paths.along_paths(anchor.result.proposals, _as_floats(paths.path_fractions(beta, first, end)))
-            for anchor, beta, first, end in zip(self.used, betas, ends, ends[2:], strict=False)
-        )
-        return Blend(parts, _as_floats(np.full(len(parts), 1 / len(parts))))
+        firsts = np.clip(np.array([_FIRST_BETA, *betas[:-1]]) - _OVERLAP, _FIRST_BETA, last - 1)
+        ends = [*np.minimum(np.array(betas[1:]) + _BEYOND_END, last), last]
+        parts = tuple(map(Anchor.density, self.used, firsts, ends))
+        return Blend(parts, paths.as_floats(np.full(len(parts), 1 / len(parts))))
 
     def _pilot_sample(self) -> WeightedValues:
-        key = stream(self.key, 0, len(self.anchors))
+        key = stream(self.key, _STREAM_OF_PILOTS, len(self.anchors))
         pilot, self.counts = pilot_sample(key, self.integrand, self.density, self.counts)
         return pilot
 
 
 def is_hopeless(result: Result) -> bool:
-    return int(result.status) == Status.IMPOSSIBLE_DATA or result.strategy == "sequential Monte Carlo"
+    return (
+        int(result.status) == Status.IMPOSSIBLE_DATA
+        or result.strategy == Strategy.SEQUENTIAL_MONTE_CARLO.label
+    )
 
 
 def finite_quantiles(sample: WeightedValues, probabilities: Any) -> np.ndarray:
@@ -166,10 +207,6 @@ def finite_quantiles(sample: WeightedValues, probabilities: Any) -> np.ndarray:
 def just_above(level: float) -> float:
     limits = np.finfo(jnp.result_type(float))
     return level + 4 * float(limits.eps) * max(abs(level), math.sqrt(limits.tiny))
-
-
-def _as_floats(values: np.ndarray) -> Any:
-    return values.astype(jnp.result_type(float))
 
 
 def stream(key: Array, first: int, second: int) -> Array:

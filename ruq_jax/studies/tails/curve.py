@@ -6,9 +6,9 @@ from typing import Any
 
 import jax
 import numpy as np
-import scipy
 from jax.typing import ArrayLike
 
+from ruq_jax.results import intervals
 from ruq_jax.results.conflicts import Conflict, with_conflicts
 from ruq_jax.results.printout import SURROGATE_NOTE
 from ruq_jax.results.status import EstimateWarning, Status
@@ -17,8 +17,11 @@ from ruq_jax.studies.tails.derivatives import Derivatives
 from ruq_jax.studies.tails.distribution import WeightedValues
 from ruq_jax.tree import Node, as_leaf, is_traced, require_fraction
 
-# If one point has more than this share of a tail mean's excess, the tail is too heavy for the sample.
-_LARGEST_SHARE_OF_A_POINT = 0.1
+_ROUGH_COV = 0.2  # Of a mean excess. With a heavy tail, an estimate with a larger one is mostly too low.
+# The sample thins out at this share of down_to. So much of an excess from there means that more lies further out.
+_FAR_BEYOND, _LARGEST_FAR_SHARE = 1e-3, 0.05
+_PLOTTED_POINTS = 400
+_ANY_LOG = -10.0
 
 
 class Exceedance(Node):
@@ -45,6 +48,7 @@ class Exceedance(Node):
     static_fields = (
         "quantity",
         "peak",
+        "input_names",
         "down_to",
         "target_cov",
         "max_calls",
@@ -56,6 +60,7 @@ class Exceedance(Node):
 
     quantity: str
     peak: str | None
+    input_names: tuple[str, ...]
     down_to: float
     target_cov: float
     max_calls: int
@@ -63,7 +68,7 @@ class Exceedance(Node):
     levels: np.ndarray
     cov: np.ndarray
     degrees_of_freedom: np.ndarray
-    log_invalid_share: float
+    invalid_share: float  # The most probability that the points where the model failed can have.
     is_bounded: bool
     status: int
     calls: int
@@ -136,14 +141,14 @@ class Exceedance(Node):
         """The mean of the largest values of Y that have this probability p together: q + E[max(Y - q, 0)] / p.
 
         Here q is ``quantile(p)``. It is also called the superquantile, or the conditional value at risk (Rockafellar
-        and Uryasev, 2002). A warning says if it rests on a single point, as it does where Y has no mean.
+        and Uryasev, 2002). A warning says if it rests on the few largest points, as it does where Y has no mean.
 
         Args:
             probability: A number or an array, from ``down_to`` to 1.
         """
         probabilities = self._in_range(probability)
-        means, largest_shares = self._tail_means(probabilities)
-        if np.any(is_rough := largest_shares > _LARGEST_SHARE_OF_A_POINT):
+        means, is_rough = self._tail_means(probabilities)
+        if np.any(is_rough):
             warnings.warn(
                 f"The tail mean at the probability {np.max(probabilities[is_rough]):g} rests on a few points, and may "
                 "be far too low. The tail is heavy: run exceedance with a much smaller down_to.",
@@ -183,41 +188,41 @@ class Exceedance(Node):
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.interp(-np.log(probabilities), -np.log(self.sample.at_least(self.levels)), at_levels)
 
-    def _interval(self, probabilities: np.ndarray, confidence: float) -> tuple[np.ndarray, np.ndarray]:
+    def _factors(self, probabilities: np.ndarray, confidence: float) -> tuple[np.ndarray, np.ndarray]:
+        """The ends of the intervals over their estimates, without what invalid points may add."""
         require_fraction(confidence, "confidence")
-        cov, freedom = (self._interpolated(own, probabilities) for own in (self.cov, self.degrees_of_freedom))
-        # This is the lognormal interval of ``Result``, on the host, so that no shape of levels is compiled.
-        with np.errstate(invalid="ignore", over="ignore"):
-            variance = np.log1p(cov**2)
-            factor = np.exp(scipy.special.stdtrit(freedom, (1 + confidence) / 2) * np.sqrt(variance))
-            centre = probabilities * np.exp(variance / 2)
-            invalid_share = math.exp(min(self.log_invalid_share, 0))
-            low = np.minimum(centre / factor, probabilities) * (1 - invalid_share)
-            high = np.minimum(centre * factor + invalid_share, 1)
-        is_known = np.isfinite(cov) & (probabilities > 0)
-        return np.where(is_known, low, 0), np.where(is_known, high, 1)
+        unused = np.zeros(len(self.levels))
+        parts: list[Any] = [self.degrees_of_freedom, unused, unused, unused - np.inf]
+        # Any probability would do that is far enough below one, where intervals are cut off.
+        ends = intervals.log_interval(
+            "lognormal", unused + _ANY_LOG, self.cov, intervals.ErrorTerms(*parts), np.float64(confidence)
+        )
+        low, high = (
+            self._interpolated(np.exp(np.asarray(end, np.float64) - _ANY_LOG), probabilities) for end in ends
+        )
+        is_known = (low > 0) & (probabilities > 0)
+        return np.where(is_known, low * (1 - self.invalid_share), 0), np.where(is_known, high, np.inf)
+
+    def _interval(self, probabilities: np.ndarray, confidence: float) -> tuple[np.ndarray, np.ndarray]:
+        low, high = self._factors(probabilities, confidence)
+        with np.errstate(invalid="ignore"):
+            return probabilities * low, np.fmin(probabilities * high + self.invalid_share, 1)
 
     def _quantile_interval(self, probabilities: np.ndarray, confidence: float) -> tuple[Any, Any]:
-        """The levels whose own interval holds the probability."""
-        low, high = self._interval(probabilities, confidence)
-        invalid_share = math.exp(min(self.log_invalid_share, 0))
+        """The levels whose own intervals hold the probability."""
+        low, high = self._factors(probabilities, confidence)
         with np.errstate(divide="ignore"):
-            most, least = (
-                probabilities**2 / low,
-                probabilities * (probabilities - invalid_share) / (high - invalid_share + 1e-300),
-            )
+            most, least = probabilities / low, (probabilities - self.invalid_share) / high
         lower = np.where(most < 1, self.sample.quantile(most), -np.inf)
-        upper = np.where((low > 0) & (least > 0), self.sample.quantile(least), np.inf)
-        return lower[()], upper[()]
+        return lower[()], np.where(least > 0, self.sample.quantile(least), np.inf)[()]
 
     def _tail_means(self, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The means, and the largest share that one value has in each one's excess."""
-        means = np.array(self.sample.quantile(probabilities))
-        shares = np.zeros(means.shape)
-        for index in np.ndindex(means.shape):
-            terms = self.sample.excesses(means[index])
-            means[index] += terms.sum() / probabilities[index]
-        return means, shares
+        """The means, and whether each is too rough to be trusted."""
+        levels = self.sample.quantile(probabilities)
+        excesses, errors = np.vectorize(self.sample.mean_excess, otypes=[float, float])(levels)
+        far_excess, _ = self.sample.mean_excess(float(self.sample.quantile(_FAR_BEYOND * self.down_to)))
+        is_rough = (errors > _ROUGH_COV * excesses) | (far_excess > _LARGEST_FAR_SHARE * excesses)
+        return levels + excesses / probabilities, is_rough
 
     def _in_range(self, probability: ArrayLike) -> np.ndarray:
         probabilities = _known(probability, "probability")
@@ -234,13 +239,13 @@ class Exceedance(Node):
         return values if self.derivatives is None else self.derivatives.refused(name, values)
 
     def __repr__(self) -> str:
-        calls = f"{int(self.calls):,} calls" + f", {int(self.gradient_calls):,} gradients" * bool(
-            self.gradient_calls
+        return "\n".join(
+            [
+                f"Exceedance of {label(self)}: {spent(self)}",
+                table([HEADER, *decade_rows(self)]),
+                *doubts(self),
+            ]
         )
-        lines = [f"Exceedance of {label(self)}: {calls}", table([HEADER, *decade_rows(self)])]
-        lines += [] if self.ok and not self.conflicts else [self.message]
-        lines += [SURROGATE_NOTE] if self.on_surrogate else []
-        return "\n".join(lines)
 
 
 HEADER = ("Probability", "Level", "95 % interval", "Tail mean", "COV of the probability")
@@ -274,17 +279,40 @@ def label(curve: Exceedance) -> str:
     return {"absolute": "max |{}|", "upper": "max {}", None: "{}"}[curve.peak].format(curve.quantity)
 
 
+def spent(curve: Exceedance) -> str:
+    gradients = f" and {int(curve.gradient_calls):,} gradients" if curve.gradient_calls else ""
+    return f"{int(curve.calls):,} calls{gradients}"
+
+
+def doubts(curve: Exceedance) -> list[str]:
+    """All that the intervals do not cover."""
+    lines = curve.message.splitlines()[curve.ok :]
+    return [*lines, SURROGATE_NOTE] if curve.on_surrogate else lines
+
+
+def plotted_points(curve: Exceedance) -> tuple[np.ndarray, ...]:
+    """Values of the sample along the whole curve, and P(Y ≥ each) with its 95 % interval."""
+    wanted = np.concatenate(
+        [np.linspace(0.98, 0.2, _PLOTTED_POINTS // 4), np.geomspace(0.2, curve.down_to / 2, _PLOTTED_POINTS)]
+    )
+    levels = np.unique(curve.sample.quantile(wanted))
+    levels = levels[np.isfinite(levels) & (levels <= curve.levels[-1])]
+    probabilities = curve.sample.at_least(levels)
+    return levels, probabilities, *curve._interval(probabilities, 0.95)
+
+
 def decade_columns(curve: Exceedance) -> dict[str, np.ndarray]:
-    """The median, each power of ten, and ``down_to``."""
+    """At the median, each power of ten, and ``down_to``. A tail mean that rests on a few points is NaN."""
     powers = 10.0 ** -np.arange(1, -math.log10(curve.down_to) - 1e-6)
     probabilities = np.array([*[0.5] * (curve.down_to < 0.5), *powers, curve.down_to])
     low, high = curve._quantile_interval(probabilities, 0.95)
+    means, is_rough = curve._tail_means(probabilities)
     return {
         "probability": probabilities,
         "level": curve.sample.quantile(probabilities),
         "low": low,
         "high": high,
-        "tail_mean": curve._tail_means(probabilities)[0],
+        "tail_mean": np.where(is_rough, np.nan, means),
         "cov": curve._interpolated(curve.cov, probabilities),
     }
 
@@ -296,7 +324,7 @@ def decade_rows(curve: Exceedance) -> list[tuple[str, ...]]:
             f"{probability:.3g}",
             f"{level:.5g}",
             f"{low:.5g} to {high:.5g}",
-            f"{mean:.5g}",
+            "unknown" if np.isnan(mean) else f"{mean:.5g}",
             percent(float(f"{cov:.2g}")),
         )
         for probability, level, low, high, mean, cov in zip(*decade_columns(curve).values(), strict=True)

@@ -7,10 +7,17 @@ import scipy
 
 
 class WeightedValues(NamedTuple):
-    """Distinct ``values`` in increasing order, and the ``weights`` of each, which add up to one."""
+    """The points of a sample, of which those with one value are merged.
+
+    Attributes:
+        values: In increasing order.
+        weights: The sum of the weights at each value. They add up to one.
+        squares: The sum of their squares.
+    """
 
     values: np.ndarray
     weights: np.ndarray
+    squares: np.ndarray
 
     @classmethod
     def of(cls, values: Any, log_weights: Any) -> "WeightedValues":
@@ -18,10 +25,11 @@ class WeightedValues(NamedTuple):
         values, log_weights = np.asarray(values, np.float64), np.asarray(log_weights, np.float64)
         has_weight = log_weights > -np.inf
         if not has_weight.any():
-            return cls(np.zeros(0), np.zeros(0))
+            return cls(*np.zeros((3, 0)))
         weights = scipy.special.softmax(log_weights[has_weight])
         distinct, places = np.unique(values[has_weight][weights > 0], return_inverse=True)
-        return cls(distinct, np.bincount(places, weights[weights > 0]))
+        # Adding zero turns the -0.0 of a negated margin into 0.0.
+        return cls(distinct + 0.0, *(np.bincount(places, weights[weights > 0] ** power) for power in (1, 2)))
 
     @property
     def _tails(self) -> np.ndarray:
@@ -44,7 +52,8 @@ class WeightedValues(NamedTuple):
             np.searchsorted(-self._tails[1:], np.negative(probability)).clip(max=len(self.values) - 1)
         ]
 
-    def excesses(self, level: float) -> np.ndarray:
-        """The terms of E[max(Y - level, 0)]."""
+    def mean_excess(self, level: float) -> tuple[float, float]:
+        """E[max(Y - level, 0)], and its standard error if the points were independent and few were above the level."""
         is_above = self.values > level
-        return self.weights[is_above] * (self.values[is_above] - level)
+        excesses = self.values[is_above] - level
+        return self.weights[is_above] @ excesses, np.sqrt(self.squares[is_above] @ excesses**2)

@@ -9,7 +9,7 @@ The mean of a standard normal beyond β is m(β) = φ(β) / Φ(-β), so the copy
 t = m(β) / m(β₁). The precision across a curved surface also grows in proportion to that distance.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ import numpy as np
 import scipy
 from jax import Array
 
+from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
 from ruq_jax.densities.defensive import Shares
 from ruq_jax.densities.fitting import Components, Fitted
@@ -31,7 +32,7 @@ from ruq_kernels.weights import normalised
 COPIES = 8
 # Of the points, for the posterior itself. It gives the top of the curve, and the sum by which all of it is divided.
 POSTERIOR_SHARE = 0.15
-_SHARES = Shares(defensive=0.15, exploring=0.1)
+_SHARES = Shares(tuning.FINAL_DEFENSIVE_SHARE, tuning.FINAL_EXPLORING_SHARE)
 # Flattens the components' masses, since a mode that is light at one level may be the heaviest at another.
 _MASS_POWER = 0.5
 # Of the distance between two copies. With this standard deviation along the path their sum is nearly even.
@@ -56,10 +57,10 @@ class InFrame(NamedTuple):
         return drawn._replace(points=points, log_ratio=log_ratio)
 
 
-def path_fractions(beta: float, first_beta: float, last_beta: float) -> np.ndarray:
+def path_fractions(beta: float, first_beta: float, last_beta: float) -> Any:
     """The t of copies that fill this range of reliability indices, for a mixture that was fitted at ``beta``."""
     first, last, own = map(_mean_beyond, (first_beta, last_beta, beta))
-    return np.linspace(first, last, COPIES) / own
+    return as_floats(np.linspace(first, last, COPIES) / own)
 
 
 def _mean_beyond(beta: float) -> float:
@@ -77,11 +78,12 @@ def along_paths(proposals: Proposals, fractions: Array) -> Proposal:
     copies = copies._replace(masses=(1 - POSTERIOR_SHARE) * copies.masses)
     components = jax.tree.map(lambda *parts: jnp.concatenate(parts), own, copies)
     density = Fitted(components, proposals.basis, jnp.ones(())).defensive(_SHARES)
-    return density if proposals.whitening is None else InFrame(density, invertible(proposals.whitening))
+    return density if proposals.whitening is None else InFrame(density, proposals.whitening.invertible())
 
 
-def invertible(frame: Whitening) -> Whitening:
-    return frame._replace(inverse=jnp.linalg.inv(frame.factor))
+def as_floats(values: Any) -> Any:
+    """In the working precision, as a stage takes them."""
+    return np.asarray(values, jnp.result_type(float))
 
 
 def moments(mixture: Mixture) -> tuple[Array, Array]:

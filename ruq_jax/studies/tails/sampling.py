@@ -64,7 +64,9 @@ class AtEveryLevel(StoppingRule):
         return jnp.maximum(_LEAST_VARIANCE / self.target_cov**2, _FEWEST_BLOCKS * block)
 
     def next_growth(self, scheme: Scheme, estimate: Estimate, has_missed: Array) -> tuple[Array, Array]:
-        needed = jnp.max(estimate.cov / (self.tolerance * self.target_cov)) ** (1 / convergence_rate(scheme.sobol_dim))
+        needed = jnp.max(estimate.cov / (self.tolerance * self.target_cov)) ** (
+            1 / convergence_rate(scheme.sobol_dim)
+        )
         return jnp.clip(jnp.nan_to_num(needed, nan=jnp.inf), *_GROWTH), jnp.asarray(True)
 
     def is_hopeless(self, estimate: Estimate, draws: Array) -> Array:
