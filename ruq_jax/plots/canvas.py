@@ -56,11 +56,11 @@ def plain_log_ticks(axis: Any, most_decades: float = 2.7) -> None:
     axis.set_minor_formatter(ticker.NullFormatter())
 
 
-def add_beta_axis(ax: Any) -> None:
-    """β on the right of a logarithmic axis of probabilities, whose limits must be final."""
+def add_beta_axis(ax: Any, largest: float = 0.99) -> None:
+    """β on the right of a logarithmic axis of probabilities, whose limits must be final, up to the ``largest``."""
     from matplotlib import ticker
 
-    highest, lowest = -scipy.special.ndtri(np.clip(ax.get_ylim(), 1e-300, 0.99))
+    highest, lowest = -scipy.special.ndtri(np.clip(ax.get_ylim(), 1e-300, largest))
     betas = ticker.MaxNLocator(7, steps=[1, 2, 5]).tick_values(lowest, highest)
     right = ax.secondary_yaxis("right")
     right.set_yticks(scipy.special.ndtr(np.negative(betas)), [f"{round(beta, 6) + 0:g}" for beta in betas])

@@ -40,7 +40,7 @@ def exceedance(curves: Exceedance | Mapping[str, Exceedance], *, ax: Any = None)
         ax.set_xscale("log")
         canvas.plain_log_ticks(ax.xaxis)
     ax.grid(alpha=0.3)
-    canvas.add_beta_axis(ax)
+    canvas.add_beta_axis(ax, largest=0.5)  # Negative β would crowd each other at the top.
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, loc="lower left")
     return ax.figure

@@ -5,7 +5,7 @@ from typing import Any
 
 from ruq_jax.plots import tails
 from ruq_jax.problem.problem import Problem
-from ruq_jax.report.blocks import Block, Table, number, warning
+from ruq_jax.report.blocks import Block, Paragraph, Table, number, warning
 from ruq_jax.report.figures import picture
 from ruq_jax.studies.tails.curve import HEADER, Exceedance, decade_rows, doubts, label, spent
 
@@ -38,8 +38,7 @@ def section(curves: Mapping[str, Exceedance]) -> list[Block]:
         own = {name: curve for name, curve in curves.items() if label(curve) == quantity}
         blocks.append(_figure(own, quantity))
         for name, curve in own.items():
-            blocks += [warning(f"{name}: {text}") for text in doubts(curve)]
-            blocks.append(_table(name, curve))
+            blocks += [Paragraph(f"{quantity}, {name}:"), *map(warning, doubts(curve)), _table(curve)]
     return blocks
 
 
@@ -48,9 +47,9 @@ def _figure(curves: Mapping[str, Exceedance], quantity: str) -> Block:
     return picture(lambda figure: tails.exceedance(curves, ax=figure.subplots()), 3.6, caption)
 
 
-def _table(name: str, curve: Exceedance) -> Table:
+def _table(curve: Exceedance) -> Table:
     note = (
-        f"{name}: {curve.observation_count:,} observations, {spent(curve)}. To repeat it: down_to={curve.down_to!r}, "
+        f"Observations used: {curve.observation_count:,}. It took {spent(curve)}. To repeat it: down_to={curve.down_to!r}, "
         f"target_cov={curve.target_cov!r}, max_calls={curve.max_calls}, key data {curve.key_data.tolist()}."
     )
     return Table(HEADER, [list(map(number, row)) for row in decade_rows(curve)], note)
