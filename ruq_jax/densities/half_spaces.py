@@ -16,13 +16,16 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ruq_jax import tuning
+from ruq_jax.compilation.stages import stage
 from ruq_jax.densities.proposal import Drawn, choose_component, with_rows
 from ruq_kernels import draws, resampling
 from ruq_kernels.linalg import matmul
-from ruq_kernels.special import log_ndtr, ndtri_exp
-from ruq_kernels.weights import normalised
+from ruq_kernels.special import LOG_SQRT_2PI, log_ndtr, ndtr, ndtri_exp
+from ruq_kernels.weights import normalised, safe_divide
 
 
 class Normals(Protocol):
@@ -98,3 +101,30 @@ class HalfSpaces(NamedTuple):
         each = [jax.nn.logsumexp(part, axis=0) for part in (truncated, shifted)]
         log_parts = jnp.stack([*each, jnp.zeros(points.shape[1])]) + jnp.log(self._parts)[:, None]
         return Drawn(points, -jax.nn.logsumexp(log_parts, axis=0))
+
+
+@stage
+def balanced_shares(normals: Any, betas: Array, log_shares: Array) -> Array:
+    """Log shares for half-spaces that each need their own estimate, from those that they would need alone.
+
+    A half-space also gets the points of neighbours that overlap it. The share that serves it is about
+
+        hᵢ = Σₖ πₖ min(Pᵢₖ, Pₖᵢ),    Pᵢₖ = Φ((ρ mₖ - βᵢ) / √(1 - ρ²))
+
+    for ρ = αᵢ · αₖ and the mean mₖ of sₖ beyond βₖ. Pᵢₖ is the chance that a point of k lands in i, and Pₖᵢ the part of i
+    that such points cover. With πᵢ² / hᵢ in place of πᵢ, n equal half-spaces get as much as one alone.
+    """
+    shares = normalised(log_shares)
+    means = jnp.exp(-(betas**2) / 2 - LOG_SQRT_2PI - log_ndtr(-betas))
+    size = min(len(betas), tuning.BLOCK)
+
+    def hits(indices: Array) -> Array:
+        cosines = normals.along(normals.at(indices))
+        spreads = jnp.sqrt(jnp.maximum(1 - cosines**2, 1e-4))
+        own_given_other = cosines * means[:, None] - betas[indices][None]
+        other_given_own = cosines * means[indices][None] - betas[:, None]
+        return matmul(shares[None], ndtr(jnp.minimum(own_given_other, other_given_own) / spreads))[0]
+
+    blocks = (np.arange(-(-len(betas) // size) * size) % len(betas)).reshape(-1, size).astype(np.int32)
+    landing = jnp.maximum(jax.lax.map(hits, blocks).ravel()[: len(betas)], shares)
+    return jnp.where(shares > 0, jnp.log(shares) + jnp.log(safe_divide(shares, landing)), -jnp.inf)

@@ -84,11 +84,15 @@ class Auto(Method):
     def run(self, key: Array, integrand: Integrand, request: Request) -> tuple[Outcome, CallCounts]:
         counts = integrand.new_counts()._replace(deferred=np.False_ if request.may_defer else None)
         task = self.task(integrand, request, counts)
-        found = None
+        found, later_calls = None, np.int32(self.max_calls)
         if shared.is_possible(task, integrand):
             found, counts = shared.solve(fold_key(key, np.int32(_SHARED_STREAM)), task, integrand, counts)
             if is_surface(integrand.problem):
                 return shared.surface_outcome(integrand.shapes, found), counts
+            first_limit, later_calls = _limits_after_sharing(
+                task.call_limit, counts.calls, integrand.shapes.elements[0]
+            )
+            task = task._replace(call_limit=first_limit)
         integrand = integrand.in_batches_of(task.sizes.block)
         warm_start = request.warm_start
         coordinates = None
@@ -103,14 +107,11 @@ class Auto(Method):
             outcome = as_outcome(solution._replace(history=None))._replace(history=solution.history)
         else:
             (count,) = integrand.shapes.elements
-            first_limit, later_calls = task.call_limit, np.int32(self.max_calls)
-            if found is not None:
-                first_limit, later_calls = _limits_after_sharing(task.call_limit, counts.calls, count)
 
             def solve(carry: tuple[Fit, CallCounts], index: Any) -> tuple[tuple[Fit, CallCounts], Solution]:
                 """Each limit state starts from the posterior of the one before."""
                 start, counts = carry
-                call_limit = _element_limit(first_limit, counts.calls, index, later_calls)
+                call_limit = _element_limit(task.call_limit, counts.calls, index, later_calls)
                 own = task._replace(call_limit=call_limit, earlier_gradients=counts.gradient_calls)
                 part = integrand.element(index)
                 alone = functools.partial(

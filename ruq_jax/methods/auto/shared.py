@@ -1,7 +1,7 @@
 """The plan for a long vector of limit states: one posterior, one search, and points that serve every element.
 
 Neighbouring places fail together, so a point that is drawn for one of them tells about many. The density has a
-component at each element's design point, in the posterior's frame, and every element gets an equal share.
+component at each element's design point, in the posterior's frame, and shares that serve every element about alike.
 """
 
 import math
@@ -16,7 +16,7 @@ from ruq_jax import tuning
 from ruq_jax.checks.memory_check import is_surface
 from ruq_jax.compilation.stages import stage
 from ruq_jax.coordinates.transformed import Transformed
-from ruq_jax.densities.half_spaces import HalfSpaces, Rows
+from ruq_jax.densities.half_spaces import HalfSpaces, Rows, balanced_shares
 from ruq_jax.densities.whitening import NO_WHITENING, Whitening
 from ruq_jax.driver.loops import split_key
 from ruq_jax.driver.method import Outcome, Weighted, first_status
@@ -106,6 +106,7 @@ def solve(key: Array, task: Task, integrand: Integrand, counts: CallCounts) -> t
         rows = Rows(tuple(one.normals for one in planes))
         outline = tuple(one._replace(normals=None) for one in planes)  # A stage would copy the normals.
         betas, log_shares, faults, exempt = _components(outline, is_incomplete, is_normal)
+        log_shares = balanced_shares(rows, betas, log_shares)
         density = HalfSpaces(rows, betas, log_shares, tuning.TRUNCATED_SHARE, tuning.PRIOR_SHARE)
         rule = StoppingRule(
             target_cov=task.target_cov,

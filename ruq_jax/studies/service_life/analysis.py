@@ -190,7 +190,7 @@ class _Simulation:
             # The worst of thousands of COVs lies well above their true values.
             tolerance=tuning.TOLERANCE if self.problem.timeline.shape else 1.0,
             min_draws=_FEWEST_BLOCKS * block,
-            exempt=NeedNoTarget(self.plan.bounds),
+            exempt=NeedNoTarget(self.plan.bounds, self.plan.negligible),
         )
         sampler = Sampler(Scheme(block, as_ratio=True, elements=(3, *self.plan.bounds.shape)), self._evaluate)
         record = _no_samples(self.problem.timeline.lasting_dim) if self.keeps_posterior else None

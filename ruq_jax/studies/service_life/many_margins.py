@@ -14,7 +14,7 @@ from jax import Array
 
 from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
-from ruq_jax.densities.half_spaces import HalfSpaces, Rows
+from ruq_jax.densities.half_spaces import HalfSpaces, Rows, balanced_shares
 from ruq_jax.densities.proposal import Proposal
 from ruq_jax.densities.whitening import InFrame, Whitening
 from ruq_jax.driver.loops import fold_key
@@ -118,11 +118,14 @@ def plan_from_planes(
         plan.bounds[period] = plan.increments[period] = np.where(is_bounded, bound, np.inf)
     if not timeline.shape and np.any(plan.statuses != Status.OK.value):
         return None
-    proposal: Proposal = components.density(timeline.lasting_dim)
+    density = components.density(timeline.lasting_dim)
+    if timeline.shape:
+        density = density._replace(log_shares=balanced_shares(*density[:3]))
+    proposal: Proposal = density
     if frame.mean is not None:
         proposal = InFrame(densities.lasting_frame(frame, timeline.lasting_dim), proposal)
     calls = int(counts.paid_calls) * (1 + len(window.observation_times))
-    return plan._replace(proposal=proposal, calls=plan.calls + calls)
+    return plan._replace(proposal=proposal, calls=plan.calls + calls, negligible=negligible)
 
 
 @stage

@@ -64,6 +64,7 @@ class Plan(NamedTuple):
         histories: Those spent so far.
         calls: Their evaluations of the model at one time.
         conflicts: Data that conflict with the model.
+        negligible: A period whose histories show it to lie below this is bounded too.
     """
 
     proposal: Proposal
@@ -74,6 +75,7 @@ class Plan(NamedTuple):
     histories: int = 0
     calls: int = 0
     conflicts: tuple[Conflict, ...] = ()
+    negligible: float = 0.0
 
 
 def plain_plan(problem: WindowProblem, past: int) -> Plan:

@@ -139,14 +139,23 @@ def _standing_bounds(bounds: Any, probability: Any, size: Any) -> Any:
     return (bounds < np.inf) & ~((size >= _CONTRADICTING_POINTS) & (probability > 2 * bounds))
 
 
+def _sampled_bounds(library: Any, negligible: float, probability: Any, cov: Any, size: Any) -> Any:
+    """The upper limit at 99.9 % confidence where that is negligible, and else infinity."""
+    highest = probability * library.exp(3.3 * library.minimum(cov, 1))
+    return library.where((size >= FEWEST_EFFECTIVE) & (highest < negligible), highest, np.inf)
+
+
 class NeedNoTarget(NamedTuple):
-    """For the stopping rule: the periods that are negligible by the plan's ``bounds``, or have no failure."""
+    """For the stopping rule: the periods that are negligible, as the fields of ``Plan`` say, or have no failure."""
 
     bounds: Any
+    negligible: float
 
     def __call__(self, estimate: Estimate) -> Array:
         size = estimate.effective_size[1]
-        is_exempt = _standing_bounds(self.bounds, jnp.exp(estimate.log_pf[1]), size) | (size == 0)
+        probability = jnp.exp(estimate.log_pf[1])
+        is_exempt = _standing_bounds(self.bounds, probability, size) | (size == 0)
+        is_exempt |= _sampled_bounds(jnp, self.negligible, probability, estimate.cov[1], size) < np.inf
         return jnp.broadcast_to(is_exempt, estimate.cov.shape)
 
 
@@ -163,6 +172,8 @@ def curves(
     log_total = log_evidence(sampled) + math.log(max(int(sampled.sample.sums.draws), 1))
     invalid_mass = invalid.shares(log_total)
     bounds = np.where(_standing_bounds(plan.bounds, period.probability, period.size), plan.bounds, np.inf)
+    is_sampled = np.isinf(bounds) & (plan.statuses == Status.OK.value)
+    bounds = np.where(is_sampled, _sampled_bounds(np, plan.negligible, *period[:3]), bounds)
     # Nothing is likelier than failure by any later time.
     highest = cumulative.probability * np.exp(3.3 * np.minimum(cumulative.cov, 1))
     highest = np.where(cumulative.size >= FEWEST_EFFECTIVE, highest + _divide(invalid_mass, period.whole), 1)
@@ -171,7 +182,7 @@ def curves(
     has_survivors = (at_risk >= _LEAST_AT_RISK) & (hazard.whole_size >= FEWEST_EFFECTIVE)
     at_risk = np.where(has_survivors, at_risk, 1)
     hazard_bounds = np.where(has_survivors | (bounds == 0), bounds / at_risk, np.inf)
-    cumulative_bounds = np.cumsum(np.where(np.isinf(bounds), np.inf, plan.increments), axis=0)
+    cumulative_bounds = np.cumsum(np.where(np.isinf(bounds) | is_sampled, bounds, plan.increments), axis=0)
     # A mode that was missed in one period is missing from the cumulative probability from then on.
     own = np.where(np.isinf(bounds), plan.statuses, Status.OK.value)
     latest_fault = np.maximum.accumulate(np.where(own != Status.OK.value, np.indices(own.shape)[0], 0))
