@@ -68,9 +68,15 @@ class _Exempt(NamedTuple):
 def is_possible(task: Task, integrand: Integrand) -> bool:
     """For a few limit states, each one's own plan takes fewer calls."""
     is_long = math.prod(integrand.shapes.elements) > tuning.FEWEST_SHARING
-    has_frame = not integrand.shapes.has_likelihood or whitening.can_whiten(task, integrand)
     wants_history = task.keep_history and not is_surface(integrand.problem)
-    return is_long and task.has_gradients and has_frame and not wants_history
+    return is_long and has_frame(task, integrand) and not wants_history
+
+
+def has_frame(task: Task, integrand: Integrand) -> bool:
+    """Whether there are gradients to find planes with, and any posterior can be whitened."""
+    return task.has_gradients and (
+        not integrand.shapes.has_likelihood or whitening.can_whiten(task, integrand)
+    )
 
 
 def posterior_frame(
@@ -82,11 +88,11 @@ def posterior_frame(
     coordinates, counts = whitening.choose_coordinates(
         key, task, integrand, None, counts, may_be_low_rank=True
     )
-    return *_without_ridge(coordinates), counts
+    return *without_ridge(coordinates), counts
 
 
 @stage
-def _without_ridge(coordinates: whitening.Coordinates) -> tuple[Whitening, Array]:
+def without_ridge(coordinates: whitening.Coordinates) -> tuple[Whitening, Array]:
     frame, ridge, is_normal = coordinates
     return frame.invertible(), is_normal if ridge is None else is_normal & (ridge.count == 0)
 

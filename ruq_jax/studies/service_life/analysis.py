@@ -109,13 +109,22 @@ def _shared(key: Array, window: WindowProblem, goal: Goal) -> Analysis | None:
 
 
 def _alone(key: Array, window: WindowProblem, goal: Goal) -> Analysis:
-    if (found := _shared(key, window, goal)) is not None:
-        return found
+    """Where planes leave the weights degenerate, mixtures follow with a budget of their own."""
+    first = _shared(key, window, goal)
+    if first is not None and (isinstance(goal.method, MonteCarlo) or _has_served(first)):
+        return first
     assert isinstance(goal.method, Auto)
     planning_key, *keys = split_key(key, 3)
     simulator = _simulator(window, goal)
     plan = Planner(planning_key, window, simulator, goal.method, goal.negligible, goal.advance).make_plan()
-    return _Simulation(window, simulator, plan, goal).run(*keys)
+    found = _Simulation(window, simulator, plan, goal).run(*keys)
+    if first is None:
+        return found
+    return found._replace(histories=found.histories + first.histories, calls=found.calls + first.calls)
+
+
+def _has_served(found: Analysis) -> bool:
+    return not any(np.any(curve.status == Status.DEGENERATE_WEIGHTS.value) for curve in found.curves)
 
 
 def _merged(shared: Analysis | None, alone: dict[int, Analysis]) -> Analysis:

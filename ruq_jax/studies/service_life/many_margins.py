@@ -1,4 +1,4 @@
-"""The sampling density for hundreds of margins over time: the places of a surface, each alone or all in series.
+"""The sampling density over time for a surface: for each place, for all in series, or for one of a large survey.
 
 The posterior is whitened once. At each step every margin gets its tangent plane, and the density has a component at
 each plane, except where one of a later step lies close by. A period whose planes are far enough out is only bounded.
@@ -31,6 +31,7 @@ from ruq_jax.studies.service_life.window import WindowProblem
 
 # A unit normal this far from a design point has e^(1/4) times the second moment there of one that is on it.
 _SAME_COMPONENT = 0.5
+_FEWEST_SURVEYED = 256
 _FIRST_ORDER_DOUBT = 10  # A bound is this many times the probability beyond the planes.
 
 
@@ -39,7 +40,7 @@ class _Step(NamedTuple):
 
     planes: tuple[Planes, ...]
     probabilities: np.ndarray
-    statuses: np.ndarray
+    statuses: Any
 
 
 class _Components:
@@ -84,14 +85,14 @@ class _Components:
 def plan_from_planes(
     key: Array, window: WindowProblem, method: Auto, past: int, negligible: float
 ) -> Plan | None:
-    """None if the margins are few, if there are no gradients, or if the posterior is far from normal."""
+    """None where this plan does not suit: without gradients, or if the posterior is far from normal."""
     timeline = window.timeline
-    if not timeline.shape and many_branches(timeline.problem.limit_state) is None:
+    if not (timeline.shape or many_branches(timeline.problem.limit_state) or _is_surveyed(window)):
         return None
     problem: Any = current(window.for_step(0))
     integrand = Integrand(problem)
     task = method.task(integrand, Request(), integrand.new_counts())
-    if not shared.is_possible(task, integrand):
+    if not (shared.is_possible(task, integrand) if timeline.shape else shared.has_frame(task, integrand)):
         return None
     frame, is_normal, counts = shared.posterior_frame(key, task, integrand, integrand.new_counts())
     if not is_normal:
@@ -108,6 +109,8 @@ def plan_from_planes(
             found, counts = _search(step_key, Integrand(problem.for_step(step)), frame, counts)
             total += found.probabilities
             plan.statuses[period] = np.maximum(plan.statuses[period], found.statuses)
+            if not timeline.shape and found.statuses != Status.OK.value:
+                return None
             shares = _shares(found, negligible / _FIRST_ORDER_DOUBT / len(steps)) / len(steps)
             for mode, planes in enumerate(found.planes):
                 components.add(mode, planes, shares[mode])
@@ -116,8 +119,6 @@ def plan_from_planes(
         bound = np.maximum(_FIRST_ORDER_DOUBT * total, negligible / _FIRST_ORDER_DOUBT**2)
         is_bounded = (bound <= negligible) & (plan.statuses[period] == Status.OK.value)
         plan.bounds[period] = plan.increments[period] = np.where(is_bounded, bound, np.inf)
-    if not timeline.shape and np.any(plan.statuses != Status.OK.value):
-        return None
     density = components.density(timeline.lasting_dim)
     if timeline.shape:
         density = density._replace(log_shares=balanced_shares(*density[:3]))
@@ -126,6 +127,11 @@ def plan_from_planes(
         proposal = InFrame(densities.lasting_frame(frame, timeline.lasting_dim), proposal)
     calls = int(counts.paid_calls) * (1 + len(window.observation_times))
     return plan._replace(proposal=proposal, calls=plan.calls + calls, negligible=negligible)
+
+
+def _is_surveyed(window: WindowProblem) -> bool:
+    """Whether there are data on so many variables that mixtures would be slow to adapt to each window of times."""
+    return bool(window.observations) and window.timeline.lasting_dim > _FEWEST_SURVEYED
 
 
 @stage
@@ -141,10 +147,11 @@ def _search(key: Array, integrand: Integrand, frame: Whitening, counts: Any) -> 
     planes, is_incomplete = jax.device_get(found)
     probabilities = sum(map(_probabilities, planes), np.zeros(len(is_incomplete)))
     statuses = np.where(is_incomplete, Status.MISSED_MODE.value, Status.OK.value)
-    if not integrand.problem.timeline.shape:  # type: ignore[attr-defined]
-        # Only a series system's margins may be ones that never fail.
-        return _Step(planes, np.sum(probabilities), np.max(statuses)), counts
     is_known = np.any([one.found | (one.betas >= LARGEST_BETA) for one in planes], axis=0)
+    if not integrand.problem.timeline.shape:  # type: ignore[attr-defined]
+        # Some of a series system's margins may never fail.
+        status = np.max(statuses) if is_known.any() else Status.SEARCH_FAILED.value
+        return _Step(planes, np.sum(probabilities), status), counts
     return _Step(planes, probabilities, np.where(is_known, statuses, Status.SEARCH_FAILED.value)), counts
 
 

@@ -197,12 +197,14 @@ class Timeline(Node):
         return jnp.where(jnp.isfinite(g), each, g)
 
     def step_margins(self, u: Array, v: Array, step: Any) -> Array:
-        """At one step, a vector of limit states, or the many margins of a series system."""
+        """At one step, a vector of limit states, or else the margins of which the smallest is g."""
         draw = self.draw_of_step(u, v, jnp.asarray(self.slots)[step])
         x = self.evaluate(self.lasting_values(u), u, draw, jnp.asarray(self.steps.times)[step])
         g = self.margin(x)
         branches = many_branches(self.problem.limit_state)
-        return g if branches is None or self.shape else jnp.where(jnp.isnan(g), g, branches(x))
+        if self.shape or (branches is None and self.cut_set_count == 1):
+            return jnp.atleast_1d(g)
+        return jnp.where(jnp.isnan(g), g, self.cut_set_margins(x) if branches is None else branches(x))
 
     def window_margins(self, u: Array, v: Array, first: Any, last: Any) -> Array:
         """A margin for each cut set. One is ≤ 0 if the first failure may lie in the periods ``first`` to ``last``.
