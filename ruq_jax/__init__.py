@@ -45,6 +45,7 @@ from ruq_jax.methods.subset import BUS, SubsetSimulation
 from ruq_jax.problem.equivalent import as_inequality
 from ruq_jax.problem.numpyro_model import from_numpyro
 from ruq_jax.problem.observations import Bound, Detection, Inequality, LogLikelihood, Measurement
+from ruq_jax.problem.passage import first_passage
 from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.systems import cut_sets, elements, failed_share, parallel, series
 from ruq_jax.report.page import save_report
@@ -148,6 +149,7 @@ __all__ = [
     "enable_cache",
     "estimate",
     "failed_share",
+    "first_passage",
     "from_numpyro",
     "lifetime",
     "load",

@@ -140,14 +140,21 @@ SEQUENTIAL_CORRELATION = 0.1  # Tuned: moves end when particles are this little 
 
 # Derived: up to so many limit states, their own plans with Sobol' points take fewer calls than shared points do.
 FEWEST_SHARING = 16
-TRUNCATED_SHARE = (
-    0.7  # Tuned: of the points at a plane, those beyond it. The rest allow for a curved surface.
-)
-PRIOR_SHARE = (
-    0.1  # Derived: the evidence then has a relative variance of about ten, less than any place's Pf.
-)
+# Tuned: of the points at a plane, those beyond it. The rest allow for a curved surface.
+TRUNCATED_SHARE = 0.7
+# Derived: the evidence then has a relative variance of about ten, less than any place's Pf.
+PRIOR_SHARE = 0.1
 # Derived: at β = 4 this COV is an error of 0.02 in β, and the calls grow as one over its square.
 SURFACE_COV = 0.1
+
+# First passage
+
+LINEAR_WITHIN = 0.01  # Derived: of a margin's spread, which moves β by about 0.02 at most.
+EXACT_SHARE = 0.98  # Derived: for planes that are known to be the surface, the rest costs a few per cent.
+PATTERNS = 12  # Tuned: the directions in which a nonlinear structure's density is fitted.
+# Derived: among a dozen variances from 64 points of a unit normal, few exceed this.
+WIDER_THAN = 1.5
+ADVANCE = 1.15  # Tuned: the factor on the centres until a level fails, since flattened weights lag behind.
 
 # Reporting modes
 

@@ -17,6 +17,7 @@ from ruq_jax.catalog.entry import Entry
 from ruq_jax.inputs.joint import Inputs
 from ruq_jax.inputs.marginals.closed_form import Normal
 from ruq_jax.inputs.variable import Point
+from ruq_jax.problem.passage import first_passage
 from ruq_jax.problem.problem import Problem
 
 _STEP = 0.02
@@ -69,13 +70,9 @@ def _yielding_spring(displacement: Array, change: Array, force: Array) -> Array:
     return jnp.clip(force + change, -_YIELD_DISPLACEMENT, _YIELD_DISPLACEMENT)
 
 
-def _margin(x: Point) -> Array:
-    return x["level"] - jnp.max(jnp.abs(x["displacement"]))
-
-
 def _under_white_noise(model: Callable[[Point], dict[str, Array]], instants: int, level: float) -> Problem:
     noise = Normal(mean=np.zeros(instants), std=np.ones(instants))
-    return Problem(Inputs({"u": noise, "level": level}), _margin, model)
+    return Problem(Inputs({"u": noise, "level": level}), first_passage("displacement", "level"), model)
 
 
 def oscillator() -> Entry:

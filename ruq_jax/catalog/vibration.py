@@ -8,6 +8,7 @@ waves under a Kanai-Tajimi spectrum, with 200 standard normal amplitudes, and sh
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from ruq_jax.catalog.entry import Entry
 from ruq_jax.inputs.joint import Inputs
 from ruq_jax.inputs.marginals.closed_form import Normal
 from ruq_jax.inputs.variable import Point
+from ruq_jax.problem.passage import first_passage
 from ruq_jax.problem.problem import Problem
 
 _STOREYS, _STEP, _STEPS = 3, 0.025, 160
@@ -40,14 +42,12 @@ def _waves() -> np.ndarray:
 
 
 def _shake(x: Point) -> dict[str, Array]:
-    """The first storey's drift at the end, and its largest size on the way."""
+    """The first storey's drift after each step, the last of those, and the largest in size."""
     hardening = x["hardening"]
 
     # Storeys are kept in lists, so that under vmap each is a contiguous row of points.
-    def step(
-        state: tuple[_Storeys, _Storeys, _Storeys, Array], ground: Array
-    ) -> tuple[tuple[_Storeys, _Storeys, _Storeys, Array], None]:
-        drifts, rates, hysteretic, peak = state
+    def step(state: tuple[_Storeys, ...], ground: Array) -> tuple[tuple[_Storeys, ...], Array]:
+        drifts, rates, hysteretic = state
         shears = [
             _STIFFNESS * (hardening * drift + (1 - hardening) * z) + _DAMPING * rate
             for drift, rate, z in zip(drifts, rates, hysteretic, strict=True)
@@ -60,12 +60,15 @@ def _shake(x: Point) -> dict[str, Array]:
         rates = [rate + _STEP * (floors[storey + 1] - floors[storey]) for storey, rate in enumerate(rates)]
         drifts = [drift + _STEP * rate for drift, rate in zip(drifts, rates, strict=True)]
         hysteretic = [_bouc_wen(z, _STEP * rate) for z, rate in zip(hysteretic, rates, strict=True)]
-        return (drifts, rates, hysteretic, jnp.maximum(peak, jnp.abs(drifts[0]))), None
+        return (drifts, rates, hysteretic), drifts[0]
 
     rest = [jnp.zeros(())] * _STOREYS
-    accelerations = jnp.asarray(_waves(), float) @ x["u"]
-    (drifts, _, _, peak), _ = jax.lax.scan(step, (rest, rest, rest, rest[0]), accelerations)
-    return {"last_drift": drifts[0], "peak_drift": peak}
+    _, drift = jax.lax.scan(step, (rest, rest, rest), x["ground"] if "ground" in x else _ground(x))
+    return {"drift": drift, "last_drift": drift[-1], "peak_drift": jnp.max(jnp.abs(drift))}
+
+
+def _ground(x: Point) -> Array:
+    return jnp.asarray(_waves(), float) @ x["u"]
 
 
 def _bouc_wen(z: Array, change: Array) -> Array:
@@ -78,18 +81,19 @@ def _instantaneous(x: Point) -> Array:
     return x["limit"] - x["last_drift"]
 
 
-def _first_passage(x: Point) -> Array:
-    return x["limit"] - x["peak_drift"]
-
-
-def _building(limit_state: Callable[[Point], Array], limit: float, hardening: float = 0.2) -> Problem:
+def _building(
+    limit_state: Callable[[Point], Array], limit: float, hardening: float = 0.2, **more: Any
+) -> Problem:
     amplitudes = Normal(mean=np.zeros(2 * _WAVES), std=np.ones(2 * _WAVES))
-    return Problem(Inputs({"u": amplitudes, "limit": limit, "hardening": hardening}), limit_state, _shake)
+    return Problem(
+        Inputs({"u": amplitudes, "limit": limit, "hardening": hardening, **more}), limit_state, _shake
+    )
 
 
 def vibration() -> Entry:
     """A hysteretic building whose first storey drifts 5 cm at any time in an earthquake of 200 variables."""
-    return Entry(_building(_first_passage, 0.05), 4.157e-3, 1.5e-3)
+    # As an input, the ground motion can be shifted in time.
+    return Entry(_building(first_passage("drift", "limit"), 0.05, ground=_ground), 4.157e-3, 1.5e-3)
 
 
 def vibration_instantaneous() -> Entry:

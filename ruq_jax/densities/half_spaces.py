@@ -61,7 +61,7 @@ class HalfSpaces(NamedTuple):
         normals: The αₖ.
         betas: The βₖ, which must be finite.
         log_shares: ln πₖ, up to a constant. An unused component has ``-inf``, and without any q is φ.
-        truncated: τ.
+        truncated: τ, or None for 0.
         prior: ε.
     """
 
@@ -75,7 +75,8 @@ class HalfSpaces(NamedTuple):
     def _parts(self) -> Array:
         """The shares of the truncated normals, the shifted ones and the prior."""
         rest = jnp.where(jnp.any(self.log_shares > -jnp.inf), 1 - self.prior, 0).astype(float)
-        return jnp.stack([rest * self.truncated, rest * (1 - self.truncated), 1 - rest])
+        truncated = 0 if self.truncated is None else self.truncated
+        return jnp.stack([rest * truncated, rest * (1 - truncated), 1 - rest])
 
     def draw(self, key: Array, bits: Array) -> Drawn:
         """The first fraction chooses the part and the component, and the second the distance along its normal."""
@@ -94,9 +95,11 @@ class HalfSpaces(NamedTuple):
         along = self.normals.along(points)
         log_shares = jnp.log(normalised(self.log_shares))
         shifts = jnp.maximum(self.betas, 0)
-        truncated = jnp.where(
-            along >= self.betas[:, None], (log_shares - log_ndtr(-self.betas))[:, None], -jnp.inf
-        )
+        if self.truncated is None:
+            truncated = jnp.full_like(along[:1], -jnp.inf)
+        else:
+            is_within = along >= self.betas[:, None]
+            truncated = jnp.where(is_within, (log_shares - log_ndtr(-self.betas))[:, None], -jnp.inf)
         shifted = shifts[:, None] * along + (log_shares - shifts**2 / 2)[:, None]
         each = [jax.nn.logsumexp(part, axis=0) for part in (truncated, shifted)]
         log_parts = jnp.stack([*each, jnp.zeros(points.shape[1])]) + jnp.log(self._parts)[:, None]
@@ -111,8 +114,8 @@ def balanced_shares(normals: Any, betas: Array, log_shares: Array) -> Array:
 
         hᵢ = Σₖ πₖ min(Pᵢₖ, Pₖᵢ),    Pᵢₖ = Φ((ρ mₖ - βᵢ) / √(1 - ρ²))
 
-    for ρ = αᵢ · αₖ and the mean mₖ of sₖ beyond βₖ. Pᵢₖ is the chance that a point of k lands in i, and Pₖᵢ the part of i
-    that such points cover. With πᵢ² / hᵢ in place of πᵢ, n equal half-spaces get as much as one alone.
+    for ρ = αᵢ · αₖ and the mean mₖ of sₖ beyond βₖ. Pᵢₖ is the chance that a point of k lands in i, and Pₖᵢ the part
+    of i that such points cover. With πᵢ² / hᵢ for πᵢ, n equal half-spaces get as much as one alone.
     """
     shares = normalised(log_shares)
     means = jnp.exp(-(betas**2) / 2 - LOG_SQRT_2PI - log_ndtr(-betas))

@@ -60,6 +60,12 @@ class Integrand(Node):
         """The integrand for one of a vector of limit states."""
         return self.replace(index=index)
 
+    def with_limit_state(self, limit_state: Callable[[Point], Array]) -> Self:
+        """The same model and data, with another limit state."""
+        problem = self.problem.replace(limit_state=limit_state)
+        shape = jax.eval_shape(problem.limit_state_at, problem.point_shapes()).shape
+        return self.replace(problem=problem.replace(shape=shape), margin_scales=None)
+
     def ignoring_invalid(self) -> Self:
         """The integrand for points that enter no estimate, so that an invalid one changes no status."""
         return self.replace(notes_invalid=False)
@@ -128,7 +134,7 @@ class Integrand(Node):
     def at_responses(self, x: Point) -> Values:
         """The limit state and the data at one point whose responses are known."""
         g = self.problem.limit_state_at(x, self.margin_scales)
-        g = g if self.index is None else g[self.index]
+        g = g if self.index is None else jnp.atleast_1d(g)[self.index]
         # A limit state can hide a response's NaN, with jnp.where for one, so the responses are checked too.
         responses = [value for name, value in x.items() if name not in self.problem.inputs.names]
         if self.problem.on_failure == "failure":
@@ -247,6 +253,12 @@ class Integrand(Node):
         g, slopes = _element_gradients(self._model_only(), points, indices)
         return g, slopes, _with_gradients(counts, active)
 
+    def load_gradients(
+        self, names: tuple[str, ...], points: Array, indices: Array, active: Array, counts: CallCounts
+    ) -> tuple[Array, list[Array], CallCounts]:
+        """As ``element_gradients``, the gradients by u, and from the same pass those by the named inputs' values."""
+        return *_load_gradients(self._model_only(), names, points, indices), _with_gradients(counts, active)
+
 
 def _has_nan(arrays: list[Array]) -> Array:
     return functools.reduce(jnp.logical_or, [jnp.any(jnp.isnan(array)) for array in arrays])
@@ -319,6 +331,21 @@ def _element_gradients(integrand: Integrand, points: Array, indices: Array) -> t
     gradient = jax.vmap(jax.grad(margin, has_aux=True), -1, -1)
     slopes, g = jax.lax.stop_gradient(gradient(jax.lax.stop_gradient(points), indices))
     return g, jnp.where(jnp.isfinite(slopes), slopes, 0)
+
+
+@stage
+def _load_gradients(
+    integrand: Integrand, names: tuple[str, ...], points: Array, indices: Array
+) -> tuple[Array, list[Array]]:
+    def margin(u: Array, changes: list[Array], index: Array) -> Array:
+        x = integrand.physical(u)
+        x = Point(x | {name: x[name] + change for name, change in zip(names, changes, strict=True)})
+        return integrand.element(index).at_responses(integrand.problem.with_responses(x)).g
+
+    zeros = [jnp.zeros(integrand.problem.inputs.variables[name].shape) for name in names]
+    gradient = jax.vmap(jax.grad(margin, argnums=(0, 1)), (-1, None, -1), -1)
+    slopes = jax.lax.stop_gradient(gradient(jax.lax.stop_gradient(points), zeros, indices))
+    return jax.tree.map(lambda slope: jnp.where(jnp.isfinite(slope), slope, 0), slopes)
 
 
 @stage

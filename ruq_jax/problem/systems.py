@@ -17,6 +17,7 @@ from jax.typing import ArrayLike
 
 from ruq_jax.inputs.variable import Point
 from ruq_jax.problem.margins import as_margins
+from ruq_jax.problem.passage import FirstPassage
 from ruq_jax.tree import as_leaf, is_traced, require_fraction
 
 LimitState = Callable[[Point], Any]
@@ -122,14 +123,16 @@ class System:
 
 @dataclasses.dataclass(frozen=True)
 class Branches:
-    """All the margins of a series system as one vector, whose smallest element is g."""
+    """All the margins of a series system or a first passage as one vector, whose smallest element is g."""
 
-    system: System
+    whole: System | FirstPassage
 
     def __call__(self, x: Point) -> Array:
+        if isinstance(self.whole, FirstPassage):
+            return self.whole.margins(x).ravel()
         parts = [
-            one.vector.margins(x) if _is_long(one) else jnp.ravel(one(x)) for one in self.system.components
-        ]
+            one.vector.margins(x) if _is_long(one) else jnp.ravel(one(x)) for one in self.whole.components
+        ]  # type: ignore[attr-defined]
         return jnp.concatenate(parts)
 
 

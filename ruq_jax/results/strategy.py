@@ -17,6 +17,7 @@ class Strategy(enum.IntEnum):
     ACTIVE_LEARNING = 5
     TANGENT_PLANES = 6
     SHARED_POINTS = 7
+    BRANCHES = 8
 
     @property
     def label(self) -> str:

@@ -30,7 +30,7 @@ from ruq_kernels.weights import safe_divide
 
 T = TypeVar("T")
 
-_MOST_STEPS = 24
+MOST_STEPS = 24
 _FULL_STEPS = 8  # An iteration that has not converged by then mostly oscillates, which half steps cure.
 _LONGEST_ADVANCE = 4.0  # Where g is flat, its tangent plane lies far beyond the surface.
 _LAST_STEP = 0.2  # The plane from a point this near to the design point is right to the square of that.
@@ -88,24 +88,22 @@ def tangent_planes(
     frame: Whitening,
     starts: Starts,
     counts: CallCounts,
-    indices: Any = None,
-    tolerance: float = _LAST_STEP,
+    most_steps: int = MOST_STEPS,
 ) -> tuple[Planes, CallCounts]:
-    """The planes of the margins with these ``indices``, by default of all the integrand's limit states."""
+    """A plane for each start. With one limit state, all the starts are for that."""
     count = len(starts.wanted)
     size = min(count, tuning.BLOCK)
-    indices = np.arange(count, dtype=np.int32) if indices is None else indices
 
     def step(_: Array, state: _Iterations, counts: CallCounts) -> tuple[_Iterations, CallCounts, None]:
         g, slopes, counts = integrand.element_gradients(
-            _placed(frame, state.points), state.indices, state.running, counts
+            placed_columns(frame, state.points), state.indices, state.running, counts
         )
-        return _stepped(frame, state, g, slopes, tolerance), counts, None
+        return _stepped(frame, state, g, slopes), counts, None
 
     def one_block(counts: CallCounts, block: Any) -> tuple[CallCounts, Planes]:
-        first = _first_iterates(starts, indices, block, size)
+        first = _first_iterates(starts, block, size)
         end, counts, _ = repeat(
-            step, unused_key(), first, counts, limit=_MOST_STEPS, name="searching for design points"
+            step, unused_key(), first, counts, limit=most_steps, name="searching for design points"
         )
         return counts, end.planes
 
@@ -114,23 +112,23 @@ def tangent_planes(
 
 
 @stage
-def _placed(frame: Whitening, columns: Array) -> Array:
+def placed_columns(frame: Whitening, columns: Array) -> Array:
     return frame.place(columns)
 
 
 @stage
-def _first_iterates(starts: Starts, indices: Array, block: Array, size: int) -> _Iterations:
+def _first_iterates(starts: Starts, block: Array, size: int) -> _Iterations:
     places = block * size + jnp.arange(size, dtype=jnp.int32)
-    is_used = places < len(indices)
+    is_used = places < len(starts.wanted)
     places = jnp.where(is_used, places, 0)
     points = starts.points[:, starts.column[places]]
     running = is_used & starts.wanted[places]
     planes = Planes(jnp.zeros_like(points.T), jnp.zeros(size), jnp.zeros(size), jnp.zeros(size, bool))
-    return _Iterations(indices[places], points, points, planes, running, jnp.int32(0), ~jnp.any(running))
+    return _Iterations(places, points, points, planes, running, jnp.int32(0), ~jnp.any(running))
 
 
 @stage
-def _stepped(frame: Whitening, old: _Iterations, g: Array, slopes: Array, tolerance: float) -> _Iterations:
+def _stepped(frame: Whitening, old: _Iterations, g: Array, slopes: Array) -> _Iterations:
     slopes = frame.pull_back(slopes)
     unit = jnp.max(jnp.abs(slopes), axis=0)  # Squares of the slopes themselves could overflow or vanish.
     steepness = unit * jnp.sqrt(squared_norm(safe_divide(slopes, unit[None])))
@@ -140,7 +138,7 @@ def _stepped(frame: Whitening, old: _Iterations, g: Array, slopes: Array, tolera
     reach = jnp.sqrt(squared_norm(old.points)) + _LONGEST_ADVANCE
     steps = normals * jnp.clip(betas, -reach, reach)[None] - old.points
     is_beyond_reach = jnp.minimum(jnp.abs(betas), reach - _LONGEST_ADVANCE) > LARGEST_BETA
-    found = is_valid & (squared_norm(steps) < tolerance**2)
+    found = is_valid & (squared_norm(steps) < _LAST_STEP**2)
     new = Planes(normals, jnp.clip(betas, -LARGEST_BETA, LARGEST_BETA), steepness, found)
     planes = select(is_valid, new, old.planes._replace(normals=old.planes.normals.T))
     # From a point where the model is invalid or flat, the iteration goes halfway back.
@@ -172,6 +170,7 @@ def with_all_planes(
     frame: Whitening,
     then: Callable[[tuple[Planes, ...], Array, CallCounts], tuple[T, CallCounts]],
     counts: CallCounts,
+    most_steps: int = MOST_STEPS,
 ) -> tuple[T, CallCounts]:
     """``then(planes, is_incomplete, counts)``, with a second set of planes only if some margin may have a second mode.
 
@@ -180,20 +179,22 @@ def with_all_planes(
     """
     integrand = integrand.ignoring_invalid()
     (count,) = integrand.shapes.elements
-    first, counts = tangent_planes(integrand, frame, Starts.at_origin(integrand.dim, count), counts)
+    first, counts = tangent_planes(
+        integrand, frame, Starts.at_origin(integrand.dim, count), counts, most_steps
+    )
     is_moved, counts = _moved_by_data(integrand, frame, first, counts)
-    far = _far_points(key, first)
-    values, counts = integrand.evaluate(_placed(frame, far), counts)
+    far = far_points(key, first.betas, first.found, integrand.dim)
+    values, counts = integrand.evaluate(placed_columns(frame, far), counts)
     starts, is_any = _unexplained(far, values, (first,))
 
     def with_second(counts: CallCounts) -> tuple[T, CallCounts]:
-        second, counts = tangent_planes(integrand, frame, starts, counts)
+        second, counts = tangent_planes(integrand, frame, starts, counts, most_steps)
         is_lost = _is_lost(is_moved, starts.wanted, first.found, second.found)
         second = second._replace(found=_are_new(second, (first,)))
         further, is_any = _unexplained(far, values, (first, second))
 
         def check_third(counts: CallCounts) -> tuple[Array, CallCounts]:
-            third, counts = tangent_planes(integrand, frame, further, counts)
+            third, counts = tangent_planes(integrand, frame, further, counts, most_steps)
             return _either(is_lost, _are_new(third, (first, second))), counts
 
         return then((first, second), *when(is_any, check_third, is_lost, counts))
@@ -212,12 +213,12 @@ def _either(first: Array, second: Array) -> Array:
 
 
 @stage
-def _far_points(key: Array, planes: Planes) -> Array:
-    """Their spreads suit the margins' β as in the mode search. The first is the origin, for the check of the data."""
-    betas = jnp.where(planes.found, jnp.clip(planes.betas, 2, 10), jnp.nan)
+def far_points(key: Array, betas: Array, found: Array, dim: int) -> Array:
+    """Their spreads suit the margins' β as in the mode search."""
+    betas = jnp.where(found, jnp.clip(betas, 2, 10), jnp.nan)
     ends = jnp.stack([jnp.nanmin(betas), jnp.nanmax(betas)]) * jnp.array(tuning.SEARCH_SPREADS)
-    spreads = jnp.linspace(*jnp.nan_to_num(ends, nan=1.0), tuning.BLOCK).at[0].set(0)
-    return spreads[None] * draws.normal(key, (planes.normals.shape[1], tuning.BLOCK))
+    spreads = jnp.linspace(*jnp.nan_to_num(ends, nan=1.0), tuning.BLOCK)
+    return spreads[None] * draws.normal(key, (dim, tuning.BLOCK))
 
 
 @stage

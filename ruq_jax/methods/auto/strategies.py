@@ -1,5 +1,6 @@
 """``Auto``'s decision list. docs/theory/auto.md has the same list as a diagram.
 
+0. If g is the smallest of hundreds of margins, as in a first passage, sample with a component for each, and stop.
 1. With many readings, whiten the posterior first. If it is nearly normal then, go to 3 in those coordinates. Else to 5.
 2. Without data, search for design points. If their tangent planes explain failure, sample beyond them, and stop.
 3. Adapt Gaussian mixtures to failure and to the posterior. If they fit poorly, and the posterior is nearly normal when
@@ -7,7 +8,7 @@
 4. Search for modes that the mixtures miss. Sample from them, or with too many modes from normals at all design points.
 5. If the data leave the weights hopeless, run sequential Monte Carlo.
 
-Steps 2 to 4 only choose a ``Plan``, and one importance sampler does the rest. A branch through ``rarely`` or
+Steps 0 and 2 to 4 only choose a ``Plan``, and one importance sampler does the rest. A branch through ``rarely`` or
 ``usually`` is left out of a study's program; see ``driver.loops``.
 """
 
@@ -19,8 +20,16 @@ from jax import Array
 from ruq_jax import tuning
 from ruq_jax.coordinates.transformed import Transformed
 from ruq_jax.densities.subspace import FULL_RANK
-from ruq_jax.driver.loops import either, fold_key, negated, rarely, usually
-from ruq_jax.methods.auto import beyond_planes, last_resort, many_modes, mixture, tangent_planes, whitening
+from ruq_jax.driver.loops import either, fold_key, negated, rarely, usually, when
+from ruq_jax.methods.auto import (
+    beyond_planes,
+    branches,
+    last_resort,
+    many_modes,
+    mixture,
+    tangent_planes,
+    whitening,
+)
 from ruq_jax.methods.auto.adaptation import Adaptation, adapt_mixtures
 from ruq_jax.methods.auto.fit import Fit, unfitted
 from ruq_jax.methods.auto.new_modes import with_new_modes
@@ -31,7 +40,9 @@ from ruq_jax.problem.integrand import Integrand
 
 Solved = tuple[Solution, CallCounts]
 # Streams of random numbers.
-_DESIGN_POINTS, _COORDINATES, _WHITENED, _SEQUENTIAL, _PLANES, _BEYOND = np.arange(3, 9, dtype=np.int32)
+_DESIGN_POINTS, _COORDINATES, _WHITENED, _SEQUENTIAL, _PLANES, _BEYOND, _BRANCHES = np.arange(
+    3, 10, dtype=np.int32
+)
 
 
 def whitens_first(task: Task, integrand: Integrand) -> bool:
@@ -49,6 +60,21 @@ def solve(
     counts: CallCounts,
 ) -> Solved:
     """One limit state. ``coordinates`` are given if the problem ``whitens_first``."""
+    others = partial(_without_branches, key, task, integrand, coordinates, start)
+    if not branches.is_possible(task, integrand):
+        return others(counts)
+    solution, counts = branches.solve(fold_key(key, _BRANCHES), task, integrand, coordinates, start, counts)
+    return when(solution.gave_up, others, solution, counts)
+
+
+def _without_branches(
+    key: Array,
+    task: Task,
+    integrand: Integrand,
+    coordinates: Coordinates | None,
+    start: Fit,
+    counts: CallCounts,
+) -> Solved:
     may_give_up = integrand.shapes.has_likelihood and task.max_calls >= tuning.FALLBACK_CALLS
     task = task._replace(may_give_up=np.bool_(may_give_up))
     mixtures = partial(_plain_or_whitened, key, task, integrand, start)

@@ -72,7 +72,7 @@ class _Components:
             [*self.normals, np.zeros_like(self.normals[0], shape=(1, self.normals[0].shape[1]))]
         )
         self.normals.clear()
-        truncated = tuning.TRUNCATED_SHARE if normals.shape[1] == lasting_dim else 0.0
+        truncated = tuning.TRUNCATED_SHARE if normals.shape[1] == lasting_dim else None
         normals = normals[:, :lasting_dim]
         lengths = np.sqrt(np.einsum("ij,ij->i", normals, normals))
         normals /= np.where(lengths > 0, lengths, 1)[:, None]
