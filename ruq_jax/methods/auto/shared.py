@@ -1,7 +1,7 @@
 """The plan for a long vector of limit states: one posterior, one search, and points that serve every element.
 
 Neighbouring places fail together, so a point that is drawn for one of them tells about many. The density has a
-component at each element's design point, in the posterior's frame, and every element gets an equal share.
+component at each element's design point, in the posterior's frame, and shares that serve every element about alike.
 """
 
 import math
@@ -16,7 +16,7 @@ from ruq_jax import tuning
 from ruq_jax.checks.memory_check import is_surface
 from ruq_jax.compilation.stages import stage
 from ruq_jax.coordinates.transformed import Transformed
-from ruq_jax.densities.half_spaces import HalfSpaces, Rows
+from ruq_jax.densities.half_spaces import HalfSpaces, Rows, balanced_shares
 from ruq_jax.densities.whitening import NO_WHITENING, Whitening
 from ruq_jax.driver.loops import split_key
 from ruq_jax.driver.method import Outcome, Weighted, first_status
@@ -68,9 +68,15 @@ class _Exempt(NamedTuple):
 def is_possible(task: Task, integrand: Integrand) -> bool:
     """For a few limit states, each one's own plan takes fewer calls."""
     is_long = math.prod(integrand.shapes.elements) > tuning.FEWEST_SHARING
-    has_frame = not integrand.shapes.has_likelihood or whitening.can_whiten(task, integrand)
     wants_history = task.keep_history and not is_surface(integrand.problem)
-    return is_long and task.has_gradients and has_frame and not wants_history
+    return is_long and has_frame(task, integrand) and not wants_history
+
+
+def has_frame(task: Task, integrand: Integrand) -> bool:
+    """Whether there are gradients to find planes with, and any posterior can be whitened."""
+    return task.has_gradients and (
+        not integrand.shapes.has_likelihood or whitening.can_whiten(task, integrand)
+    )
 
 
 def posterior_frame(
@@ -82,11 +88,11 @@ def posterior_frame(
     coordinates, counts = whitening.choose_coordinates(
         key, task, integrand, None, counts, may_be_low_rank=True
     )
-    return *_without_ridge(coordinates), counts
+    return *without_ridge(coordinates), counts
 
 
 @stage
-def _without_ridge(coordinates: whitening.Coordinates) -> tuple[Whitening, Array]:
+def without_ridge(coordinates: whitening.Coordinates) -> tuple[Whitening, Array]:
     frame, ridge, is_normal = coordinates
     return frame.invertible(), is_normal if ridge is None else is_normal & (ridge.count == 0)
 
@@ -106,6 +112,7 @@ def solve(key: Array, task: Task, integrand: Integrand, counts: CallCounts) -> t
         rows = Rows(tuple(one.normals for one in planes))
         outline = tuple(one._replace(normals=None) for one in planes)  # A stage would copy the normals.
         betas, log_shares, faults, exempt = _components(outline, is_incomplete, is_normal)
+        log_shares = balanced_shares(rows, betas, log_shares)
         density = HalfSpaces(rows, betas, log_shares, tuning.TRUNCATED_SHARE, tuning.PRIOR_SHARE)
         rule = StoppingRule(
             target_cov=task.target_cov,
