@@ -117,9 +117,8 @@ class _Attempt:
     def sample(self, density: HalfSpaces, counts: CallCounts, may_give_up: bool = True) -> Solved:
         whitened = Transformed(self.integrand, whitening=None if self.frame.mean is None else self.frame)
         diagnostics = _diagnostics(may_give_up and self.task.max_calls >= tuning.FALLBACK_CALLS)
-        sampled, counts = sample_plan(
-            self.sample_key, self.task, Plan(whitened, density, 0, diagnostics), counts
-        )
+        plan = self.task.on_branches(Plan(whitened, density, 0, diagnostics))
+        sampled, counts = sample_plan(self.sample_key, self.task, plan, counts)
         return _solution(self.unsolved._replace(history=None), self.frame, density, sampled)._replace(
             history=self.unsolved.history
         ), counts

@@ -1,5 +1,6 @@
 """What every strategy of ``Auto`` is asked, and what it answers."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +32,7 @@ class Task(NamedTuple):
         may_give_up: Whether a strategy that does badly should leave the budget to sequential Monte Carlo.
         has_gradients: Whether the model's gradients exist, and may be used.
         keep_samples: As in the request, as is ``keep_history``.
+        on_branches: Gets a ``Plan`` for many branches, which no result holds, and returns the one to sample.
     """
 
     sizes: Sizes
@@ -42,6 +44,7 @@ class Task(NamedTuple):
     has_gradients: bool = False
     keep_samples: bool = False
     keep_history: bool = False
+    on_branches: Callable[[Any], Any] = lambda plan: plan
 
     @property
     def target_cov(self) -> Any:
