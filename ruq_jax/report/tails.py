@@ -49,7 +49,8 @@ def _figure(curves: Mapping[str, Exceedance], quantity: str) -> Block:
 
 def _table(curve: Exceedance) -> Table:
     note = (
-        f"Observations used: {curve.observation_count:,}. It took {spent(curve)}. To repeat it: down_to={curve.down_to!r}, "
-        f"target_cov={curve.target_cov!r}, max_calls={curve.max_calls}, key data {curve.key_data.tolist()}."
+        f"Observations used: {curve.observation_count:,}. It took {spent(curve)}. To repeat it: "
+        f"down_to={curve.down_to!r}, target_cov={curve.target_cov!r}, max_calls={curve.max_calls}, "
+        f"key data {curve.key_data.tolist()}."
     )
     return Table(HEADER, [list(map(number, row)) for row in decade_rows(curve)], note)

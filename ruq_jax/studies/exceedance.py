@@ -124,7 +124,7 @@ def exceedance(
         note = "" if curve.ok else failure_note(problem.model, np.array(curve.invalid_calls))
         warnings.warn(curve.message + note, EstimateWarning, stacklevel=2)
     if is_differentiated(at_zero, at_zero.revision.tracers):
-        method = Auto(target_cov=target_cov, max_calls=search.method.max_calls)
+        method = Auto(target_cov=target_cov, max_calls=search.calls_for_each)
         return curve.replace(
             derivatives=Derivatives(jax.random.fold_in(key, _STREAM_OF_DERIVATIVES), at_zero, method)
         )

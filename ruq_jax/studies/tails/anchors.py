@@ -20,7 +20,6 @@ from ruq_jax.densities.proposal import Blend, Proposal
 from ruq_jax.densities.unit_normals import UnitNormals
 from ruq_jax.driver.loops import fold_key
 from ruq_jax.estimate import run
-from ruq_jax.methods.auto import Auto
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.result import Result
 from ruq_jax.results.status import Status
@@ -28,7 +27,7 @@ from ruq_jax.results.strategy import Strategy
 from ruq_jax.studies.tails import paths
 from ruq_jax.studies.tails.distribution import WeightedValues
 from ruq_jax.studies.tails.level_problem import LevelProblem
-from ruq_jax.studies.tails.planes import Planes, around_planes, at_design_points
+from ruq_jax.studies.tails.planes import AutoWithPlanes, Planes, around_planes, at_design_points
 from ruq_jax.studies.tails.sampling import pilot_sample
 from ruq_kernels.draws import fast_key
 
@@ -63,6 +62,8 @@ class Anchor(NamedTuple):
 
     def density(self, first_beta: float, last_beta: float) -> Proposal:
         """For the levels with these reliability indices."""
+        if self.planes is not None and self.result.strategy == Strategy.BRANCHES.label:
+            return around_planes(self.planes, self.pf, first_beta, last_beta)
         assert self.result.proposals is not None
         fitted = paths.along_paths(
             self.result.proposals, paths.path_fractions(self.beta, first_beta, last_beta)
@@ -89,7 +90,7 @@ class AnchorSearch:
         self.problem = problem
         self.lowest = lowest
         self.max_calls = max_calls
-        self.method = Auto(target_cov=_ANCHOR_COV, max_calls=max_calls // _ANCHORS_IN_BUDGET)
+        self.calls_for_each = max_calls // _ANCHORS_IN_BUDGET
         self.integrand = Integrand(problem).in_batches_of(tuning.BLOCK)
         self.anchors: list[Anchor] = []
         self.counts = self.integrand.new_counts()
@@ -136,29 +137,32 @@ class AnchorSearch:
     def add(self, level: float) -> None:
         # The posterior is the same at every level, and the data need to be checked only once.
         earlier = self.anchors[0].result if self.anchors and self.problem.observations else None
+        method = AutoWithPlanes(target_cov=_ANCHOR_COV, max_calls=self.calls_for_each)
         key = jax.random.fold_in(self.key, len(self.anchors) + 1)
         result = run(
             key,
             self.problem.at(level),
-            self.method,
+            method,
             earlier,
             checks_data=earlier is None,
             differentiable=False,
         )
-        anchor = self._with_planes(Anchor(level, jax.device_get(result)))
+        anchor = self._with_planes(Anchor(level, jax.device_get(result)), method.found)
         self.anchors.append(anchor)
         if self.used:
             self.density = self._blend()
         if self.used and not self._confirms_pilot(anchor):
             self.pilot = self._pilot_sample()
 
-    def _with_planes(self, anchor: Anchor) -> Anchor:
+    def _with_planes(self, anchor: Anchor, of_branches: list[Planes]) -> Anchor:
+        if anchor.result.strategy == Strategy.BRANCHES.label:
+            return anchor._replace(planes=of_branches[-1])
         if anchor.result.strategy != Strategy.DESIGN_POINTS.label or anchor.pf == 0:
             return anchor
         integrand = Integrand(self.problem.at(anchor.level)).in_batches_of(tuning.BLOCK)
         key = stream(self.key, _STREAM_OF_SEARCHES, len(self.anchors))
         planes, self.counts = at_design_points(
-            key, integrand, anchor.result, self.method.max_calls // 2, self.counts
+            key, integrand, anchor.result, self.calls_for_each // 2, self.counts
         )
         return anchor._replace(planes=planes)
 

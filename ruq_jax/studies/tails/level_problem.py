@@ -11,6 +11,7 @@ from jax import Array
 from ruq_jax.inputs.explaining import as_numbers, explaining
 from ruq_jax.inputs.variable import Point
 from ruq_jax.problem.observations import Quantity, read_quantity
+from ruq_jax.problem.passage import first_passage
 from ruq_jax.problem.problem import Problem
 
 Peak = Literal["absolute", "upper"]
@@ -35,14 +36,12 @@ class _Values:
 
 @dataclasses.dataclass(frozen=True)
 class _Margin:
-    """The limit state at the level zero."""
+    """The limit state of one number at the level zero."""
 
     values: _Values
-    peak: Peak | None
 
     def __call__(self, x: Point) -> Array:
-        values = self.values(x)
-        return -jnp.max(jnp.abs(values) if self.peak == "absolute" else values)
+        return -self.values(x).reshape(())
 
 
 class LevelProblem(Problem):
@@ -51,13 +50,17 @@ class LevelProblem(Problem):
     def __init__(self, problem: Problem, quantity: Quantity, peak: Peak | None) -> None:
         values = _Values(quantity)
         _check_quantity(values, peak, problem.point_shapes())
-        vars(self).update(vars(problem), limit_state=_Margin(values, peak), shape=(), revision=None)
+        at_zero = (
+            _Margin(values) if peak is None else first_passage(values, 0.0, two_sided=peak == "absolute")
+        )
+        vars(self).update(vars(problem), limit_state=at_zero, shape=(), revision=None)
         self.level = np.zeros(())
 
     def at(self, level: float) -> Self:
         return self.replace(level=np.asarray(level, np.float64))
 
     def limit_state_at(self, x: Point, margin_scales: Array | None = None) -> Array:
+        """The level is also added to each margin, where ``Auto`` has put those of all instants in the place of g."""
         return jnp.asarray(self.level, float) + self.limit_state(x)
 
 

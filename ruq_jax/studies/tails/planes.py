@@ -5,6 +5,7 @@ it has at the anchor. With copies that are even in ln p, q / φ is nearly in pro
 density that gives all levels the same COV.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,78 +14,107 @@ import scipy
 from jax import Array
 
 from ruq_jax import tuning
+from ruq_jax.compilation.dry_run import is_dry
 from ruq_jax.compilation.stages import stage
 from ruq_jax.coordinates.transformed import Transformed
 from ruq_jax.densities.half_spaces import HalfSpaces, Rows
 from ruq_jax.densities.proposal import Proposal
 from ruq_jax.densities.whitening import NO_WHITENING, Whitening
+from ruq_jax.driver.method import Request
+from ruq_jax.methods.auto import Auto
+from ruq_jax.methods.auto.plan import Plan
+from ruq_jax.methods.auto.solution import Task
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.proposals import Proposals
 from ruq_jax.results.result import Result
 from ruq_jax.search.hlrf import Iterations
-from ruq_jax.search.mode_search import KnownModes, SearchBudget, find_modes
+from ruq_jax.search.mode_search import KnownModes, Modes, SearchBudget, find_modes
 from ruq_jax.studies.tails.paths import COPIES, POSTERIOR_SHARE, InFrame, as_floats, moments
 from ruq_kernels.linalg import squared_norm
 from ruq_kernels.weights import safe_divide
 
 # As in ``Auto``'s own search for all design points.
 _POINTS, _ITERATIONS, _DRAWS = 1024, 32, 16
-_LARGEST_FRACTION = 20.0
+_LEAST_BETA, _LARGEST_FRACTION = 0.1, 20.0
+_MOST_COMPONENTS = 2**16  # Each takes a few numbers for every point of a block.
+_TRUNCATED_SHARE = 0.9
 
 
 class Planes(NamedTuple):
     """The half-spaces at one level.
 
     Attributes:
-        normals: The αₖ, as ``HalfSpaces`` takes them.
-        betas: The βₖ, which are infinite in unused places.
-        frames: The changes of variables from their coordinates to standard normal space, in turn.
+        density: Their mixture. If it has no truncated part, its β are only the distances of fitted normals.
+        frames: The changes of variables from its coordinates to standard normal space, in turn.
         is_complete: Whether the search has found them all.
     """
 
-    normals: Any
-    betas: np.ndarray
+    density: HalfSpaces
     frames: tuple[Whitening, ...]
-    is_complete: bool
+    is_complete: bool = True
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class AutoWithPlanes(Auto):
+    """``Auto``, which leaves its densities for many branches in ``found``, and draws no more from them than it must."""
+
+    found: list[Planes] = dataclasses.field(default_factory=list, compare=False)
+
+    def task(self, integrand: Integrand, request: Request, counts: CallCounts) -> Task:
+        return super().task(integrand, request, counts)._replace(on_branches=self._keep)
+
+    def _keep(self, plan: Plan) -> Plan:
+        frame, density = plan.coordinates.whitening, plan.proposal
+        assert isinstance(density, HalfSpaces)
+        if not is_dry():
+            self.found.append(Planes(density, () if frame is None else (frame,)))
+        return plan._replace(diagnostics=plan.diagnostics._replace(min_growth=np.int32(1)))
 
 
 class _Repeated(NamedTuple):
     """The same K normals for each copy, without taking their memory or their products again."""
 
     normals: Any
-    count: int  # type: ignore[assignment]
+    size: int
 
     def along(self, points: Array) -> Array:
         return jnp.tile(self.normals.along(points), (COPIES, 1))
 
     def at(self, indices: Array) -> Array:
-        return self.normals.at(indices % self.count)
+        return self.normals.at(indices % self.size)
 
 
 def around_planes(planes: Planes, pf: float, first_beta: float, last_beta: float) -> Proposal:
     """For this range of reliability indices, from the half-spaces at a level that has the probability ``pf``."""
+    own = planes.density
     first, last = scipy.special.log_ndtr([-first_beta, -last_beta])
-    log_probabilities = np.linspace(first, last, COPIES)
-    is_used = np.isfinite(planes.betas)
-    betas = np.where(is_used, np.maximum(planes.betas, 0.1), 0)
-    fractions = [
-        _fraction(betas[is_used], log_probability - np.log(pf)) for log_probability in log_probabilities
-    ]
-    copies = np.outer(fractions, betas)
-    log_shares = scipy.special.log_softmax(
-        np.where(is_used, scipy.special.log_ndtr(-copies), -np.inf), axis=1
-    )
+    betas, log_shares = _copies(own, np.linspace(first, last, COPIES) - np.log(pf))
+    size = len(own.betas)
+    if own.truncated is not None and betas.size <= _MOST_COMPONENTS:
+        normals, truncated = _Repeated(own.normals, size), _TRUNCATED_SHARE
+    else:
+        # The components take the copies in turn. Unit normals are wide enough to stand in for their neighbours.
+        turns = np.arange(size) % COPIES, np.arange(size)
+        normals, truncated, betas, log_shares = own.normals, None, betas[turns], log_shares[turns]
     density: Proposal = HalfSpaces(
-        _Repeated(planes.normals, len(betas)),
-        as_floats(copies.ravel()),
-        as_floats(log_shares.ravel()),
-        truncated=tuning.TRUNCATED_SHARE,
-        prior=POSTERIOR_SHARE,
+        normals, as_floats(betas.ravel()), as_floats(log_shares.ravel()), truncated, POSTERIOR_SHARE
     )
     for frame in planes.frames:
         density = InFrame(density, frame)
     return density
+
+
+def _copies(own: HalfSpaces, log_factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The β and the log shares ``(COPIES, K)`` for probabilities that exceed the anchor's by these factors."""
+    log_shares = np.asarray(own.log_shares, np.float64)
+    is_used = log_shares > -np.inf
+    betas = np.where(is_used, np.maximum(np.asarray(own.betas, np.float64), _LEAST_BETA), 0)
+    is_fitted = own.truncated is None
+    typical = scipy.special.softmax(log_shares)[None] @ betas if is_fitted else betas[is_used]
+    copies = np.outer([_fraction(typical, log_factor) for log_factor in log_factors], betas)
+    log_masses = np.broadcast_to(log_shares, copies.shape) if is_fitted else scipy.special.log_ndtr(-copies)
+    return copies, scipy.special.log_softmax(np.where(is_used, log_masses, -np.inf), axis=1)
 
 
 def _fraction(betas: np.ndarray, log_factor: float) -> float:
@@ -115,9 +145,8 @@ def at_design_points(
     found, counts = find_modes(key, whitened, budget, known, np.int32(calls), counts)
     if not np.any(found.modes.present):
         return None, counts
-    rows, betas = _tangent_planes(found.modes.points, found.modes.present)
     used_frames = tuple(frame for frame in frames if frame is not None)
-    return Planes(Rows((rows,)), np.asarray(betas, np.float64), used_frames, bool(found.is_complete)), counts
+    return Planes(_tangent_planes(found.modes), used_frames, bool(found.is_complete)), counts
 
 
 @stage
@@ -130,6 +159,9 @@ def _frames(proposals: Proposals) -> tuple[Whitening | None, Whitening | None]:
 
 
 @stage
-def _tangent_planes(points: Array, present: Array) -> tuple[Array, Array]:
-    distances = jnp.sqrt(squared_norm(points))
-    return safe_divide(points, distances[None]).T, jnp.where(present, distances - tuning.OVERSHOOT, jnp.inf)
+def _tangent_planes(modes: Modes) -> HalfSpaces:
+    distances = jnp.sqrt(squared_norm(modes.points))
+    normals = Rows((safe_divide(modes.points, distances[None]).T,))
+    return HalfSpaces(
+        normals, distances - tuning.OVERSHOOT, modes.log_masses, tuning.TRUNCATED_SHARE, tuning.PRIOR_SHARE
+    )
