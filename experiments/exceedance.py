@@ -254,7 +254,7 @@ def cost(result):
     return int(result.calls) + 3 * int(result.gradient_calls)
 
 
-def measure(name, runs, verbose=False):
+def measure(name, runs, target_cov, verbose=False):
     case = CASES[name]()
     quantiles = np.array([case.quantile(probability) for probability in PROBABILITIES])
     # A discrete quantity is judged just below each quantile, where the probability is at least the wanted one.
@@ -264,7 +264,7 @@ def measure(name, runs, verbose=False):
     seconds, curves = [], []
     for key in keys:
         started = time.process_time()
-        curves.append(ruq.exceedance(key, case.problem, case.quantity, peak=case.peak))
+        curves.append(ruq.exceedance(key, case.problem, case.quantity, peak=case.peak, target_cov=target_cov))
         seconds.append(time.process_time() - started)
     errors = np.nan_to_num(np.array([curve.probability(levels) for curve in curves]) / exact - 1, nan=-1)
     low, high = np.stack([curve.interval(levels) for curve in curves], axis=1)
@@ -297,6 +297,7 @@ def measure(name, runs, verbose=False):
 def main(argv=None):
     parser = common.parser(__doc__, runs=100)
     parser.add_argument("names", nargs="*", default=list(CASES), help=", ".join(CASES))
+    parser.add_argument("--target-cov", type=float, default=0.05, help="that of the curves")
     parser.add_argument("--verbose", action="store_true", help="also print bias, RMSE and coverage by level")
     parser.add_argument("--float32", action="store_true", help="run in single precision")
     options = parser.parse_intermixed_args(argv)
@@ -304,7 +305,9 @@ def main(argv=None):
     with jax.enable_x64(not options.float32), warnings.catch_warnings():
         warnings.simplefilter("ignore", ruq.EstimateWarning)  # A column counts them.
         for name in ["lognormal_product"] if options.quick else options.names:
-            common.row(*measure(name, 2 if options.quick else options.runs, options.verbose))
+            common.row(
+                *measure(name, 2 if options.quick else options.runs, options.target_cov, options.verbose)
+            )
 
 
 if __name__ == "__main__":

@@ -60,9 +60,14 @@ class Anchor(NamedTuple):
         """No less than the first that a path can have."""
         return max(-float(scipy.special.ndtri_exp(np.float64(self.result.log_pf))), _FIRST_BETA)
 
+    @property
+    def has_branches(self) -> bool:
+        """Whether its half-spaces are those of ``Auto``'s plan for many branches, which fits no mixture."""
+        return bool(self.result.strategy == Strategy.BRANCHES.label)
+
     def density(self, first_beta: float, last_beta: float) -> Proposal:
         """For the levels with these reliability indices."""
-        if self.planes is not None and self.result.strategy == Strategy.BRANCHES.label:
+        if self.planes is not None and self.has_branches:
             return around_planes(self.planes, self.pf, first_beta, last_beta)
         assert self.result.proposals is not None
         fitted = paths.along_paths(
@@ -155,7 +160,7 @@ class AnchorSearch:
             self.pilot = self._pilot_sample()
 
     def _with_planes(self, anchor: Anchor, of_branches: list[Planes]) -> Anchor:
-        if anchor.result.strategy == Strategy.BRANCHES.label:
+        if anchor.has_branches:
             return anchor._replace(planes=of_branches[-1])
         if anchor.result.strategy != Strategy.DESIGN_POINTS.label or anchor.pf == 0:
             return anchor
@@ -179,18 +184,34 @@ class AnchorSearch:
         return sorted(in_range or found[-1:], key=lambda anchor: anchor.level)
 
     def _blend(self) -> Proposal:
-        """Each anchor's paths reach from the anchor before it to the one after it."""
-        betas = [anchor.beta for anchor in self.used]
+        betas = np.array([anchor.beta for anchor in self.used])
         last = _BEYOND_END - float(scipy.special.ndtri(self.lowest))
-        firsts = np.clip(np.array([_FIRST_BETA, *betas[:-1]]) - _OVERLAP, _FIRST_BETA, last - 1)
-        ends = [*np.minimum(np.array(betas[1:]) + _BEYOND_END, last), last]
-        parts = tuple(map(Anchor.density, self.used, firsts, ends))
-        return Blend(parts, paths.as_floats(np.full(len(parts), 1 / len(parts))))
+        divide = _side_by_side if all(anchor.has_branches for anchor in self.used) else _overlapping
+        firsts, ends, shares = divide(betas, last)
+        return Blend(
+            tuple(map(Anchor.density, self.used, firsts, ends)), paths.as_floats(shares / shares.sum())
+        )
 
     def _pilot_sample(self) -> WeightedValues:
         key = stream(self.key, _STREAM_OF_PILOTS, len(self.anchors))
         pilot, self.counts = pilot_sample(key, self.integrand, self.density, self.counts)
         return pilot
+
+
+def _overlapping(betas: np.ndarray, last: float) -> tuple[np.ndarray, ...]:
+    """Each anchor's first and last β, and its share. Neighbours may differ in their modes, so they overlap."""
+    firsts = np.clip(np.append(_FIRST_BETA, betas[:-1]) - _OVERLAP, _FIRST_BETA, last - 1)
+    return firsts, np.append(np.minimum(betas[1:] + _BEYOND_END, last), last), np.ones(len(betas))
+
+
+def _side_by_side(betas: np.ndarray, last: float) -> tuple[np.ndarray, ...]:
+    """The same for anchors that each have all branches. They meet halfway, and every decade gets an equal share.
+
+    They start above the median, since more branches fail together there than the copies' probabilities allow for.
+    """
+    halfway = np.minimum((betas[:-1] + betas[1:]) / 2, last - _BEYOND_END)
+    edges = np.concatenate([[_FIRST_BETA - _OVERLAP], halfway, [last]])
+    return edges[:-1], edges[1:], -np.diff(scipy.special.log_ndtr(-edges))
 
 
 def is_hopeless(result: Result) -> bool:

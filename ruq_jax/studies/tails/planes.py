@@ -30,7 +30,7 @@ from ruq_jax.results.proposals import Proposals
 from ruq_jax.results.result import Result
 from ruq_jax.search.hlrf import Iterations
 from ruq_jax.search.mode_search import KnownModes, Modes, SearchBudget, find_modes
-from ruq_jax.studies.tails.paths import COPIES, POSTERIOR_SHARE, InFrame, as_floats, moments
+from ruq_jax.studies.tails.paths import COPIES, InFrame, as_floats, moments
 from ruq_kernels.linalg import squared_norm
 from ruq_kernels.weights import safe_divide
 
@@ -38,7 +38,12 @@ from ruq_kernels.weights import safe_divide
 _POINTS, _ITERATIONS, _DRAWS = 1024, 32, 16
 _LEAST_BETA, _LARGEST_FRACTION = 0.1, 20.0
 _MOST_COMPONENTS = 2**16  # Each takes a few numbers for every point of a block.
-_TRUNCATED_SHARE = 0.9
+_TRUNCATED_SHARE = (
+    0.9  # The rest are unit normals, which reach beyond the last copy and around curved surfaces.
+)
+_POSTERIOR_SHARE = (
+    0.25  # Where hundreds of branches fail together, nothing does better than the posterior itself.
+)
 
 
 class Planes(NamedTuple):
@@ -98,7 +103,7 @@ def around_planes(planes: Planes, pf: float, first_beta: float, last_beta: float
         turns = np.arange(size) % COPIES, np.arange(size)
         normals, truncated, betas, log_shares = own.normals, None, betas[turns], log_shares[turns]
     density: Proposal = HalfSpaces(
-        normals, as_floats(betas.ravel()), as_floats(log_shares.ravel()), truncated, POSTERIOR_SHARE
+        normals, as_floats(betas.ravel()), as_floats(log_shares.ravel()), truncated, _POSTERIOR_SHARE
     )
     for frame in planes.frames:
         density = InFrame(density, frame)
