@@ -82,10 +82,10 @@ def test_a_long_vector_stays_one_component():
     assert result.pf == pytest.approx(stats.norm.sf(1), rel=4 * float(result.cov))
 
 
-def test_lifetime_recommends_what_gives_the_system():
+def test_lifetime_gives_each_member_or_the_system():
     inputs = ruq.Inputs({"u": INPUTS["u"], "t": 0.0})
-    with pytest.raises(ValueError, match=r"ruq.series\(ruq.elements\(g\)\)"):
-        ruq.lifetime(KEY, ruq.Problem(inputs, members), [1], CRUDE)
+    each = ruq.lifetime(KEY, ruq.Problem(inputs, members), [1], CRUDE).cumulative
+    assert np.all(np.abs(each.pf[0] / PFS - 1) < 4 * each.cov[0])
     curve = ruq.lifetime(KEY, ruq.Problem(inputs, ruq.series(ruq.elements(members))), [1], CRUDE).cumulative
     assert curve.pf[0] == pytest.approx(1 - np.prod(1 - PFS), rel=4 * curve.cov[0])
 

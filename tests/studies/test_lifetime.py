@@ -149,6 +149,8 @@ def test_bad_requests_are_refused(arguments, message):
         ruq.lifetime(KEY, WEAR, **{"times": TIMES} | arguments)
 
 
-def test_estimate_refuses_an_observation_with_a_time():
-    with pytest.raises(ValueError, match="lifetime"):
-        ruq.estimate(KEY, WEAR.observe(ruq.Measurement("rate", value=1, std=1, time=2)))
+def test_estimate_refuses_a_timed_observation_that_needs_further_calls_of_a_solver():
+    box = ruq.BlackBox(lambda x: {"loss": x["rate"] * x["t"]}, outputs=["loss"])
+    problem = ruq.Problem(WEAR.inputs, WEAR.limit_state, box)
+    with pytest.raises(ValueError, match="only ruq.lifetime"):
+        ruq.estimate(KEY, problem.observe(ruq.Measurement("loss", value=1, std=1, time=2)))

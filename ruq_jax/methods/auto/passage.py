@@ -128,7 +128,7 @@ def exact_density(patterns: Patterns, points: Array, g: Array, prior: float) -> 
 
 
 class _Points(NamedTuple):
-    """Columns with their log weights, their smallest margin and its index."""
+    """Columns with their log weights, their smallest margin, and the index of the margin that fails."""
 
     columns: Array
     log_weights: Array
@@ -155,7 +155,7 @@ def fitted_density(
         def block(counts: CallCounts, index: Any) -> tuple[CallCounts, _Points]:
             columns, log_ratio = _drawn(fold_key(key, index), state.density)
             values, counts = passage.evaluate(columns, counts)
-            return counts, _as_points(columns, log_ratio, values)
+            return counts, _as_points(columns, log_ratio, values, passage.load.instants)
 
         counts, blocks = for_each(_BLOCKS, block, counts)
         pool, log_weights, chosen, threshold = _elite(key, state.pool, blocks)
@@ -228,9 +228,14 @@ def _drawn(key: Array, density: HalfSpaces) -> tuple[Array, Array]:
 
 
 @stage
-def _as_points(columns: Array, log_ratio: Array, values: Values) -> _Points:
-    indices = jnp.argmin(values.g, axis=0).astype(jnp.int32)
-    return _Points(columns, log_ratio + values.log_data, jnp.min(values.g, axis=0), indices)
+def _as_points(columns: Array, log_ratio: Array, values: Values, instants: int) -> _Points:
+    """A point counts for the peak of its first excursion, since later peaks may only repeat a lasting offset."""
+    least = jnp.min(values.g, axis=0)
+    g = values.g.reshape(-1, instants, len(least))
+    is_peak = (g <= jnp.maximum(least, 0)[None, None]) & (g <= jnp.concatenate([g[:, 1:], g[:, -1:]], axis=1))
+    first = jnp.argmax(jnp.any(is_peak, axis=0), axis=0)
+    rows = jnp.argmin(jnp.take_along_axis(g, first[None, None], axis=1)[:, 0], axis=0)
+    return _Points(columns, log_ratio + values.log_data, least, (rows * instants + first).astype(jnp.int32))
 
 
 @stage
@@ -260,7 +265,7 @@ def _with_gradients(state: _Fitting, new: Any, threshold: Array, call_limit: Arr
     gradients = jax.tree.map(lambda old, own: jnp.concatenate([own, old[: -len(own)]]), state.gradients, new)
     reached = state.reached + (threshold <= 0)
     is_spent = calls + CALLS_A_LEVEL > tuning.ADAPTATION_SHARE * call_limit.astype(float)
-    return state._replace(gradients=gradients, reached=reached, done=(reached > _POOLED_LEVELS) | is_spent)
+    return state._replace(gradients=gradients, reached=reached, done=(reached >= tuning.LEVELS_AT_FAILURE) | is_spent)
 
 
 def _leading_patterns(old: Patterns, gradients: tuple[Array, Array]) -> Patterns:

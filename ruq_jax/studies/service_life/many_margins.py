@@ -22,7 +22,7 @@ from ruq_jax.driver.method import Request
 from ruq_jax.methods.auto import Auto, shared
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.revision import current
-from ruq_jax.problem.systems import many_branches
+from ruq_jax.problem.systems import FailedShare, many_branches
 from ruq_jax.results.status import Status
 from ruq_jax.search.margin_planes import LARGEST_BETA, Planes, with_all_planes
 from ruq_jax.studies.service_life import densities
@@ -32,6 +32,7 @@ from ruq_jax.studies.service_life.window import WindowProblem
 # A unit normal this far from a design point has e^(1/4) times the second moment there of one that is on it.
 _SAME_COMPONENT = 0.5
 _FEWEST_SURVEYED = 256
+_SHARE_STEPS = 4
 _FIRST_ORDER_DOUBT = 10  # A bound is this many times the probability beyond the planes.
 
 
@@ -87,7 +88,9 @@ def plan_from_planes(
 ) -> Plan | None:
     """None where this plan does not suit: without gradients, or if the posterior is far from normal."""
     timeline = window.timeline
-    if not (timeline.shape or many_branches(timeline.problem.limit_state) or _is_surveyed(window)):
+    limit_state = timeline.problem.limit_state
+    is_share = isinstance(limit_state, FailedShare)
+    if not (timeline.shape or many_branches(limit_state) or _is_surveyed(window)):
         return None
     problem: Any = current(window.for_step(0))
     integrand = Integrand(problem)
@@ -107,19 +110,25 @@ def plan_from_planes(
         for step in reversed(steps):
             step_key = fold_key(key, np.int32(step))
             found, counts = _search(step_key, Integrand(problem.for_step(step)), frame, counts)
+            found = _of_share(found, limit_state) if is_share else found
             total += found.probabilities
             plan.statuses[period] = np.maximum(plan.statuses[period], found.statuses)
             if not timeline.shape and found.statuses != Status.OK.value:
                 return None
-            shares = _shares(found, negligible / _FIRST_ORDER_DOUBT / len(steps)) / len(steps)
+            shares = _shares(found, 0 if is_share else negligible / _FIRST_ORDER_DOUBT / len(steps)) / len(
+                steps
+            )
             for mode, planes in enumerate(found.planes):
                 components.add(mode, planes, shares[mode])
             if timeline.renewed and step == steps[-1] and shares.any():
                 _fit_shifts(step_key, plan, period, found.planes, shares, timeline.lasting_dim)
         bound = np.maximum(_FIRST_ORDER_DOUBT * total, negligible / _FIRST_ORDER_DOUBT**2)
-        is_bounded = (bound <= negligible) & (plan.statuses[period] == Status.OK.value)
+        # A share's plane is too rough for a bound.
+        is_bounded = (bound <= negligible) & (plan.statuses[period] == Status.OK.value) & (not is_share)
         plan.bounds[period] = plan.increments[period] = np.where(is_bounded, bound, np.inf)
     density = components.density(timeline.lasting_dim)
+    if is_share:
+        density = density._replace(truncated=None)
     if timeline.shape:
         density = density._replace(log_shares=balanced_shares(*density[:3]))
     proposal: Proposal = density
@@ -153,6 +162,32 @@ def _search(key: Array, integrand: Integrand, frame: Whitening, counts: Any) -> 
         status = np.max(statuses) if is_known.any() else Status.SEARCH_FAILED.value
         return _Step(planes, np.sum(probabilities), status), counts
     return _Step(planes, probabilities, np.where(is_known, statuses, Status.SEARCH_FAILED.value)), counts
+
+
+def _of_share(found: _Step, limit_state: Any) -> _Step:
+    """One plane for a failed share, from those of its places.
+
+    On the line z = t a, place i fails with probability Φ((t αᵢ · a - βᵢ) / σᵢ), where σᵢ² = 1 - (αᵢ · a)². The plane
+    lies where the mean of those is the share, and a is the direction in which that mean rises fastest there.
+    """
+    places = found.planes[0]
+    areas = np.ones(len(places.betas)) if limit_state.areas is None else np.array(limit_state.areas)
+    weights = areas = areas / np.sum(areas) * places.found
+    distances = np.linspace(-LARGEST_BETA, LARGEST_BETA, 741)
+    for _ in range(_SHARE_STEPS):
+        normal = weights.astype(places.normals.dtype) @ places.normals
+        normal /= np.linalg.norm(normal) or 1
+        cosines = places.normals @ normal
+        spreads = np.sqrt(np.maximum(1 - cosines**2, 0.01))
+        scores = (distances[:, None] * cosines - places.betas) / spreads
+        is_reached = scipy.special.ndtr(scores) @ areas >= limit_state.share
+        first = np.argmax(is_reached)
+        weights = areas * np.exp(-(scores[first] ** 2) / 2) / spreads
+    plane = Planes(normal[None], distances[first, None], np.ones(1), is_reached[first, None])  # type: ignore[arg-type]
+    is_sound = is_reached.any() and len(found.planes) == 1
+    return _Step(
+        (plane,), np.sum(_probabilities(plane)), found.statuses if is_sound else Status.SEARCH_FAILED.value
+    )
 
 
 def _probabilities(planes: Planes) -> np.ndarray:

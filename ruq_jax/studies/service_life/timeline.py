@@ -18,7 +18,7 @@ from ruq_jax.inputs.variable import Point
 from ruq_jax.problem.crashes import MOST_REPLACEMENTS, close_by
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.problem import Problem
-from ruq_jax.problem.systems import System, many_branches, system_margin
+from ruq_jax.problem.systems import FailedShare, System, many_branches, system_margin
 from ruq_jax.solvers.black_box import BlackBox
 from ruq_jax.studies.service_life.steps import Steps
 from ruq_jax.tree import Node
@@ -197,11 +197,14 @@ class Timeline(Node):
         return jnp.where(jnp.isfinite(g), each, g)
 
     def step_margins(self, u: Array, v: Array, step: Any) -> Array:
-        """At one step, a vector of limit states, or else the margins of which the smallest is g."""
+        """At one step, a vector of limit states, or else the margins from which g is chosen."""
         draw = self.draw_of_step(u, v, jnp.asarray(self.slots)[step])
         x = self.evaluate(self.lasting_values(u), u, draw, jnp.asarray(self.steps.times)[step])
         g = self.margin(x)
-        branches = many_branches(self.problem.limit_state)
+        limit_state = self.problem.limit_state
+        branches = (
+            limit_state.vector.margins if isinstance(limit_state, FailedShare) else many_branches(limit_state)
+        )
         if self.shape or (branches is None and self.cut_set_count == 1):
             return jnp.atleast_1d(g)
         return jnp.where(jnp.isnan(g), g, self.cut_set_margins(x) if branches is None else branches(x))
