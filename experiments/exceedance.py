@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import integrate, optimize, stats
+from scipy import integrate, interpolate, optimize, stats
 from scipy.special import ndtr, ndtri
 
 import ruq_jax as ruq
@@ -111,8 +111,8 @@ def truss_stage2(samples=4_000_000):
 
 
 def interpolated(levels, tails):
-    betas = -ndtri(tails)
-    return lambda y: ndtr(-np.interp(y, levels, betas))
+    beta = interpolate.PchipInterpolator(levels, -ndtri(tails))
+    return lambda y: ndtr(-beta(y))
 
 
 def oscillator():
@@ -120,6 +120,14 @@ def oscillator():
     is_used = reference.pf < 0.99
     tail = interpolated(levels[is_used], reference.pf[is_used])
     return Case(ruq.catalog.get("oscillator").problem, "displacement", tail, (0.7, 2.5), peak="absolute")
+
+
+def hardening_oscillator():
+    """Splitting gives the reference at 11 levels, with a COV of about 1 %."""
+    model, levels = dynamics_references.NONLINEAR["hardening_oscillator"], np.linspace(0.55, 1.55, 11)
+    tails = [dynamics_references.nonlinear(model._replace(level=level), 60_000).pf for level in levels]
+    problem = ruq.catalog.get("hardening_oscillator").problem
+    return Case(problem, "displacement", interpolated(levels, tails), (0.55, 1.55), peak="absolute")
 
 
 def bounded():
@@ -242,6 +250,7 @@ CASES = {
     for build in (
         oscillator, lognormal_product, truss_stage2, bounded, rounded, count, heavy_tail, late_mode, middle_mode,
         rare_load, bent_100, radius_6, largest_of_60, survey_60, two_moded_posterior, proof_loaded,
+        hardening_oscillator,
     )
 }  # fmt: skip
 COLUMNS = (
@@ -273,7 +282,7 @@ def measure(name, runs, target_cov, verbose=False):
     excess = case.mean_excess(TAIL_MEAN_AT)
     means = np.array([curve.tail_mean(TAIL_MEAN_AT) for curve in curves]) - case.quantile(TAIL_MEAN_AT)
     one_level = case.at_level(levels[-1])
-    single = [cost(ruq.estimate(key, one_level, ruq.Auto(target_cov=0.05))) for key in keys[:20]]
+    single = [cost(ruq.estimate(key, one_level, ruq.Auto(target_cov=0.05))) for key in keys[:10]]
     biases, costs = errors.mean(axis=0), list(map(cost, curves))
     if verbose:
         print(np.round(100 * np.array([biases, np.sqrt(np.mean(errors**2, axis=0)), holds.mean(axis=0)]), 1))

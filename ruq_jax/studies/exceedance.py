@@ -47,6 +47,7 @@ _OVERRUN = 0.5
 _TOP_BETA = -2.0
 _MOST_SAMPLES = 3
 _POOR_VARIANCE = 60.0  # COV² times the points. It is 3 to 20 where the anchors have found all regions.
+_OVER_ONE_LEVEL = 4.0  # The variance of a density for many levels, over that of one for a single level.
 _DISAGREEMENT = 5.0  # Standard errors between an anchor and the curve.
 _STREAM_OF_SAMPLES, _STREAM_OF_DERIVATIVES = 2**30, 2**30 + 1
 
@@ -168,7 +169,7 @@ def _sample(key: Array, search: AnchorSearch, down_to: float, target_cov: float)
     for attempt in range(_MOST_SAMPLES):
         may_repeat = attempt + 1 < _MOST_SAMPLES and search.may_go_on()
         call_limit = search.max_calls - search.calls + int(search.counts.calls)
-        rule = AtEveryLevel.of(target_cov, call_limit, _POOR_VARIANCE if may_repeat else math.inf)
+        rule = AtEveryLevel.of(target_cov, call_limit, _poor_variance(search) if may_repeat else math.inf)
         sample, search.counts = sample_at_levels(
             stream(key, _STREAM_OF_SAMPLES, attempt),
             search.integrand,
@@ -183,6 +184,12 @@ def _sample(key: Array, search: AnchorSearch, down_to: float, target_cov: float)
             search.add(float(sample.levels[np.argmax(sample.estimate.cov)]))
         guide = sample.values
     return sample
+
+
+def _poor_variance(search: AnchorSearch) -> float:
+    """Where ``Auto``'s own densities have a large variance, another of them would not help."""
+    own = [float(anchor.result.cov) ** 2 * int(anchor.result.calls) for anchor in search.used]
+    return max([_POOR_VARIANCE, *(_OVER_ONE_LEVEL * variance for variance in own)])
 
 
 def _reaches(sample: Sample, down_to: float) -> bool:

@@ -265,7 +265,9 @@ def _with_gradients(state: _Fitting, new: Any, threshold: Array, call_limit: Arr
     gradients = jax.tree.map(lambda old, own: jnp.concatenate([own, old[: -len(own)]]), state.gradients, new)
     reached = state.reached + (threshold <= 0)
     is_spent = calls + CALLS_A_LEVEL > tuning.ADAPTATION_SHARE * call_limit.astype(float)
-    return state._replace(gradients=gradients, reached=reached, done=(reached >= tuning.LEVELS_AT_FAILURE) | is_spent)
+    return state._replace(
+        gradients=gradients, reached=reached, done=(reached >= tuning.LEVELS_AT_FAILURE) | is_spent
+    )
 
 
 def _leading_patterns(old: Patterns, gradients: tuple[Array, Array]) -> Patterns:
