@@ -19,6 +19,7 @@ from ruq_jax.inputs.variable import Point
 from ruq_jax.problem.margins import as_margins
 from ruq_jax.problem.passage import FirstPassage
 from ruq_jax.tree import as_leaf, is_traced, require_fraction
+from ruq_kernels.quantiles import kth_smallest
 
 LimitState = Callable[[Point], Any]
 
@@ -242,7 +243,7 @@ class FailedShare:
         margins = self.vector.margins(x)
         if self.areas is None:
             count = max(math.ceil(self.share * len(margins) * (1 - _ROUNDING)), 1)
-            decisive = jax.lax.top_k(-jax.lax.stop_gradient(margins), count)[1][-1]
+            decisive = jnp.argmax(margins == kth_smallest(jax.lax.stop_gradient(margins), count))
         else:
             if len(self.areas) != len(margins):
                 raise ValueError(f"failed_share has {len(self.areas)} areas for {len(margins)} margins.")

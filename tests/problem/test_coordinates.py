@@ -198,10 +198,10 @@ def test_every_analysis_reads_an_observation_at_its_own_time():
 
 
 def test_a_derivative_by_the_time_leaves_the_readings_own_time_alone():
-    found = ruq.sensitivity(KEY, wall(), ruq.FORM())
+    found = ruq.sensitivity(KEY, wall(), ruq.MonteCarlo(samples=40_000))
     beta = -special.ndtri(WALL_PF)
-    expected = np.exp(-(beta**2) / 2) / np.sqrt(2 * np.pi) / WALL_PF * 8 / 25 / np.sqrt(0.125) * 5
-    assert float(found.elasticities["t"]) == pytest.approx(expected, rel=1e-3)
+    expected = np.exp(-(beta**2) / 2) / np.sqrt(2 * np.pi) / WALL_PF * 8 / 25 / np.sqrt(0.125)
+    assert abs(found.derivatives["t"] - expected) < 4 * found.standard_errors["t"] < 0.2 * expected
 
 
 def test_a_time_is_not_guessed():

@@ -24,8 +24,8 @@ EXACT = surfaces.exact(PLACES, POINTS, years=YEARS)
 
 def assert_agrees(estimates, reference):
     """The errors are about standard normal. Among hundreds, the largest may be 4.5."""
-    scores = np.log(np.asarray(estimates.pf) / reference) / np.asarray(estimates.cov)
-    scores = scores[np.asarray(estimates.pf) > 0]
+    pf, cov = np.asarray(estimates.pf), np.asarray(estimates.cov)
+    scores = np.log(pf[pf > 0] / reference[pf > 0]) / cov[pf > 0]
     assert np.all(estimates.ok) and np.abs(scores).max() < 4.5
     assert len(scores) < 100 or 0.5 < np.sqrt(np.mean(scores**2)) < 1.6
 

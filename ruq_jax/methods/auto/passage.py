@@ -35,6 +35,7 @@ _BLOCKS = tuning.LARGEST_BATCH // tuning.BLOCK
 _POOLED_LEVELS = 3
 _MOST_LEVELS = 16
 _MOST_POSITIONS = 1024
+_SHORTEST_DIRECTION = 0.01  # Of the longest.
 CALLS_A_LEVEL = tuning.LARGEST_BATCH + tuning.GRADIENTS_PER_LEVEL
 
 
@@ -120,6 +121,8 @@ def exact_density(patterns: Patterns, points: Array, g: Array, prior: float) -> 
     flat = (part.reshape(-1, points.shape[1]) for part in (changes, -slopes[..., None] * products))
     is_exact = _agree(g[..., 0].ravel(), *flat)
     lengths = jnp.sqrt(jnp.diagonal(patterns.grams(), axis1=1, axis2=2))
+    # The first instants hardly respond yet, and scaling their directions up would scale up the FFT's rounding.
+    lengths = jnp.where(lengths > _SHORTEST_DIRECTION * jnp.max(lengths, axis=0)[None], lengths, 0)
     betas = jnp.clip(safe_divide(g[..., 0], slopes * lengths), -LARGEST_BETA, LARGEST_BETA)
     log_shares = jnp.where(slopes * lengths > 0, log_ndtr(-betas), -jnp.inf)
     normals = ShiftedNormals(patterns, safe_divide(jnp.eye(rows)[None], lengths[..., None]))
@@ -180,7 +183,7 @@ def _has_reached(levels: Array) -> Array:
 def _inverse_roots(patterns: Patterns) -> tuple[Array, Array]:
     """``(P, R, R)``: what makes each position's directions orthonormal, and their axes. Early instants lack some."""
     values, vectors = jnp.linalg.eigh(patterns.grams())
-    is_present = values > 1e-4 * jnp.max(values)
+    is_present = values > _SHORTEST_DIRECTION**2 * jnp.max(values)
     scales = jnp.where(is_present, jax.lax.rsqrt(jnp.where(is_present, values, 1)), 0)
     return matmul(vectors * scales[:, None], jnp.swapaxes(vectors, 1, 2)), vectors * is_present[:, None]
 
@@ -265,7 +268,9 @@ def _with_gradients(state: _Fitting, new: Any, threshold: Array, call_limit: Arr
     gradients = jax.tree.map(lambda old, own: jnp.concatenate([own, old[: -len(own)]]), state.gradients, new)
     reached = state.reached + (threshold <= 0)
     is_spent = calls + CALLS_A_LEVEL > tuning.ADAPTATION_SHARE * call_limit.astype(float)
-    return state._replace(gradients=gradients, reached=reached, done=(reached >= tuning.LEVELS_AT_FAILURE) | is_spent)
+    return state._replace(
+        gradients=gradients, reached=reached, done=(reached >= tuning.LEVELS_AT_FAILURE) | is_spent
+    )
 
 
 def _leading_patterns(old: Patterns, gradients: tuple[Array, Array]) -> Patterns:
