@@ -1,6 +1,5 @@
 """Auto on first passages, over independent runs, with a gradient as three calls."""
 
-import resource
 import time
 import warnings
 
@@ -118,12 +117,7 @@ def resources(instants, step):
     start = time.process_time()
     for _ in range(16):
         model(points).block_until_ready()
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return {
-        "cells": [*seconds, time.process_time() - start],
-        "calls": int(result.calls),
-        "megabytes": megabytes,
-    }
+    return {"cells": [*seconds, time.process_time() - start], "calls": int(result.calls)}
 
 
 def main(argv=None):

@@ -4,7 +4,6 @@ Each row runs in a fresh process without a cache, so its time includes compiling
 """
 
 import pathlib
-import resource
 import tempfile
 import time
 import warnings
@@ -90,7 +89,8 @@ def plate(samples=200_000):
         stats.lognorm(0.08, scale=3),
         stats.gumbel_r(75, 12),
     )
-    field = ruq.RandomField(ruq.Weibull(shape=9, scale=10.5), places=places, length=3, smoothness=1.5)
+    marginal = ruq.Weibull(mean=thickness.mean(), std=thickness.std())
+    field = ruq.RandomField(marginal, places=places, length=3, smoothness=1.5)
     inputs = ruq.Inputs({"thickness": field, "strength": strength, "load": load})
     problem = ruq.Problem(inputs, lambda x: x["strength"] * x["thickness"] ** 2 - x["load"])
     problem = problem.observe(ruq.Measurement("thickness", value=values, std=noise, at=places[seen]))
@@ -156,7 +156,6 @@ def measure(name, runs):
         low, high = np.asarray(found.interval())
         figures.setdefault("seconds", time.perf_counter() - start)
         figures.setdefault("cpu_seconds", time.process_time())
-        figures.setdefault("megabytes", resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
         ok.append(np.mean(found.ok))
         errors.append((np.asarray(found.beta) + special.ndtri(reference))[is_judged])
         holds.append(((low <= reference) & (reference <= high))[is_judged])
