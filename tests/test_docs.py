@@ -18,6 +18,7 @@ from ruq_kernels import draws
 ROOT = pathlib.Path(__file__).parent.parent
 GUIDES = sorted((ROOT / "docs").glob("*.md"))
 PAGES = [ROOT / "README.md", *GUIDES, *sorted((ROOT / "docs").glob("*/*.md"))]
+SLOW_PAGES = [ROOT / "docs" / "dynamics.md", ROOT / "docs" / "exceedance.md"]
 MODULES_WITH_EXAMPLES = [
     ".".join(path.relative_to(package.parent).with_suffix("").parts).removesuffix(".__init__")
     for package in (ROOT / "ruq_jax", ROOT / "kernels" / "ruq_kernels")
@@ -36,7 +37,11 @@ def anchors(page):
 
 
 @pytest.mark.filterwarnings("error::ruq_jax.EstimateWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(page, marks=[pytest.mark.slow] * (page in SLOW_PAGES)) for page in PAGES if examples(page)],
+    ids=lambda page: page.name,
+)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(examples(page)), str(page), "exec"), {"__name__": "example"})
