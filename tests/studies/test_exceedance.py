@@ -32,18 +32,29 @@ def product(x):
     return jnp.exp(0.3 * x["a"]) * jnp.exp(0.4 * x["b"])
 
 
+def exact_tail_mean(probability):
+    return EXACT.mean() * stats.norm.cdf(0.5 - stats.norm.isf(probability)) / probability
+
+
 @pytest.fixture(scope="module")
 def curve():
     return ruq.exceedance(KEY, PROBLEM, product)
 
 
 def assert_follows(curve, levels, exact):
-    """Ok, and within four standard errors, none of which may exceed 1.2 times the target."""
+    """Ok, within four of the largest standard errors that this allows, and within its own widest intervals."""
     low, high = curve.interval(levels, 0.9999)
     assert curve.ok and curve.cov.max() <= 1.2 * curve.target_cov
-    assert np.all((low <= exact) & (exact <= high) & (high < 2 * low))
+    np.testing.assert_allclose(curve.probability(levels), exact, rtol=4 * 1.2 * curve.target_cov)
+    assert np.all((low <= exact) & (exact <= high))
 
 
+def test_a_curve_follows_the_exact_one(curve):
+    assert_follows(curve, EXACT.isf(DECADES), DECADES)
+    assert curve.tail_mean(1e-4) == pytest.approx(exact_tail_mean(1e-4), rel=0.04)
+
+
+@pytest.mark.slow
 def test_many_runs_have_no_bias_and_their_intervals_hold():
     curves = [ruq.exceedance(key, PROBLEM, product) for key in jax.random.split(KEY, RUNS)]
     levels = EXACT.isf(DECADES)
@@ -57,8 +68,7 @@ def test_many_runs_have_no_bias_and_their_intervals_hold():
         low, high = np.stack(bounds, axis=1)
         for holds in ((low <= exact) & (exact <= high)).T:
             assert_share_holds(holds)
-    exact_means = EXACT.mean() * stats.norm.cdf(0.5 - stats.norm.isf(DECADES)) / DECADES
-    errors = np.array([one.tail_mean(DECADES) for one in curves]) / exact_means - 1
+    errors = np.array([one.tail_mean(DECADES) for one in curves]) / exact_tail_mean(DECADES) - 1
     assert errors.std(axis=0).max() < 0.02 and np.all(np.abs(errors.mean(axis=0)) < 4 * stats.sem(errors))
 
 
