@@ -133,15 +133,16 @@ class Sampler(NamedTuple):
         start_key, frame_key, ellipse_key = jax.random.split(_own_key(key, element), 3)
         count *= _MORE_THROUGH_SAMPLES
         points, log_weights, cov = self._pool(element)
-        starts = points[resampling.systematic(start_key, log_weights, count)].T
+        starts = points[_guides_and_starts(start_key, log_weights, count)].T
         whitening, ridge = NO_WHITENING, None
         if self.posterior is not None:
             whitening, ridge, starts = _posterior_frame(
                 frame_key, evaluate, continuous, self.posterior, starts
             )
+        guides, starts = jnp.split(starts, [_CONTROL_DIRECTIONS], axis=1)
         seen = functools.partial(_in_coordinates, whitening, ridge)
         sample = surface_integral.integrate(
-            ellipse_key, seen(evaluate), _around_origin(starts), _after(whitening, continuous), count, starts
+            ellipse_key, seen(evaluate), _around_origin(guides), _after(whitening, continuous), count, starts
         )
         # Particles are correlated, which their weights do not show. The error of their own estimate does.
         size = jnp.fmin(effective_size(log_weights), 1 / cov**2)
@@ -176,15 +177,24 @@ def _prior(dim: int) -> Proposals:
     return Proposals(prior, prior, None if dim <= _PRIOR_RANK else jnp.eye(dim, _PRIOR_RANK))
 
 
-def _around_origin(starts: Array) -> Proposal:
-    """The standard normal. In many variables its subspace only names the directions of the control variates.
+def _guides_and_starts(key: Array, log_weights: Array, count: int) -> Array:
+    """The indices of a few samples that give the directions of the control variates, and then of other samples.
 
-    A few of the starts give those. Directions fitted to all would follow their noise, and bias the variates.
+    A variate has no mean of zero on an ellipse that passes through its own direction, and would bias the derivative.
     """
-    dim, count = starts.shape
+    guide_key, start_key = jax.random.split(key)
+    guides = resampling.systematic(guide_key, log_weights, _CONTROL_DIRECTIONS)
+    others = log_weights.at[guides].set(-jnp.inf)
+    others = jnp.where(jnp.any(others > -jnp.inf), others, log_weights)
+    return jnp.concatenate([guides, resampling.systematic(start_key, others, count)])
+
+
+def _around_origin(guides: Array) -> Proposal:
+    """The standard normal. In many variables its subspace only names the directions of the control variates."""
+    dim = len(guides)
     if dim <= MOST_DIRECTIONS:
         return Proposal(mixtures.centred(dim), None)
-    basis, _ = jnp.linalg.qr(starts[:, :: count // _CONTROL_DIRECTIONS])
+    basis, _ = jnp.linalg.qr(guides)
     return Proposal(mixtures.centred(basis.shape[1]), basis)
 
 

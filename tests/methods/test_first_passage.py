@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import special
+from scipy import special, stats
 
 import ruq_jax as ruq
 from experiments import first_passage as cases
@@ -109,3 +109,13 @@ def test_the_catalogs_first_passages(name):
 def test_bad_input_is_refused_with_its_cause(arguments, error, message):
     with pytest.raises(error, match=message):
         ruq.Problem(NOISE, ruq.first_passage(*arguments))
+
+
+def test_the_derivative_by_the_level_is_unbiased():
+    inputs = ruq.Inputs({"u": ruq.Normal(mean=np.zeros(300), std=1.0), "level": 5.0})
+    problem = ruq.Problem(inputs, ruq.first_passage("u", "level"))
+    slopes = [
+        ruq.sensitivity(jax.random.key(seed), problem, METHOD).derivatives["level"] for seed in range(8)
+    ]
+    exact = -np.exp(-12.5) / np.sqrt(2 * np.pi) / special.ndtr(-5)
+    assert abs(np.mean(slopes) - exact) < 4 * stats.sem(slopes) < 0.1 * abs(exact)
