@@ -193,6 +193,7 @@ def _poor_variance(search: AnchorSearch) -> float:
 
 
 def _reaches(sample: Sample, down_to: float) -> bool:
+    """Whether the levels at which the error is known go as far as this probability."""
     return not sample.levels[-1] < sample.values.quantile(down_to) < math.inf
 
 

@@ -114,11 +114,7 @@ class AnchorSearch:
     def _settle(self, probability: float) -> bool:
         """Until an anchor has about this probability, or the curve is known to jump over it."""
         for _ in range(_TRIES):
-            if any(_NEAR[0] <= anchor.pf / probability <= _NEAR[1] for anchor in self.anchors):
-                return True
-            if (
-                self.anchors and self.pilot.quantile(probability) == math.inf
-            ):  # Crashes that count as failure.
+            if self._is_served(probability):
                 return True
             level = self._level_for(probability)
             if any(anchor.level == level for anchor in self.anchors):
@@ -126,7 +122,12 @@ class AnchorSearch:
             if not self.may_go_on():
                 return False
             self.add(level)
-        return any(_NEAR[0] <= anchor.pf / probability <= _NEAR[1] for anchor in self.anchors)
+        return self._is_served(probability)
+
+    def _is_served(self, probability: float) -> bool:
+        """Where crashes that count as failure are more likely than this, no level has the probability."""
+        is_infinite = bool(self.anchors) and self.pilot.quantile(probability) == math.inf
+        return is_infinite or any(_NEAR[0] <= anchor.pf / probability <= _NEAR[1] for anchor in self.anchors)
 
     def may_go_on(self) -> bool:
         """Another anchor must leave a part of the budget to the curve, and is of no use after a hopeless one."""
@@ -140,6 +141,7 @@ class AnchorSearch:
         return level if level > too_low else just_above(too_low)
 
     def add(self, level: float) -> None:
+        """Make an anchor at this level, and bring the density and the pilot up to date."""
         # The posterior is the same at every level, and the data need to be checked only once.
         earlier = self.anchors[0].result if self.anchors and self.problem.observations else None
         method = AutoWithPlanes(target_cov=_ANCHOR_COV, max_calls=self.calls_for_each)

@@ -9,7 +9,7 @@ The mean of a standard normal beyond β is m(β) = φ(β) / Φ(-β), so the copy
 t = m(β) / m(β₁). The precision across a curved surface also grows in proportion to that distance.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,8 @@ from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
 from ruq_jax.densities.defensive import Shares
 from ruq_jax.densities.fitting import Components, Fitted
-from ruq_jax.densities.proposal import Drawn, Proposal
-from ruq_jax.densities.whitening import Whitening
+from ruq_jax.densities.proposal import Proposal
+from ruq_jax.densities.whitening import InFrame
 from ruq_jax.results.proposals import Proposals
 from ruq_kernels import mixture as mixtures
 from ruq_kernels.linalg import cholesky_and_inverse, matmul
@@ -37,24 +37,6 @@ _SHARES = Shares(tuning.FINAL_DEFENSIVE_SHARE, tuning.FINAL_EXPLORING_SHARE)
 _MASS_POWER = 0.5
 # Of the distance between two copies. With this standard deviation along the path their sum is nearly even.
 _SMOOTHING = 0.6
-
-
-class InFrame(NamedTuple):
-    """A proposal in the coordinates of a whitening, as one in standard normal space."""
-
-    proposal: Proposal
-    frame: Whitening
-
-    def draw(self, key: Array, bits: Array) -> Drawn:
-        drawn = self.proposal.draw(key, bits)
-        return self._placed(drawn, self.frame.place(drawn.points))
-
-    def weigh(self, points: Array) -> Drawn:
-        return self._placed(self.proposal.weigh(self.frame.whiten(points)), points)
-
-    def _placed(self, drawn: Drawn, points: Array) -> Drawn:
-        log_ratio = drawn.log_ratio + self.frame.log_prior_ratio(drawn.points, points)
-        return drawn._replace(points=points, log_ratio=log_ratio)
 
 
 def path_fractions(beta: float, first_beta: float, last_beta: float) -> Any:
@@ -78,7 +60,7 @@ def along_paths(proposals: Proposals, fractions: Array) -> Proposal:
     copies = copies._replace(masses=(1 - POSTERIOR_SHARE) * copies.masses)
     components = jax.tree.map(lambda *parts: jnp.concatenate(parts), own, copies)
     density = Fitted(components, proposals.basis, jnp.ones(())).defensive(_SHARES)
-    return density if proposals.whitening is None else InFrame(density, proposals.whitening.invertible())
+    return density if proposals.whitening is None else InFrame(proposals.whitening.invertible(), density)
 
 
 def as_floats(values: Any) -> Any:

@@ -19,7 +19,7 @@ from ruq_jax.compilation.stages import stage
 from ruq_jax.coordinates.transformed import Transformed
 from ruq_jax.densities.half_spaces import HalfSpaces, Rows
 from ruq_jax.densities.proposal import Proposal
-from ruq_jax.densities.whitening import NO_WHITENING, Whitening
+from ruq_jax.densities.whitening import NO_WHITENING, InFrame, Whitening
 from ruq_jax.driver.method import Request
 from ruq_jax.methods.auto import Auto
 from ruq_jax.methods.auto.plan import Plan
@@ -30,7 +30,7 @@ from ruq_jax.results.proposals import Proposals
 from ruq_jax.results.result import Result
 from ruq_jax.search.hlrf import Iterations
 from ruq_jax.search.mode_search import KnownModes, Modes, SearchBudget, find_modes
-from ruq_jax.studies.tails.paths import COPIES, InFrame, as_floats, moments
+from ruq_jax.studies.tails.paths import COPIES, as_floats, moments
 from ruq_kernels.linalg import squared_norm
 from ruq_kernels.weights import safe_divide
 
@@ -106,7 +106,7 @@ def around_planes(planes: Planes, pf: float, first_beta: float, last_beta: float
         normals, as_floats(betas.ravel()), as_floats(log_shares.ravel()), truncated, _POSTERIOR_SHARE
     )
     for frame in planes.frames:
-        density = InFrame(density, frame)
+        density = InFrame(frame, density)
     return density
 
 
