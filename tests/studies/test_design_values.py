@@ -29,6 +29,7 @@ def test_signed_alphas_and_partial_factors(method, tmp_path):
     assert list(ruq.to_pandas(found)["role"]) == ["resistance", "load"]
 
 
+@pytest.mark.slow
 def test_a_dependent_process_has_the_roles_of_its_times_and_not_of_its_terms():
     def process(x):
         spectrum = ruq.spectra.WhiteNoise(intensity=x["intensity"])

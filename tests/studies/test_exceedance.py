@@ -104,6 +104,7 @@ def test_a_mode_that_takes_over_in_the_tail_is_found():
     assert_follows(found, levels, 1 - stats.norm.cdf(levels) * stats.norm.cdf(levels / 20 + 4.2))
 
 
+@pytest.mark.slow
 def test_a_quantity_with_few_values_and_a_largest_one():
     found = ruq.exceedance(KEY, PROBLEM, lambda x: jnp.clip(jnp.floor(x["a"]), 0, 4))
     assert_follows(found, np.arange(4), stats.norm.sf(np.arange(1, 5)))
@@ -229,6 +230,7 @@ def test_jit_and_vmap_are_refused(transformation):
         transformation(lambda mean: ruq.exceedance(KEY, two_normals(jnp.sum(mean)), "a"))(jnp.zeros(2))
 
 
+@pytest.mark.slow
 def test_with_data_the_curve_is_that_of_the_posterior():
     measured = PROBLEM.observe(ruq.Measurement("a", value=2.0, std=1))
     found = ruq.exceedance(KEY, measured, lambda x: x["a"] + x["b"])
