@@ -98,6 +98,11 @@ def test_beyond_its_end_a_curve_gives_a_bound_and_no_estimate(curve):
             read([1e-3, 1e-7])
 
 
+def test_a_curve_whose_last_level_is_at_down_to_still_reaches_the_true_one(curve):
+    cut_short = curve.replace(levels=np.minimum(curve.levels, EXACT.isf(1.1e-6)))
+    assert cut_short.probability(EXACT.isf(1e-6)) == curve.probability(EXACT.isf(1e-6))
+
+
 def test_a_mode_that_takes_over_in_the_tail_is_found():
     found = ruq.exceedance(KEY, PROBLEM, lambda x: jnp.maximum(x["a"], -20 * (x["b"] + 4.2)))
     levels = np.array([1.0, 3, 4, 5, 10])

@@ -20,6 +20,8 @@ from ruq_jax.tree import Node, as_leaf, is_traced, require_fraction
 _ROUGH_COV = 0.2  # Of a mean excess. With a heavy tail, an estimate with a larger one is mostly too low.
 # The sample thins out at this share of down_to. So much of an excess from there means that more lies further out.
 _FAR_BEYOND, _LARGEST_FAR_SHARE = 1e-3, 0.05
+# The last level may have turned out at down_to itself. Its error serves down to this share of its probability.
+_LAST_ERROR_REACHES = 0.7
 _PLOTTED_POINTS = 400
 _ANY_LOG = -10.0
 
@@ -95,7 +97,7 @@ class Exceedance(Node):
         probabilities = self._probability(levels)
         if np.any(self._is_beyond(levels)) and not self.is_bounded:
             warnings.warn(
-                f"The curve ends at the level {self.levels[-1]:.6g}, so the probabilities from there on are NaN. "
+                f"The curve ends near the level {self.levels[-1]:.6g}, so the probabilities beyond it are NaN. "
                 "interval() bounds them. For an estimate, run exceedance with a smaller down_to.",
                 EstimateWarning,
                 stacklevel=2,
@@ -175,8 +177,9 @@ class Exceedance(Node):
         return jax.random.wrap_key_data(words, impl="rbg" if len(words) == 4 else "threefry2x32")
 
     def _is_beyond(self, levels: np.ndarray) -> np.ndarray:
-        """The last error is that of P(Y ≥ level). On a step of the curve, P(Y > level) can be far smaller."""
-        return levels >= self.levels[-1]
+        """Whether the probability is well below the last one whose error is known, as it also is after a step."""
+        last = self.sample.at_least(self.levels[-1])
+        return (levels >= self.levels[-1]) & ~(self.sample.above(levels) > _LAST_ERROR_REACHES * last)
 
     def _probability(self, levels: np.ndarray) -> np.ndarray:
         if not len(self.sample.values):
