@@ -12,12 +12,15 @@ Technometrics 37, 185-194.
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ruq_kernels import mixture as mixtures
 from ruq_kernels.linalg import matmul, principal_axes
 from ruq_kernels.mixture import Mixture
+
+_LARGEST_STACK = 20_000
 
 
 class Shares(NamedTuple):
@@ -52,11 +55,22 @@ def defensive_variances(variances: Array) -> Array:
     return jnp.maximum(variances, 1)
 
 
-def with_defensive(mixture: Mixture, shares: Shares, main: Mixture | None = None) -> Mixture:
-    """q, with the fitted components first. A ``main`` mixture takes their place, but not that of their copies."""
+def _copies(mixture: Mixture) -> Mixture:
     variances, axes = principal_axes(mixture.covariances)
     covariances = matmul(jnp.swapaxes(axes, -1, -2), defensive_variances(variances)[..., None] * axes)
-    copies = mixtures.from_moments(mixture.log_weights, mixture.means, covariances)
+    return mixtures.from_moments(mixture.log_weights, mixture.means, covariances)
+
+
+def with_defensive(mixture: Mixture, shares: Shares, main: Mixture | None = None) -> Mixture:
+    """q, with the fitted components first. A ``main`` mixture takes their place, but not that of their copies."""
+    count, dim = mixture.means.shape
+    if count * dim**3 < _LARGEST_STACK:
+        copies = _copies(mixture)
+    else:
+        # jaxlib shares a large stack of matrices among XLA's threads, and waits for them on one. Two stacks in one
+        # program, as for failure and the posterior, can so leave two cores waiting for each other.
+        each = jax.lax.map(_copies, jax.tree.map(lambda leaf: leaf[:, None], mixture))
+        copies = jax.tree.map(lambda leaf: leaf[:, 0], each)
     of_main, of_copies = shares.of_copies(jnp.ones(1))[0]
-    exploring = dispersed(axes.shape[-1])
+    exploring = dispersed(dim)
     return mixtures.blend((of_main, main or mixture), (of_copies, copies), (shares.exploring, exploring))

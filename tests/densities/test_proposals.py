@@ -1,14 +1,19 @@
 """Every proposal draws from the density that it reports."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import special, stats
 
+from ruq_jax.compilation.jaxprs import splits_linear_algebra
+from ruq_jax.densities.defensive import Shares, with_defensive
 from ruq_jax.densities.proposal import Blend
 from ruq_jax.densities.unit_normals import UnitNormals
 from ruq_jax.densities.whitening import Whitening
+from ruq_kernels import mixture as mixtures
 
 KEY = jax.random.key(0)
 CENTRES = jnp.array([[2.0, -1.0, 9.0], [0.0, 1.0, 9.0]])
@@ -51,3 +56,13 @@ def test_weighted_draws_give_the_priors_probabilities(build, rows):
     for region, exact in ((x > 2.5, special.ndtr(-2.5)), ((x < -1) & (y > 1), special.ndtr(-1) ** 2)):
         terms = region * np.exp(drawn.log_ratio)
         assert abs(terms.mean() - exact) < 4 * stats.sem(terms) < 0.05 * exact
+
+
+def test_defensive_copies_give_jaxlib_no_stack_to_share_among_threads():
+    """Two such stacks in the program of a derivative could block both threads of a small machine."""
+    mixture = mixtures.centred(32, 8, scale=0.5)
+    widen = functools.partial(with_defensive, shares=Shares(defensive=0.2, exploring=0.05))
+    assert not splits_linear_algebra(jax.make_jaxpr(widen)(mixture).jaxpr, 1)
+    np.testing.assert_allclose(
+        jax.jit(widen)(mixture).covariances[8:16], np.tile(np.eye(32), (8, 1, 1)), atol=1e-9
+    )
