@@ -284,6 +284,9 @@ def _probes(frame: Whitening, planes: Planes, block: Array, size: int) -> tuple[
 def _is_moved(columns: Array, values: Values, active: Array) -> Array:
     at_design, at_probe = values.log_data.reshape(2, -1)
     own, other = squared_norm(columns).reshape(2, -1) / 2
-    is_uncovered = at_probe - at_design > math.log(tuning.UNCOVERED_WEIGHT)
-    matters = at_probe - other > at_design - own + math.log(tuning.NEGLIGIBLE_SHARE)
+    log_weight = at_probe - at_design
+    log_share = log_weight + own - other
+    # The product is what the probe's surroundings add to the second moment. A skewed posterior adds little.
+    is_uncovered = log_weight + log_share > math.log(tuning.UNCOVERED_WEIGHT)
+    matters = log_share > math.log(tuning.NEGLIGIBLE_SHARE)
     return active[: len(own)] & ((at_design == -jnp.inf) | is_uncovered & matters)

@@ -13,7 +13,11 @@ import ruq_jax as ruq
 from experiments import surfaces
 from ruq_jax.cli import main
 from ruq_jax.compilation import memory
+from ruq_jax.densities.whitening import Whitening
+from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.strategy import Strategy
+from ruq_jax.search.margin_planes import with_all_planes
+from ruq_kernels.draws import fast_key
 
 KEY = jax.random.key(0)
 PLACES = surfaces.centres(36, 8)
@@ -154,3 +158,23 @@ def test_a_vector_with_a_renewed_load_and_a_survived_past(count):
     surviving = np.cumprod([special.ndtr(resistance - 0.2 * t) for t in (1, 2, 3)], axis=0) @ weights
     assert_agrees(life.hazard, np.vstack([np.ones(count), 1 - surviving[1:] / surviving[:-1]]))
     assert life["member[1]"].hazard.pf[-1] == life.hazard.pf[-1, 1]
+
+
+def test_a_place_that_fails_only_if_its_reading_is_an_outlier_is_not_served_by_its_plane():
+    """The posterior looks normal near the reading, but failure lies where its heavy tail lets the prior decide."""
+
+    def log_likelihood(u):
+        return jnp.log(0.9 * jax.scipy.stats.norm.pdf(u, 0, 0.3) + 0.1 * jax.scipy.stats.norm.pdf(u, 0, 10))
+
+    problem = ruq.Problem(
+        ruq.Inputs.standard_normal(17), lambda x: 4 - x["u"] - x["u"][0] * (np.arange(17) == 1)
+    )
+    problem = problem.observe(ruq.LogLikelihood(lambda x: log_likelihood(x["u"][0])))
+    integrand = Integrand(problem)
+    spreads = np.where(np.arange(17) == 0, 0.287, 1)
+    frame = Whitening(np.zeros(17), np.diag(spreads), np.log(0.287), np.diag(1 / spreads))
+    key = fast_key(KEY)
+    flags, _ = with_all_planes(
+        key, integrand, frame, lambda _, flags, counts: (flags, counts), integrand.new_counts()
+    )
+    assert flags[1] and not np.any(flags[2:])
