@@ -17,7 +17,7 @@ def seed(key: Array, points: Array, log_weights: Array, count: int) -> Array:
     return _seeds_and_distances(key, points, log_weights, count, 1)[0]
 
 
-def seeded_memberships(key: Array, points: Array, log_weights: Array, count: int, spread: int = 1) -> Array:
+def seeded_memberships(key: Array, points: Array, log_weights: Array, count: int, spread: float = 1) -> Array:
     """The ``memberships`` for the centres of ``seed``, from the distances that it has found on the way.
 
     The squared distances are raised to ``spread``. More than one keeps centres from crowding where points do.
@@ -26,7 +26,7 @@ def seeded_memberships(key: Array, points: Array, log_weights: Array, count: int
 
 
 def _seeds_and_distances(
-    key: Array, points: Array, log_weights: Array, count: int, spread: int
+    key: Array, points: Array, log_weights: Array, count: int, spread: float
 ) -> tuple[Array, Array]:
     """The centres ``(K, d)``, and the squared distances ``(K, n)`` of all points from each.
 

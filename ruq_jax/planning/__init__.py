@@ -1,0 +1,1 @@
+"""Inspection and repair policies. ``plan_inspections.py`` lists the steps, and names the module of each."""

@@ -1,0 +1,309 @@
+"""From the gains of one component to a policy for the system.
+
+1. The importance that the dynamic program assumes, and the one that its policy brings about, are made to agree by
+   a damped fixed-point iteration.
+2. If campaigns cost money, their number and times are searched. Components then pay less for acting at those.
+3. A compass search tunes a few numbers, such as how strongly a component responds to the state of the others.
+
+Every trial follows the same simulated lives, whose outcomes come from the graph of beliefs.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ruq_jax.planning.beliefs import Graph, Habits
+from ruq_jax.planning.inspection import Outcomes
+from ruq_jax.planning.policy import Adjustments, PeriodicRule, Policy
+from ruq_jax.planning.request import Request
+from ruq_jax.planning.simulation import Record, Simulator, Visits, batch_size, draw_outcomes
+from ruq_jax.planning.values import Gains, Prices, Solver
+
+_DAMPING = 0.5
+_FIRST_ITERATIONS = 8
+_LATER_ITERATIONS = 3
+_MOST_MOVES = 4  # Of one number in one direction, or sweeps over the campaigns.
+_LEAST_SAVING = 5e-4  # A smaller share of the cost is mostly noise.
+
+
+class Settings(NamedTuple):
+    """The tuned numbers. All but ``coupling`` are logarithms of factors, so zero changes nothing.
+
+    Attributes:
+        inspection_offset: On the risk, when inspections are decided.
+        repair_offset: The same for repairs.
+        coupling: See ``Adjustments``.
+        trend: On both, rising from -1 to 1 times this over the life.
+        stagger: On both, rising likewise over the components. It lets equal components take turns.
+        planned_threshold: On the gain that is needed for a planned campaign.
+        unplanned_threshold: The same for any other.
+        unplanned_share: On the part of an unplanned campaign's cost that a component expects to pay.
+        hazard_share: On the part of the system's hazard limit that one component may use.
+        target_price: On the amount by which a target raises the cost of failure.
+    """
+
+    inspection_offset: float = 0.0
+    repair_offset: float = 0.0
+    coupling: float = 0.5
+    trend: float = 0.0
+    stagger: float = 0.0
+    planned_threshold: float = 0.0
+    unplanned_threshold: float = 0.0
+    unplanned_share: float = 0.0
+    hazard_share: float = 0.0
+    target_price: float = 0.0
+
+
+_SYSTEM_STEPS = {"inspection_offset": 0.5, "coupling": 0.4, "repair_offset": 0.6, "stagger": 0.6, "trend": 0.4}
+_CAMPAIGN_STEPS = {"unplanned_threshold": 0.6, "planned_threshold": 0.8, "unplanned_share": 0.8}
+_TARGET_STEPS = {"target_price": 1.5, "hazard_share": 0.7}
+
+
+class Design(NamedTuple):
+    """All that decides a policy.
+
+    Attributes:
+        settings: The tuned numbers.
+        importance: ``(T, 2, A)``, as in ``Record``.
+        campaigns: The steps of the planned campaigns.
+        strictness: The factor on the hazard limits by which the policy makes up for its own error.
+    """
+
+    settings: Settings
+    importance: np.ndarray
+    campaigns: tuple[int, ...] = ()
+    strictness: float = 1.0
+
+
+class Trial(NamedTuple):
+    """A design, its cost on the tuning lives, and the importance that it brought about."""
+
+    cost: float
+    design: Design
+    importance: np.ndarray
+
+
+class _GraphWorld:
+    """Outcomes as the graph predicts them. Each level has the same number of lives, and weights make up for that."""
+
+    def __init__(self, rng: np.random.Generator, request: Request, graph: Graph) -> None:
+        count, probabilities = batch_size(request), graph.levels[0, 0]
+        self.graph = graph
+        self.levels = np.arange(count) % len(probabilities)
+        self.weights = probabilities[self.levels] * len(probabilities) / count
+        self.uniforms = rng.random((len(request.times), count, request.components), np.float32)
+
+    def inspect(self, visits: Visits) -> tuple[np.ndarray, np.ndarray]:
+        chances = self.graph.chances[visits.rows, visits.nodes, :, self.levels[visits.lives]]
+        return draw_outcomes(chances, self.uniforms[visits.step, visits.lives, visits.components]), chances
+
+    def finish_step(self, step: int, repaired: np.ndarray) -> None:
+        pass
+
+
+class Tuner:
+    """Builds policies on one graph and tries them. ``advance`` is told of each trial."""
+
+    def __init__(
+        self,
+        rng: np.random.Generator,
+        request: Request,
+        graph: Graph,
+        outcomes: Outcomes,
+        advance: Callable[[], Any],
+    ) -> None:
+        self.request = request
+        self.graph = graph
+        self.outcomes = outcomes
+        self.advance = advance
+        self.solver = Solver(request, graph)
+        self.world = _GraphWorld(rng, request, graph)
+        self.graph_on_device = jax.device_put(graph._replace(errors=None))
+        self.solved: tuple[Prices, Gains, np.ndarray] | None = None
+
+    def simulator(self, design: Design) -> Simulator:
+        gains, values = self._solution(self._prices(design))
+        steps = len(self.request.times)
+        policy = Policy(
+            components=self.request.components,
+            needed=self.request.needed,
+            graph=self.graph_on_device,
+            gains=gains,
+            adjustments=self._adjustments(design),
+            edges=self.outcomes.edges,
+            first_step=np.int32(self.request.first_step),
+            can_inspect=self.request.is_future & (np.arange(steps) < steps - 1),
+            rule=PeriodicRule(np.zeros(steps, bool), np.zeros(self.outcomes.size, bool)),
+            follows_rule=np.False_,
+        )
+        return Simulator(self.request, self.graph, jax.device_put(policy), values)
+
+    def rule_simulator(self, rule: PeriodicRule) -> Simulator:
+        """The rule alone, with no repair to keep a target."""
+        importance = np.ones((len(self.request.times), 2, self.graph.levels.shape[-1]))
+        simulator = self.simulator(Design(Settings(), importance, strictness=math.inf))
+        return simulator._replace(policy=simulator.policy.replace(rule=rule, follows_rule=np.True_), values=None)
+
+    def run(self, simulator: Simulator) -> Record:
+        self.advance()
+        return simulator.run(self.world, self.world.weights)
+
+    def first_design(self, start: PeriodicRule) -> Design:
+        """The importance, from that under a periodic rule on, and the campaigns."""
+        design = Design(Settings(), self.run(self.rule_simulator(start)).importance)
+        if self.request.is_one_component:
+            return design  # The dynamic program is the whole problem.
+        best = self._settled(design, _FIRST_ITERATIONS)
+        if self.request.min_beta is not None:
+            best = self._compass_search(best, _TARGET_STEPS, 1)
+        return (self._with_campaigns(best) if self._has_campaigns else best).design
+
+    def improved(self, design: Design, step_sizes: tuple[float, ...]) -> Design:
+        """A round of all searches for each size of the compass search's steps."""
+        if self.request.is_one_component:
+            return design
+        steps = {} if self.request.min_beta is None else _TARGET_STEPS
+        steps = steps | _SYSTEM_STEPS | (_CAMPAIGN_STEPS if self._has_campaigns else {})
+        best = self._settled(design, _FIRST_ITERATIONS)
+        for size in step_sizes:
+            best = self._moved_campaigns(self._compass_search(best, steps, size))
+            best = _better(best, self._settled(_damped(best), _LATER_ITERATIONS))
+        return best.design
+
+    def habits(self, design: Design) -> Habits:
+        record = self.run(self.simulator(design))
+        steps = slice(self.request.first_step, -1)
+        shape = self.graph.following.shape[:2]
+
+        def share(nodes: np.ndarray, actions: np.ndarray) -> np.ndarray:
+            visits = np.bincount(nodes[steps].ravel(), minlength=math.prod(shape))
+            taken = np.bincount(nodes[steps].ravel(), actions[steps].ravel(), len(visits))
+            return (taken / np.where(visits, visits, np.nan)).reshape(shape)
+
+        return Habits(self.graph.following, *map(share, record.nodes, (record.inspected, record.repaired)))
+
+    @property
+    def _has_campaigns(self) -> bool:
+        return self.request.unit_costs.campaign > 0 and self.request.components > 1
+
+    def _trial(self, design: Design) -> Trial:
+        record = self.run(self.simulator(design))
+        cost = self.world.weights @ (sum(record.costs(self.request)) - record.surprises)
+        return Trial(float(cost), design, record.importance)
+
+    def _settled(self, design: Design, iterations: int) -> Trial:
+        trials = [self._trial(design)]
+        for _ in range(iterations - 1):
+            trials.append(self._trial(_damped(trials[-1])))
+        return min(trials, key=lambda trial: trial.cost)
+
+    def _compass_search(self, best: Trial, steps: dict[str, float], size: float) -> Trial:
+        """Move each number in turn, for as long as that pays."""
+        for name, step in steps.items():
+            start = best
+            for direction in (size * step, -size * step):
+                for _ in range(_MOST_MOVES):
+                    settings = best.design.settings
+                    moved = settings._replace(**{name: getattr(settings, name) + direction})
+                    before, best = best, _better(best, self._trial(best.design._replace(settings=moved)))
+                    if best is before:
+                        break
+                if best is not start:
+                    break
+        return best
+
+    def _with_campaigns(self, unplanned: Trial) -> Trial:
+        """Try ever more evenly spaced campaigns, until the cost has risen twice."""
+        first, last = self.request.first_step, len(self.request.times) - 1
+        trials: list[Trial] = []
+        for count in _growing_counts(last - first - 1):
+            campaigns = np.linspace(first - 1, last, count + 2)[1:-1].round().astype(int)
+            start = trials[-1] if trials else unplanned
+            design = start.design._replace(campaigns=tuple(campaigns.tolist()))
+            trials.append(self._settled(design, _LATER_ITERATIONS + 1))
+            if np.argmin([trial.cost for trial in trials]) < len(trials) - 2:
+                break
+        return self._moved_campaigns(min([unplanned, *trials], key=lambda trial: trial.cost))
+
+    def _moved_campaigns(self, best: Trial) -> Trial:
+        """Move the campaigns from each one on by a step, for as long as that pays."""
+        allowed = range(self.request.first_step, len(self.request.times) - 1)
+        for _ in range(_MOST_MOVES):
+            start = best
+            for campaigns in _shifts(len(best.design.campaigns)):
+                moved = tuple(np.add(best.design.campaigns, campaigns).tolist())
+                if len(set(moved)) == len(moved) and all(step in allowed for step in moved):
+                    best = _better(best, self._settled(best.design._replace(campaigns=moved), 2))
+            if best is start:
+                break
+        return best
+
+    def _solution(self, prices: Prices) -> tuple[Gains, np.ndarray]:
+        if self.solved is None or not all(map(np.array_equal, prices, self.solved[0])):
+            gains, values = self.solver.solve(prices)
+            self.solved = (prices, jax.device_put(gains), values)
+        return self.solved[1:]
+
+    def _is_planned(self, design: Design) -> np.ndarray:
+        return np.isin(np.arange(len(self.request.times)), design.campaigns)
+
+    def _prices(self, design: Design) -> Prices:
+        request, settings, costs = self.request, design.settings, self.request.unit_costs
+        limits = request.hazard_limits * design.strictness
+        failure_cost = costs.failure
+        if request.min_beta is not None and request.components > 1:
+            # At this price, a period at the limit costs as much as a tenth of an inspection of everything.
+            visit = costs.campaign + request.components * (costs.inspection or costs.repair)
+            failure_cost += math.exp(settings.target_price) * visit / 10 / np.min(limits)
+        # Together, the components that a planned campaign visits pay for it about once.
+        shares = np.where(self._is_planned(design), 1 / request.components, math.exp(settings.unplanned_share))
+        return Prices(
+            importance=design.importance[:, 0],
+            importance_before=design.importance[:, 1],
+            failure_cost=failure_cost,
+            campaign_shares=shares,
+            hazard_limits=limits * math.exp(settings.hazard_share) / math.sqrt(request.components),
+        )
+
+    def _adjustments(self, design: Design) -> Adjustments:
+        request, settings = self.request, design.settings
+        over_time = np.linspace(-1, 1, len(request.times))[:, None]
+        over_components = np.linspace(-1, 1, request.components) * (request.components > 1)
+        offsets = settings.trend * over_time + settings.stagger * over_components
+        thresholds = np.where(self._is_planned(design), settings.planned_threshold, settings.unplanned_threshold)
+        return Adjustments(
+            mean_importance=design.importance[:, 0],
+            coupling=np.float64(settings.coupling),
+            inspection_offsets=offsets + settings.inspection_offset,
+            repair_offsets=offsets + settings.repair_offset,
+            campaign_thresholds=request.unit_costs.campaign * np.exp(thresholds),
+            hazard_limits=None if request.min_beta is None else request.hazard_limits * design.strictness,
+        )
+
+
+def _better(best: Trial, other: Trial) -> Trial:
+    return other if other.cost < best.cost - _LEAST_SAVING * abs(best.cost) else best
+
+
+def _damped(trial: Trial) -> Design:
+    importance = _DAMPING * trial.design.importance + (1 - _DAMPING) * trial.importance
+    return trial.design._replace(importance=importance)
+
+
+def _growing_counts(most: int) -> Iterator[int]:
+    """1, 2, … 5, 7, 9, 12, …"""
+    count = 1
+    while count <= most:
+        yield count
+        count = math.ceil(1.25 * count)
+
+
+def _shifts(count: int) -> Iterator[np.ndarray]:
+    """Shifts by one step of all campaigns from a position on, and of all before it. At most six positions."""
+    for position in np.unique(np.linspace(0, count - 1, min(count, 6)).round()):
+        is_later = np.arange(count) >= position
+        for chosen in (is_later, ~is_later) if position else (is_later,):
+            yield from (chosen.astype(int), -chosen.astype(int))
