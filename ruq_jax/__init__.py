@@ -41,6 +41,9 @@ from ruq_jax.methods.ru_sais.method import RUSAIS
 from ruq_jax.methods.sequential.method import SequentialMonteCarlo
 from ruq_jax.methods.sis import SIS, ConditionalSampling
 from ruq_jax.methods.subset import BUS, SubsetSimulation
+from ruq_jax.planning.inspection import Inspection
+from ruq_jax.planning.plan_inspections import plan_inspections
+from ruq_jax.planning.result import Plan
 from ruq_jax.problem.equivalent import as_inequality
 from ruq_jax.problem.numpyro_model import from_numpyro
 from ruq_jax.problem.observations import Bound, Detection, Inequality, LogLikelihood, Measurement
@@ -104,6 +107,7 @@ __all__ = [
     "Inequality",
     "InitializedSIS",
     "Inputs",
+    "Inspection",
     "Lifetime",
     "LineSampling",
     "LogLikelihood",
@@ -115,6 +119,7 @@ __all__ = [
     "MonteCarlo",
     "Normal",
     "OutsideSphere",
+    "Plan",
     "Problem",
     "RUSAIS",
     "RandomField",
@@ -150,6 +155,7 @@ __all__ = [
     "load",
     "parallel",
     "parts",
+    "plan_inspections",
     "plots",
     "read_measurements",
     "read_stages",

@@ -33,6 +33,7 @@ LAYERS = [
     {"storage"},
     {"scheduling"},
     {"studies", "catalog", "parts"},
+    {"planning"},
     {"io"},
     {"plots"},
     {"report"},

@@ -4,7 +4,7 @@ import functools
 import re
 from collections.abc import Callable
 
-from ruq_jax.catalog import analytic, conditional, spatial, surveys, truss, updating, vibration
+from ruq_jax.catalog import analytic, conditional, decisions, spatial, surveys, truss, updating, vibration
 from ruq_jax.catalog.entry import Entry
 from ruq_jax.inputs.variable import unknown_name_message
 
@@ -45,6 +45,7 @@ _BUILDERS: dict[str, Callable[[], Entry]] = {
         surveys.product_gauge,
         surveys.series_60,
         surveys.bowl_80,
+        decisions.cracked_system,
     )
 }
 

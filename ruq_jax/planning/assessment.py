@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
+from ruq_jax.planning.component import Component
 from ruq_jax.planning.inspection import Outcomes
 from ruq_jax.planning.levels import Levels
-from ruq_jax.planning.lives import BLOCK, Component, Lives
+from ruq_jax.planning.lives import Lives
 from ruq_jax.planning.periodic import rule_costs
 from ruq_jax.planning.policy import PeriodicRule
 from ruq_jax.planning.posteriors import SampleWorld
@@ -89,7 +90,9 @@ class Assessor(NamedTuple):
         first = Assessment.of(batches)
         # The number is fixed once. Stopping as soon as the error looks small would make the interval too short.
         needed = min(FEWEST_BATCHES * (first.error / (_TARGET_COV * first.cost or 1)) ** 2, _MOST_BATCHES)
-        return Assessment.of(batches + [self.batch(simulator, rule) for _ in range(FEWEST_BATCHES, int(needed))])
+        return Assessment.of(
+            batches + [self.batch(simulator, rule) for _ in range(FEWEST_BATCHES, int(needed))]
+        )
 
     def batch(self, simulator: Simulator, rule: PeriodicRule | None = None) -> Batch:
         request, count = self.request, batch_size(self.request)
@@ -145,7 +148,7 @@ class Assessor(NamedTuple):
 
     def _shared_values(self) -> tuple[np.ndarray, np.ndarray]:
         """One from each of equal slices of the sampling density, across the direction that matters most."""
-        values, log_ratios = self.component.shared_values(BLOCK)
+        values, log_ratios = self.component.shared_values()
         order = np.argsort(self.levels.direction @ values).reshape(PARTS, -1)
         chosen = order[np.arange(PARTS), self.rng.integers(order.shape[1], size=PARTS)]
         return values[:, chosen], log_ratios[chosen]

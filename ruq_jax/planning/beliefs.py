@@ -106,7 +106,9 @@ class GraphBuilder(NamedTuple):
                 choices = beliefs.choices(habits, len(rows), can_inspect=kind > 0 or request.is_future[age])
                 transitions = beliefs.advance(next(self.keys), age, likelihoods, *choices)
                 rows.append((*summary, *transitions))
-        return Graph(np.array(first_rows, np.int32)[request.cohorts.kinds], *map(np.stack, zip(*rows, strict=True)))
+        return Graph(
+            np.array(first_rows, np.int32)[request.cohorts.kinds], *map(np.stack, zip(*rows, strict=True))
+        )
 
 
 class _Beliefs:
@@ -129,7 +131,9 @@ class _Beliefs:
 
     def _failed(self, ages: np.ndarray) -> list[np.ndarray]:
         """For each level ``(len(ages), n)``. The age -1 is that of the first row."""
-        return [one.failed[np.minimum(ages, len(one.failed) - 1)] * (ages >= 0)[:, None] for one in self.lives]
+        return [
+            one.failed[np.minimum(ages, len(one.failed) - 1)] * (ages >= 0)[:, None] for one in self.lives
+        ]
 
     def _means(self, values: list[np.ndarray]) -> np.ndarray:
         """``(M, k, A)``, the means of ``(k, n)`` values in each level."""
@@ -177,7 +181,9 @@ class _Beliefs:
             np.vstack([failed, (own - centre) / spread, np.full_like(own, level / 2)])
             for level, (failed, own) in enumerate(zip(self._failed(ages), signals, strict=True))
         ]
-        products = [(a[:, None] * b).reshape(-1, b.shape[1]) for a, b in zip(likelihoods, values, strict=True)]
+        products = [
+            (a[:, None] * b).reshape(-1, b.shape[1]) for a, b in zip(likelihoods, values, strict=True)
+        ]
         sums = np.einsum("mka,ma->mk", self._means(products), self.levels)
         failed, others = np.split(sums.reshape(chances.size, -1).T / chances.ravel(), [len(ages)])
         failed[1:] = np.maximum(failed[1:] - failed[0], 0)

@@ -37,7 +37,10 @@ def ranked_rules(
     for interval in range(1, since_today[-1] + 1):
         inspects = (since_today > 0) & (since_today % interval == 0) & (np.arange(steps) < steps - 1)
         costs = level_probabilities @ np.array([sum(level.costs(inspects)) for level in levels])
-        own = [Candidate(cost, interval, PeriodicRule(inspects, one)) for cost, one in zip(costs, repairs, strict=True)]
+        own = [
+            Candidate(cost, interval, PeriodicRule(inspects, one))
+            for cost, one in zip(costs, repairs, strict=True)
+        ]
         candidates += own if inspects.any() else [own[0]._replace(interval=None)]
     return sorted(candidates, key=lambda candidate: candidate.cost)
 
@@ -97,7 +100,9 @@ class _Renewals:
             if kind not in longest:
                 longest[kind] = self._cohort(kind, inspects[step + 1 :])
             shares[:, step + 1 :] += shares[2, step] * longest[kind][:, : len(inspects) - step - 1]
-        before, after = scipy.special.bdtrc(request.components - request.needed, request.components, shares[:2].clip(0, 1))
+        before, after = scipy.special.bdtrc(
+            request.components - request.needed, request.components, shares[:2].clip(0, 1)
+        )
         rises = before - np.vstack([np.zeros_like(after[:1]), after[:-1]])
         visits = np.full(len(self.repairs), request.discounts @ inspects)
         unit = request.unit_costs

@@ -1,6 +1,6 @@
 """``plan_inspections``: check the request, build a policy, and assess it on fresh lives.
 
-1. Sample one component's lives (``lives``), and reduce any shared variables to a few levels (``levels``).
+1. Sample one component's lives (``component``), and reduce any shared variables to a few levels (``levels``).
 2. Cost all periodic rules (``periodic``).
 3. Build a graph of beliefs about a component (``beliefs``), and find what each action gains in it (``values``).
 4. Tune how those gains become decisions for the system (``tuning``). Build the graph again around that policy.
@@ -25,9 +25,9 @@ from ruq_jax.driver.progress import progress_bar
 from ruq_jax.planning import target, wording
 from ruq_jax.planning.assessment import FEWEST_BATCHES, Assessment, Assessor
 from ruq_jax.planning.beliefs import GraphBuilder
+from ruq_jax.planning.component import Component
 from ruq_jax.planning.inspection import Inspection, Outcomes, checked_amount
 from ruq_jax.planning.levels import Levels
-from ruq_jax.planning.lives import Component
 from ruq_jax.planning.periodic import Candidate, ranked_rules
 from ruq_jax.planning.request import Costs, Request, checked, names
 from ruq_jax.planning.result import Plan
@@ -36,7 +36,6 @@ from ruq_jax.planning.simulation import Simulator
 from ruq_jax.planning.tuning import Tuner
 from ruq_jax.problem.problem import Problem
 from ruq_jax.results.status import EstimateWarning
-from ruq_jax.solvers.black_box import interruptible
 from ruq_jax.studies.service_life import checks
 from ruq_jax.surrogates.model import Surrogate
 from ruq_kernels.draws import fast_key
@@ -108,7 +107,9 @@ def plan_inspections(
         4.0
     """
     if is_staging(key, problem, times):
-        raise TypeError("plan_inspections cannot be called under jit, vmap or grad. Call it from ordinary Python.")
+        raise TypeError(
+            "plan_inspections cannot be called under jit, vmap or grad. Call it from ordinary Python."
+        )
     if not isinstance(inspection, Inspection):
         raise TypeError(f"inspection must be one ruq.Inspection(...), not {inspection!r}.")
     grid = checks.checked_times(times)
@@ -129,7 +130,7 @@ def plan_inspections(
         survived=survived,
     )
     request = checked(key, request)
-    with interruptible(problem.model), library_settings(), progress_bar(progress, 100, 0, "%") as bar:
+    with library_settings(), progress_bar(progress, 100, 0, "%") as bar:
         plan = _Planning(key, request, _Progress(bar)).make_plan()
     if not plan.ok or plan.conflicts:
         warnings.warn(plan.message, EstimateWarning, stacklevel=2)

@@ -14,6 +14,7 @@ from ruq_jax.planning.system import failure_and_importance
 from ruq_jax.planning.values import FAILED_FROM, LOG_SCALE_STEP, Gains, pair
 from ruq_jax.tree import Node, is_traced, select
 
+NOW, NEXT, OUTLOOK = range(3)  # Along the first axis of ``Knowledge.importance``.
 _TINY = 1e-30
 
 
@@ -24,8 +25,7 @@ class Knowledge(NamedTuple):
         cohorts: ``(n,)``, 0 for an original component, and else one more than the step of its last repair.
         nodes: ``(n,)``, each one's node in the graph of beliefs.
         levels: ``(A,)``, the probability of each level, given all outcomes so far.
-        importance: ``(n, A)``, each one's Birnbaum importance at the next step.
-        importance_before: The same now.
+        importance: ``(3, n, A)``, each one's Birnbaum importance: now, at the next step, and in the outlook.
         rise: The rise in the system's failure probability until the next step.
         hazard: The same, given that the system has not failed yet.
     """
@@ -34,7 +34,6 @@ class Knowledge(NamedTuple):
     nodes: Array
     levels: Array
     importance: Array
-    importance_before: Array
     rise: Array
     hazard: Array
 
@@ -43,8 +42,10 @@ class Adjustments(NamedTuple):
     """The tuned numbers that turn the gains of one component into decisions for the system.
 
     Attributes:
-        mean_importance: ``(T, A)``, the importance for which the gains were computed.
-        coupling: The power with which a component's present importance, over that mean, scales its risk.
+        mean_importance: ``(T, 3, A)``, the mean of ``Knowledge.importance`` for which the gains were computed.
+        inspection_coupling: The power with which a component's importance in the outlook, over its mean, scales
+            its risk when inspections are decided.
+        repair_coupling: The same for repairs.
         inspection_offsets: ``(T, n)``, ln of a further factor on the risk, when inspections are decided.
         repair_offsets: The same for repairs.
         campaign_thresholds: ``(T,)``, the gain of all components together from which a campaign is made.
@@ -52,7 +53,8 @@ class Adjustments(NamedTuple):
     """
 
     mean_importance: Any
-    coupling: Any
+    inspection_coupling: Any
+    repair_coupling: Any
     inspection_offsets: Any
     repair_offsets: Any
     campaign_thresholds: Any
@@ -159,10 +161,20 @@ def choose_inspections(policy: Policy, state: Knowledge, step: Array) -> Array:
     """Inspect where that gains something, if all gains together are worth a campaign."""
     graph, adjustments = policy.graph, policy.adjustments
     uninspected = graph.following[graph.rows(state.cohorts, step - 1), state.nodes, -1]
-    log_scales = _log_scales(policy, state._replace(nodes=uninspected), step)
+    log_scales = _log_scales(
+        policy,
+        state._replace(nodes=uninspected),
+        step,
+        state.importance[OUTLOOK],
+        adjustments.inspection_coupling,
+    )
     pairs = pair(step, state.cohorts)
-    gains = _gain(policy.gains.inspection, pairs, state.nodes, log_scales + adjustments.inspection_offsets[step])
-    repair_gains = _gain(policy.gains.repair, pairs, uninspected, log_scales + adjustments.repair_offsets[step])
+    gains = _gain(
+        policy.gains.inspection, pairs, state.nodes, log_scales + adjustments.inspection_offsets[step]
+    )
+    repair_gains = _gain(
+        policy.gains.repair, pairs, uninspected, log_scales + adjustments.repair_offsets[step]
+    )
     total = jnp.sum(jnp.maximum(gains, 0) + jnp.maximum(repair_gains, 0))
     chosen = (gains > 0) & (total > adjustments.campaign_thresholds[step])
     return policy.can_inspect[step] & jnp.where(policy.follows_rule, policy.rule.inspects[step], chosen)
@@ -177,9 +189,10 @@ def respond(
     likelihoods = jnp.where(inspected[:, None], graph.chances[rows, state.nodes, outcomes], 1)
     nodes = graph.following[rows, state.nodes, jnp.where(inspected, outcomes, len(policy.edges) + 1)]
     state = state._replace(nodes=nodes, levels=_updated_levels(state.levels, likelihoods))
-    log_scales = _log_scales(policy, state, step) + adjustments.repair_offsets[step]
-    gains = _gain(policy.gains.repair, pair(step, state.cohorts), nodes, log_scales)
-    has_campaign = jnp.any(inspected) | (jnp.sum(jnp.maximum(gains, 0)) > adjustments.campaign_thresholds[step])
+    gains = _repair_gains(policy, state, step)
+    has_campaign = jnp.any(inspected) | (
+        jnp.sum(jnp.maximum(gains, 0)) > adjustments.campaign_thresholds[step]
+    )
     repaired = (gains > 0) & has_campaign
     if policy.needed == policy.components:
         # A failed system costs nothing further, so by the costs alone it would be left as it is.
@@ -189,6 +202,25 @@ def respond(
     if adjustments.hazard_limits is None:
         return following, repaired
     return _keep_target(policy, following, step, repaired)
+
+
+def _repair_gains(policy: Policy, state: Knowledge, step: Array) -> Array:
+    """One repair makes the others less urgent. So the most urgent are chosen first, and the rest judged again."""
+    graph, adjustments = policy.graph, policy.adjustments
+
+    def gains_given(outlook: Array) -> Array:
+        importance = failure_and_importance(outlook, policy.needed)[1]
+        log_scales = _log_scales(policy, state, step, importance, adjustments.repair_coupling)
+        pairs = pair(step, state.cohorts)
+        return _gain(policy.gains.repair, pairs, state.nodes, log_scales + adjustments.repair_offsets[step])
+
+    outlook = graph.outlook[graph.rows(state.cohorts, step), state.nodes]
+    first = gains_given(outlook)
+    mean_gain = jnp.sum(jnp.maximum(first, 0)) / jnp.maximum(jnp.sum(first > 0), 1)
+    # Of equal gains, only the first counts as above the mean.
+    is_urgent = (first > 0) & ((first > 1.001 * mean_gain) | (jnp.arange(len(first)) == jnp.argmax(first)))
+    new = graph.outlook[graph.first_rows[step + 1], 0]
+    return jnp.where(is_urgent, first, gains_given(jnp.where(is_urgent[:, None], new[None], outlook)))
 
 
 def _updated_levels(levels: Array, likelihoods: Array) -> Array:
@@ -206,11 +238,13 @@ def _knowledge(policy: Policy, cohorts: Array, nodes: Array, levels: Array, step
     """The state at the end of a step."""
     graph = policy.graph
     rows = graph.rows(cohorts, step)
-    failed, importance_before = failure_and_importance(graph.failed[rows, nodes], policy.needed)
-    failed_next, importance = failure_and_importance(graph.failed_next[rows, nodes], policy.needed)
+    each = jnp.stack(
+        [table[rows, nodes] for table in (graph.failed, graph.failed_next, graph.outlook)], axis=1
+    )
+    (failed, failed_next, _), importance = failure_and_importance(each, policy.needed)
     rise = jnp.maximum(jnp.sum(levels * (failed_next - failed)), 0)
     hazard = rise / jnp.maximum(1 - jnp.sum(levels * failed), _TINY)
-    return Knowledge(cohorts, nodes, levels, importance, importance_before, rise, hazard)
+    return Knowledge(cohorts, nodes, levels, importance.swapaxes(0, 1), rise, hazard)
 
 
 def _keep_target(policy: Policy, state: Knowledge, step: Array, repaired: Array) -> tuple[Knowledge, Array]:
@@ -221,8 +255,8 @@ def _keep_target(policy: Policy, state: Knowledge, step: Array, repaired: Array)
         graph = policy.graph
         rows = graph.rows(state.cohorts, step)
         new = graph.failed_next[graph.first_rows[step + 1], 0]
-        coming = state.importance * (graph.failed_next[rows, state.nodes] - new[None])
-        return (coming - state.importance_before * graph.failed[rows, state.nodes]) @ state.levels
+        coming = state.importance[NEXT] * (graph.failed_next[rows, state.nodes] - new[None])
+        return (coming - state.importance[NOW] * graph.failed[rows, state.nodes]) @ state.levels
 
     def goes_on(carry: tuple[Knowledge, Array]) -> Array:
         state, repaired = carry
@@ -237,11 +271,11 @@ def _keep_target(policy: Policy, state: Knowledge, step: Array, repaired: Array)
     return jax.lax.while_loop(goes_on, repair_one, (state, repaired))
 
 
-def _log_scales(policy: Policy, state: Knowledge, step: Array) -> Array:
+def _log_scales(policy: Policy, state: Knowledge, step: Array, importance: Array, coupling: Array) -> Array:
     """ln of each component's risk given all that is known, over the risk for which its gains were computed."""
-    graph, adjustments = policy.graph, policy.adjustments
-    mean = adjustments.mean_importance[step][None] + _TINY
-    log_ratios = adjustments.coupling * jnp.log((state.importance + _TINY) / mean)
+    graph = policy.graph
+    mean = policy.adjustments.mean_importance[step, OUTLOOK][None] + _TINY
+    log_ratios = coupling * jnp.log((importance + _TINY) / mean)
     if len(state.levels) == 1:
         return log_ratios[:, 0]
     rows = graph.rows(state.cohorts, step)

@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import scipy
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
@@ -74,7 +73,10 @@ class Histories:
             if findings not in self.numbers:
                 self.numbers[findings] = len(self.findings)
                 self.findings.append(findings)
-        new = [(w @ self.lives.failed.T, logs) for w, logs in self._posteriors(np.arange(known, len(self.findings)))]
+        new = [
+            (w @ self.lives.failed.T, logs)
+            for w, logs in self._posteriors(np.arange(known, len(self.findings)))
+        ]
         self.failed = np.vstack([self.failed, *(failed for failed, _ in new)])
         self.log_chances = np.concatenate([self.log_chances, *(logs for _, logs in new)])
         return np.array([self.numbers[findings] for findings in longer])[positions]
@@ -89,7 +91,12 @@ class SampleWorld:
     """
 
     def __init__(
-        self, rng: np.random.Generator, request: Request, outcomes: Outcomes, samples: list[list[Lives]], count: int
+        self,
+        rng: np.random.Generator,
+        request: Request,
+        outcomes: Outcomes,
+        samples: list[list[Lives]],
+        count: int,
     ) -> None:
         self.rng = rng
         self.request = request

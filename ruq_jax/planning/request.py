@@ -13,12 +13,13 @@ import scipy
 
 from ruq_jax.inputs.variable import unknown_name_message
 from ruq_jax.methods.auto import Auto
-from ruq_jax.request_checks import check_request
-from ruq_jax.results.status import EstimateWarning
-from ruq_jax.studies.service_life.result import renewal_doubt
 from ruq_jax.planning.inspection import Inspection
 from ruq_jax.problem.problem import Problem
+from ruq_jax.request_checks import check_request
+from ruq_jax.results.status import EstimateWarning
+from ruq_jax.solvers.black_box import BlackBox
 from ruq_jax.studies.service_life import checks
+from ruq_jax.studies.service_life.result import renewal_doubt
 from ruq_jax.tree import require_count
 
 _MOST_TIMES = 200
@@ -137,10 +138,26 @@ class Request:
         return float(np.clip(min(worthless, np.min(self.hazard_limits)) / 10, 1e-13, 1e-3))
 
     @property
+    def negligible(self) -> float:
+        """The sampling need not serve a period with a smaller probability."""
+        return self.least_probability / 100
+
+    @property
     def arguments(self) -> dict[str, Any]:
         """What a plan keeps of the request."""
-        plain = ("discount_rate", "components", "needed", "shared", "time", "renewed", "reference_period", "survived")
-        costs = {f"{cause}_cost": getattr(self.unit_costs, cause) for cause in ("repair", "failure", "campaign")}
+        plain = (
+            "discount_rate",
+            "components",
+            "needed",
+            "shared",
+            "time",
+            "renewed",
+            "reference_period",
+            "survived",
+        )
+        costs = {
+            f"{cause}_cost": getattr(self.unit_costs, cause) for cause in ("repair", "failure", "campaign")
+        }
         return {"inspection": repr(self.inspection), **costs, **{name: getattr(self, name) for name in plain}}
 
     @functools.cached_property
@@ -161,6 +178,11 @@ def checked(key: Any, request: Request) -> Request:
         raise ValueError(
             f"The limit state returns a vector of shape {request.problem.shape}, but a component has one. "
             "For the failure of any element use ruq.series(ruq.elements(g))."
+        )
+    if isinstance(request.problem.model, BlackBox):
+        raise ValueError(
+            "A plan evaluates the model millions of times, which is too often for a BlackBox. Train a surrogate with "
+            "ActiveLearning, and plan on ruq.surrogate(problem, result)."
         )
     checks.check_names(request.problem, request.time, request.renewed)
     _check_times(request)
@@ -230,7 +252,9 @@ def _check_target(request: Request) -> None:
     if target is None:
         return
     if isinstance(target, bool) or not isinstance(target, numbers.Real) or not 0 < target <= 7:
-        raise ValueError(f"min_beta must be a reliability index between 0 and 7, such as 3.7, not {target!r}.")
+        raise ValueError(
+            f"min_beta must be a reliability index between 0 and 7, such as 3.7, not {target!r}."
+        )
     for step in np.flatnonzero(request.is_future & (request.period_lengths > 1 + _ROUNDING)):
         raise ValueError(
             f"min_beta is an annual index, so times must be in years and at most 1 apart, from the start of the "

@@ -91,6 +91,21 @@ class Plan(Node):
         vars(self).update(fields)
 
     @property
+    def time(self) -> str:
+        """The name of the input that is the age."""
+        return self.arguments["time"]
+
+    @property
+    def renewed(self) -> tuple[str, ...]:
+        """The variables that are drawn afresh for each period."""
+        return self.arguments["renewed"]
+
+    @property
+    def reference_period(self) -> float | None:
+        """The length of time whose maximum they are, if that was stated."""
+        return self.arguments["reference_period"]
+
+    @property
     def ok(self) -> bool:
         """Whether the cost is precise, nothing casts doubt on it, and any target is kept."""
         return not self.doubts

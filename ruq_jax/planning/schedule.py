@@ -82,7 +82,9 @@ class _ScriptedWorld:
         pass
 
 
-def _follow(simulator: Simulator, outcomes: Outcomes, deviations: list[tuple[int, ...]]) -> tuple[Record, _ScriptedWorld]:
+def _follow(
+    simulator: Simulator, outcomes: Outcomes, deviations: list[tuple[int, ...]]
+) -> tuple[Record, _ScriptedWorld]:
     count = batch_size(simulator.request)
     padded = np.array([*deviations, *[(-1, 0, 0)] * (count - len(deviations))])
     world = _ScriptedWorld(simulator, outcomes, padded)
@@ -102,7 +104,9 @@ def schedule_of(simulator: Simulator, outcomes: Outcomes) -> tuple[Action, ...]:
     first = np.argmax(inspected, axis=1)
     visits = np.flatnonzero(np.any(inspected, axis=1))
     deviations = [(step, first[step], outcome) for step in visits for outcome in range(outcomes.size)]
-    responses = dict(zip(visits, _in_groups(_responses(simulator, outcomes, deviations), outcomes.size), strict=True))
+    responses = dict(
+        zip(visits, _in_groups(_responses(simulator, outcomes, deviations), outcomes.size), strict=True)
+    )
     return tuple(
         Action(
             time=float(simulator.request.times[step]),

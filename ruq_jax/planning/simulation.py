@@ -64,7 +64,7 @@ class Record(NamedTuple):
         rises: ``(T, lives)``, the rise in the system's failure probability up to each step, as the policy believes.
         hazards: The same, given survival so far.
         surprises: ``(lives,)``, the control variate.
-        importance: ``(T, 2, A)``, a component's mean importance at the end and at the start of each period.
+        importance: ``(T, 3, A)``, the mean of ``Knowledge.importance`` before each step.
     """
 
     inspected: np.ndarray
@@ -106,7 +106,7 @@ class Simulator(NamedTuple):
             rises=np.zeros(shape[:2]),
             hazards=np.zeros(shape[:2]),
             surprises=np.zeros(count),
-            importance=np.zeros((steps, 2, self.graph.levels.shape[-1])),
+            importance=np.zeros((steps, 3, self.graph.levels.shape[-1])),
         )
         state, inspected, importance = _begin(self.policy, weights)
         for step in range(self.request.first_step, steps):
@@ -151,7 +151,9 @@ def draw_outcomes(chances: np.ndarray, uniforms: Any) -> np.ndarray:
 def _begin(policy: Policy, weights: Any) -> tuple[Any, ...]:
     state = policy.start()
     inspected = choose_inspections(policy, state, policy.first_step)
-    states, each = jax.tree.map(lambda one: jnp.broadcast_to(one, (len(weights), *one.shape)), (state, inspected))
+    states, each = jax.tree.map(
+        lambda one: jnp.broadcast_to(one, (len(weights), *one.shape)), (state, inspected)
+    )
     return states, each, _mean_importance(states, weights)
 
 
@@ -170,5 +172,5 @@ def _advance(policy: Policy, states: Any, step: Any, inspected: Any, outcomes: A
 def _mean_importance(states: Knowledge, weights: Array) -> Array:
     """Given each level. A life counts for a level as far as its outcomes point to it."""
     shares = weights[:, None] * states.levels + 1e-30
-    both = jnp.stack([jnp.mean(states.importance, axis=1), jnp.mean(states.importance_before, axis=1)])
-    return jnp.sum(both * shares[None], axis=1) / jnp.sum(shares, axis=0, keepdims=True)
+    means = jnp.mean(states.importance, axis=2)
+    return jnp.sum(means * shares[:, None], axis=0) / jnp.sum(shares, axis=0, keepdims=True)

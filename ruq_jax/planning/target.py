@@ -30,7 +30,9 @@ def require_possible(request: Request, lives: list[list[Lives]], level_probabili
 
     def hazards(kind: int) -> np.ndarray:
         failed = np.array([one.failed @ one.weights for one in lives[kind]]).clip(0, 1)
-        system = level_probabilities @ scipy.special.bdtrc(request.components - request.needed, request.components, failed)
+        system = level_probabilities @ scipy.special.bdtrc(
+            request.components - request.needed, request.components, failed
+        )
         return np.diff(system, prepend=0) / np.maximum(1 - np.append(0, system[:-1]), 1e-30)
 
     untouched = hazards(0)
@@ -38,7 +40,11 @@ def require_possible(request: Request, lives: list[list[Lives]], level_probabili
     can_act = np.arange(len(untouched)) > request.first_step
     best = np.where(can_act, np.minimum(untouched, renewed), untouched)
     for step in np.flatnonzero(best > request.hazard_limits):
-        cause = "even if every component is renewed just before" if can_act[step] else "before anything can be done"
+        cause = (
+            "even if every component is renewed just before"
+            if can_act[step]
+            else "before anything can be done"
+        )
         remedy = "strengthen the design" if can_act[step] else "add an earlier time at which to act"
         raise ValueError(
             f"min_beta={request.min_beta:g} is impossible. Up to {request.time} = {request.times[step]:g} the annual "
@@ -62,7 +68,9 @@ def _excess(assessor: Assessor, simulator: Simulator) -> float:
     if request.shared:
         return float(quiet)
     assert request.min_beta is not None
-    others = np.quantile(np.concatenate([assessor.batch(simulator).excess for _ in range(2)]), 1 - MOST_MISSED / 2)
+    others = np.quantile(
+        np.concatenate([assessor.batch(simulator).excess for _ in range(2)]), 1 - MOST_MISSED / 2
+    )
     # A single batch scatters, so these lives get half of the tolerance.
     return float(max(quiet, others / np.sqrt(tolerated_excess(request.min_beta))))
 

@@ -17,7 +17,7 @@ import numpy as np
 
 from ruq_jax.planning.beliefs import Graph, Habits
 from ruq_jax.planning.inspection import Outcomes
-from ruq_jax.planning.policy import Adjustments, PeriodicRule, Policy
+from ruq_jax.planning.policy import NEXT, NOW, Adjustments, PeriodicRule, Policy
 from ruq_jax.planning.request import Request
 from ruq_jax.planning.simulation import Record, Simulator, Visits, batch_size, draw_outcomes
 from ruq_jax.planning.values import Gains, Prices, Solver
@@ -29,37 +29,32 @@ _MOST_MOVES = 4  # Of one number in one direction, or sweeps over the campaigns.
 _LEAST_SAVING = 5e-4  # A smaller share of the cost is mostly noise.
 
 
-class Settings(NamedTuple):
-    """The tuned numbers. All but ``coupling`` are logarithms of factors, so zero changes nothing.
-
-    Attributes:
-        inspection_offset: On the risk, when inspections are decided.
-        repair_offset: The same for repairs.
-        coupling: See ``Adjustments``.
-        trend: On both, rising from -1 to 1 times this over the life.
-        stagger: On both, rising likewise over the components. It lets equal components take turns.
-        planned_threshold: On the gain that is needed for a planned campaign.
-        unplanned_threshold: The same for any other.
-        unplanned_share: On the part of an unplanned campaign's cost that a component expects to pay.
-        hazard_share: On the part of the system's hazard limit that one component may use.
-        target_price: On the amount by which a target raises the cost of failure.
-    """
-
-    inspection_offset: float = 0.0
-    repair_offset: float = 0.0
-    coupling: float = 0.5
-    trend: float = 0.0
-    stagger: float = 0.0
-    planned_threshold: float = 0.0
-    unplanned_threshold: float = 0.0
-    unplanned_share: float = 0.0
-    hazard_share: float = 0.0
-    target_price: float = 0.0
-
-
-_SYSTEM_STEPS = {"inspection_offset": 0.5, "coupling": 0.4, "repair_offset": 0.6, "stagger": 0.6, "trend": 0.4}
-_CAMPAIGN_STEPS = {"unplanned_threshold": 0.6, "planned_threshold": 0.8, "unplanned_share": 0.8}
-_TARGET_STEPS = {"target_price": 1.5, "hazard_share": 0.7}
+_PHASES = 8
+_PHASE_NAMES = [f"phase_{number}" for number in range(_PHASES)]
+# The tuned numbers, each with the size of its first step. Apart from the couplings, which ``Adjustments`` explains,
+# they are logarithms of factors, and start at zero.
+_SYSTEM_STEPS = {
+    "inspection_offset": 0.5,  # On the risk, when inspections are decided.
+    "inspection_coupling": 0.4,
+    "repair_coupling": 0.4,
+    "repair_offset": 0.6,  # On the risk, when repairs are decided.
+    "stagger": 0.6,  # On both, rising over the components. It lets equal components take turns.
+    "repair_trend": 0.5,  # As the repair offset, but rising over the life.
+    **dict.fromkeys(_PHASE_NAMES, 0.8),  # As the inspection offset, but in one part of the life each.
+}
+_CAMPAIGN_STEPS = {
+    "unplanned_share": 0.8,  # On the part of an unplanned campaign's cost that a component expects to pay.
+    "unplanned_threshold": 0.6,  # On the gain that is needed for an unplanned campaign.
+    "planned_threshold": 0.8,
+}
+_TARGET_STEPS = {
+    "target_price": 1.5,  # On the amount by which a target raises the cost of failure.
+    "hazard_share": 0.7,  # On the part of the system's hazard limit that one component may use.
+}
+_FIRST_SETTINGS = dict.fromkeys(_SYSTEM_STEPS | _CAMPAIGN_STEPS | _TARGET_STEPS, 0.0) | {
+    "inspection_coupling": 0.5,
+    "repair_coupling": 1.0,
+}
 
 
 class Design(NamedTuple):
@@ -67,12 +62,12 @@ class Design(NamedTuple):
 
     Attributes:
         settings: The tuned numbers.
-        importance: ``(T, 2, A)``, as in ``Record``.
+        importance: ``(T, 3, A)``, as in ``Record``.
         campaigns: The steps of the planned campaigns.
         strictness: The factor on the hazard limits by which the policy makes up for its own error.
     """
 
-    settings: Settings
+    settings: dict[str, float]
     importance: np.ndarray
     campaigns: tuple[int, ...] = ()
     strictness: float = 1.0
@@ -143,9 +138,11 @@ class Tuner:
 
     def rule_simulator(self, rule: PeriodicRule) -> Simulator:
         """The rule alone, with no repair to keep a target."""
-        importance = np.ones((len(self.request.times), 2, self.graph.levels.shape[-1]))
-        simulator = self.simulator(Design(Settings(), importance, strictness=math.inf))
-        return simulator._replace(policy=simulator.policy.replace(rule=rule, follows_rule=np.True_), values=None)
+        importance = np.ones((len(self.request.times), 3, self.graph.levels.shape[-1]))
+        simulator = self.simulator(Design(_FIRST_SETTINGS, importance, strictness=math.inf))
+        return simulator._replace(
+            policy=simulator.policy.replace(rule=rule, follows_rule=np.True_), values=None
+        )
 
     def run(self, simulator: Simulator) -> Record:
         self.advance()
@@ -153,7 +150,7 @@ class Tuner:
 
     def first_design(self, start: PeriodicRule) -> Design:
         """The importance, from that under a periodic rule on, and the campaigns."""
-        design = Design(Settings(), self.run(self.rule_simulator(start)).importance)
+        design = Design(_FIRST_SETTINGS, self.run(self.rule_simulator(start)).importance)
         if self.request.is_one_component:
             return design  # The dynamic program is the whole problem.
         best = self._settled(design, _FIRST_ITERATIONS)
@@ -167,6 +164,8 @@ class Tuner:
             return design
         steps = {} if self.request.min_beta is None else _TARGET_STEPS
         steps = steps | _SYSTEM_STEPS | (_CAMPAIGN_STEPS if self._has_campaigns else {})
+        unused = {name for number, name in enumerate(_PHASE_NAMES) if number not in self._phases[:-1]}
+        steps = {name: step for name, step in steps.items() if name not in unused}
         best = self._settled(design, _FIRST_ITERATIONS)
         for size in step_sizes:
             best = self._moved_campaigns(self._compass_search(best, steps, size))
@@ -184,6 +183,12 @@ class Tuner:
             return (taken / np.where(visits, visits, np.nan)).reshape(shape)
 
         return Habits(self.graph.following, *map(share, record.nodes, (record.inspected, record.repaired)))
+
+    @property
+    def _phases(self) -> np.ndarray:
+        """The part of the remaining life to which each step belongs."""
+        since_first = np.arange(len(self.request.times)) - self.request.first_step
+        return np.clip(since_first * _PHASES // since_first[-1], 0, _PHASES - 1)
 
     @property
     def _has_campaigns(self) -> bool:
@@ -207,7 +212,7 @@ class Tuner:
             for direction in (size * step, -size * step):
                 for _ in range(_MOST_MOVES):
                     settings = best.design.settings
-                    moved = settings._replace(**{name: getattr(settings, name) + direction})
+                    moved = settings | {name: settings[name] + direction}
                     before, best = best, _better(best, self._trial(best.design._replace(settings=moved)))
                     if best is before:
                         break
@@ -257,28 +262,34 @@ class Tuner:
         if request.min_beta is not None and request.components > 1:
             # At this price, a period at the limit costs as much as a tenth of an inspection of everything.
             visit = costs.campaign + request.components * (costs.inspection or costs.repair)
-            failure_cost += math.exp(settings.target_price) * visit / 10 / np.min(limits)
+            failure_cost += math.exp(settings["target_price"]) * visit / 10 / np.min(limits)
         # Together, the components that a planned campaign visits pay for it about once.
-        shares = np.where(self._is_planned(design), 1 / request.components, math.exp(settings.unplanned_share))
+        shares = np.where(
+            self._is_planned(design), 1 / request.components, math.exp(settings["unplanned_share"])
+        )
         return Prices(
-            importance=design.importance[:, 0],
-            importance_before=design.importance[:, 1],
+            importance=design.importance[:, NEXT],
+            importance_before=design.importance[:, NOW],
             failure_cost=failure_cost,
             campaign_shares=shares,
-            hazard_limits=limits * math.exp(settings.hazard_share) / math.sqrt(request.components),
+            hazard_limits=limits * math.exp(settings["hazard_share"]) / math.sqrt(request.components),
         )
 
     def _adjustments(self, design: Design) -> Adjustments:
         request, settings = self.request, design.settings
         over_time = np.linspace(-1, 1, len(request.times))[:, None]
+        by_phase = np.array([settings[name] for name in _PHASE_NAMES])[self._phases, None]
         over_components = np.linspace(-1, 1, request.components) * (request.components > 1)
-        offsets = settings.trend * over_time + settings.stagger * over_components
-        thresholds = np.where(self._is_planned(design), settings.planned_threshold, settings.unplanned_threshold)
+        offsets = settings["stagger"] * over_components
+        thresholds = np.where(
+            self._is_planned(design), settings["planned_threshold"], settings["unplanned_threshold"]
+        )
         return Adjustments(
-            mean_importance=design.importance[:, 0],
-            coupling=np.float64(settings.coupling),
-            inspection_offsets=offsets + settings.inspection_offset,
-            repair_offsets=offsets + settings.repair_offset,
+            mean_importance=design.importance,
+            inspection_coupling=np.float64(settings["inspection_coupling"]),
+            repair_coupling=np.float64(settings["repair_coupling"]),
+            inspection_offsets=offsets + settings["inspection_offset"] + by_phase,
+            repair_offsets=offsets + settings["repair_offset"] + settings["repair_trend"] * over_time,
             campaign_thresholds=request.unit_costs.campaign * np.exp(thresholds),
             hazard_limits=None if request.min_beta is None else request.hazard_limits * design.strictness,
         )

@@ -33,12 +33,14 @@ def rule_text(request: Request, outcomes: Outcomes, candidate: Candidate | None)
     times = [f"{time:g}" for time in request.times[inspects]]
     when = ", ".join(times if len(times) <= 4 else [*times[:2], "...", times[-1]])
     limit = outcomes.edges[np.argmax(repairs != repairs[0]) - 1]
-    cause = "a detection" if outcomes.std is None else f"a reading {'below' if repairs[0] else 'from'} {limit:g}"
+    cause = (
+        "a detection" if outcomes.std is None else f"a reading {'below' if repairs[0] else 'from'} {limit:g}"
+    )
     return f"inspect at {request.time} = {when}, and repair after {cause}"
 
 
 def time_text(plan: Plan, time: float) -> str:
-    return f"{plan.arguments['time']} = {time:g}"
+    return f"{plan.time} = {time:g}"
 
 
 def components_text(plan: Plan, components: tuple[int, ...]) -> str:
@@ -112,7 +114,7 @@ def schedule_rows(plan: Plan) -> list[tuple[str, ...]]:
         )
         for entry in plan.schedule
     ]
-    return [(plan.arguments["time"], "Inspect", "Repair", "Beta before"), *rows]
+    return [(plan.time, "Inspect", "Repair", "Beta before"), *rows]
 
 
 def finding_rows(plan: Plan, entries: list[Action]) -> list[tuple[str, ...]]:
@@ -127,7 +129,7 @@ def finding_rows(plan: Plan, entries: list[Action]) -> list[tuple[str, ...]]:
         for entry in entries
         for number, finding in enumerate(entry.findings)
     ]
-    return [(plan.arguments["time"], "Finding", "Chance", "Then"), *rows]
+    return [(plan.time, "Finding", "Chance", "Then"), *rows]
 
 
 def _finding_text(plan: Plan, finding: Finding) -> str:
@@ -146,7 +148,9 @@ def _response_text(plan: Plan, finding: Finding) -> str:
         return "repair now"
     if finding.next_time is None:
         return "leave it"
-    return f"{'repair' if finding.next_is_repair else 'inspect again'} at {time_text(plan, finding.next_time)}"
+    return (
+        f"{'repair' if finding.next_is_repair else 'inspect again'} at {time_text(plan, finding.next_time)}"
+    )
 
 
 def cost_rows(plan: Plan) -> list[tuple[str, float, float]]:
@@ -155,9 +159,25 @@ def cost_rows(plan: Plan) -> list[tuple[str, float, float]]:
     return [(cause, plan.costs[cause], plan.costs[cause] / (plan.cost or 1)) for cause in causes]
 
 
+def notes(plan: Plan) -> list[str]:
+    """Assumptions that a reader might not expect."""
+    found = [SURROGATE_NOTE] if plan.on_surrogate else []
+    if plan.observation_count and plan.policy.components > 1:
+        found.append(
+            f"Each of the {plan.policy.components} components is taken to have the history in the data."
+        )
+    return found
+
+
 def printout(plan: Plan) -> str:
     split = ", ".join(f"{cause} {amount(cost)}" for cause, cost, _ in cost_rows(plan))
-    lines = [cost_sentence(plan), baseline_sentence(plan), f"By cause: {split}.", beta_sentence(plan), next_sentence(plan)]
+    lines = [
+        cost_sentence(plan),
+        baseline_sentence(plan),
+        f"By cause: {split}.",
+        beta_sentence(plan),
+        next_sentence(plan),
+    ]
     if plan.schedule:
         lines += ["", f"The schedule, while {schedule_case(plan)}:", table(schedule_rows(plan))]
     if inspections := [entry for entry in plan.schedule if entry.findings]:
@@ -165,5 +185,4 @@ def printout(plan: Plan) -> str:
         part = f", at the first {len(shown)} inspections" if len(shown) < len(inspections) else ""
         lines += ["", f"After a finding in one component{part}:", table(finding_rows(plan, shown))]
     lines += [] if plan.ok and not plan.conflicts else ["", plan.message]
-    lines += [SURROGATE_NOTE] if plan.on_surrogate else []
-    return "\n".join(lines)
+    return "\n".join([*lines, *notes(plan)])

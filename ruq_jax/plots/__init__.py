@@ -3,6 +3,7 @@
 from ruq_jax.plots.active_learning import learning
 from ruq_jax.plots.comparisons import comparison
 from ruq_jax.plots.estimates import beta_profile, stages
+from ruq_jax.plots.planning import plan
 from ruq_jax.plots.runs import levels, prior_and_posterior
 from ruq_jax.plots.service_life import lifetime
 from ruq_jax.plots.studies import distribution, error_against_calls, fragility, sensitivities, study
@@ -18,6 +19,7 @@ __all__ = [
     "levels",
     "lifetime",
     "overview",
+    "plan",
     "prior_and_posterior",
     "sensitivities",
     "stages",

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ruq_jax.planning.result import Plan
 from ruq_jax.problem.problem import Problem
 from ruq_jax.report.conclusion import CURVE_MEANINGS
 from ruq_jax.results.result import Result
@@ -16,7 +17,7 @@ from ruq_jax.tree import is_traced
 
 @dataclasses.dataclass(frozen=True)
 class Assessment:
-    """Stages that are all a ``Result`` or all a ``Lifetime``, of which the last belongs to ``problem``."""
+    """Stages that are all a ``Result`` or all a ``Lifetime``, or one ``Plan``. The last belongs to ``problem``."""
 
     stages: dict[str, Any]
     problem: Problem
@@ -33,6 +34,9 @@ class Assessment:
             target_probability(target_beta)
         if curve not in CURVE_MEANINGS:
             raise ValueError(f"curve must be one of {', '.join(map(repr, CURVE_MEANINGS))}, not {curve!r}.")
+        if isinstance(results, Plan):
+            _check_plan(results, problem, target_beta)
+            return cls({"plan": results}, problem)
         if not isinstance(results, Mapping):
             results = {"with the data" if problem.observations else "prior": results}
         stages = {str(label): result for label, result in results.items()}
@@ -50,7 +54,20 @@ class Assessment:
 
     @property
     def is_over_time(self) -> bool:
-        return isinstance(self.last, Lifetime)
+        return isinstance(self.last, Lifetime | Plan)
+
+
+def _check_plan(plan: Plan, problem: Problem, target_beta: float | None) -> None:
+    if target_beta is not None:
+        raise ValueError(
+            "A plan has its own target, min_beta. To compare a lifetime with target_beta on the same page, pass that "
+            "as the results, and the plan as plan=."
+        )
+    if plan.observation_count != len(problem.observations):
+        raise ValueError(
+            f"The plan has {plan.observation_count} observations, but the problem has {len(problem.observations)}."
+        )
+    _check_belongs("plan", plan, problem)
 
 
 def _check_kinds(results: list[Any]) -> None:
@@ -58,7 +75,7 @@ def _check_kinds(results: list[Any]) -> None:
     if kinds not in ({Result}, {Lifetime}):
         given = ", ".join(sorted(kind.__name__ for kind in kinds)) or "an empty dict"
         raise TypeError(
-            f"A report takes a Result or a Lifetime, or a dict of one of these by stage, not {given}."
+            f"A report takes a Result or a Lifetime, a dict of one of these by stage, or a Plan, not {given}."
         )
     if is_traced(results):
         raise TypeError("A report cannot be written under jit, vmap or grad. Return the result first.")
@@ -78,10 +95,10 @@ def _check_observation_counts(stages: Mapping[str, Any], problem: Problem) -> No
         raise ValueError(f"The stages must be in order, but have {counts} observations.")
 
 
-def _check_belongs(label: str, result: Result | Lifetime, problem: Problem) -> None:
+def _check_belongs(label: str, result: Result | Lifetime | Plan, problem: Problem) -> None:
     """A result does not hold its problem, so only the names and the shapes can be compared."""
     inputs = problem.inputs
-    if isinstance(result, Lifetime):
+    if isinstance(result, Lifetime | Plan):
         fits = not problem.shape and {result.time, *result.renewed} <= set(inputs.names)
     else:
         random = {name: inputs.variables[name].shape for name in inputs.names if inputs.variables[name].dim}

@@ -10,9 +10,11 @@ import numpy as np
 
 from ruq_jax.atomic import check_destination, replacing
 from ruq_jax.io.files import as_path
+from ruq_jax.planning.result import Plan
 from ruq_jax.problem.problem import Problem
-from ruq_jax.report import drivers, model, record
+from ruq_jax.report import drivers, model, planning, record
 from ruq_jax.report.assessment import Assessment
+from ruq_jax.report.blocks import Block
 from ruq_jax.report.conclusion import Conclusion, conclude, objections
 from ruq_jax.report.figures import require_matplotlib
 from ruq_jax.report.reliability import reliability
@@ -24,12 +26,13 @@ FORMAT_VERSION = 1
 
 def save_report(
     path: str | os.PathLike[str],
-    results: Result | Lifetime | Mapping[str, Result] | Mapping[str, Lifetime],
+    results: Result | Lifetime | Plan | Mapping[str, Result] | Mapping[str, Lifetime],
     problem: Problem,
     target_beta: float | None = None,
     *,
     title: str = "Reliability assessment",
     curve: str = "hazard",
+    plan: Plan | None = None,
 ) -> None:
     """Write an assessment as one printable HTML page, which needs no other file and runs no script.
 
@@ -41,12 +44,13 @@ def save_report(
         path: The file. An existing one is replaced only once the new one is complete.
         results: What ``estimate`` or ``lifetime`` returned, or a dict of those by stage, in order. Estimates need
             ``keep_samples=True`` for the ranking of the variables. For a ``Lifetime`` the report makes up to two
-            further estimates for that, unless the model is a ``BlackBox``.
+            further estimates for that, unless the model is a ``BlackBox``. A ``Plan`` gets a page of its own.
         problem: The problem of the last stage. Each earlier stage must have had the first of its observations.
         target_beta: The reliability index to keep. Without one the page draws no conclusion.
         title: The heading of the page.
         curve: For a ``Lifetime``, the curve to show and to compare with the target: ``"hazard"`` for a target for
             one period, ``"cumulative"`` for a target for the whole time, or ``"period"``.
+        plan: A plan for the same problem, which gets a section on the page of other results.
 
     Example:
         >>> problem = ruq.catalog.get("parabola").problem
@@ -55,24 +59,26 @@ def save_report(
     """
     destination = as_path(path, "save_report")
     assessment = Assessment.of(results, problem, target_beta, curve)
+    if plan is not None:
+        if not isinstance(plan, Plan) or isinstance(results, Plan):
+            raise TypeError(
+                "plan= adds the result of plan_inspections to the page of a Result or a Lifetime."
+            )
+        Assessment.of(plan, problem, None, curve)
     check_destination(destination)
     require_matplotlib("A report")
-    write_report(destination, assessment, title)
+    write_report(destination, assessment, title, plan=plan)
 
 
 def write_report(
-    path: pathlib.Path, assessment: Assessment, title: str, origin: record.Origin | None = None
+    path: pathlib.Path,
+    assessment: Assessment,
+    title: str,
+    origin: record.Origin | None = None,
+    plan: Plan | None = None,
 ) -> None:
     import jinja2
 
-    sections = {
-        "Reliability": reliability(assessment),
-        "Inputs": model.inputs(assessment),
-        "Data": model.data(assessment),
-        **drivers.sections(assessment),
-        "Diagnostics": record.diagnostics(assessment),
-        "Repeating the run": record.repetition(assessment, origin),
-    }
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("ruq_jax.report"),
         autoescape=True,
@@ -86,14 +92,36 @@ def write_report(
         format_version=FORMAT_VERSION,
         stage=list(assessment.stages)[-1] if len(assessment.stages) > 1 else None,
         conclusion=_conclusion(assessment),
-        sections=sections,
+        sections=_sections(assessment, origin, plan),
     )
     with replacing(path) as file:
         file.write(page.encode("utf-8", "replace"))
 
 
+def _sections(
+    assessment: Assessment, origin: record.Origin | None, plan: Plan | None
+) -> dict[str, list[Block]]:
+    problem = {"Inputs": model.inputs(assessment), "Data": model.data(assessment)}
+    if isinstance(assessment.last, Plan):
+        return {
+            planning.TITLE: planning.plan_section(assessment.last, has_conclusion=True),
+            **problem,
+            "Repeating the run": record.plan_repetition(assessment.last, origin),
+        }
+    return {
+        "Reliability": reliability(assessment),
+        **({} if plan is None else {planning.TITLE: planning.plan_section(plan, has_conclusion=False)}),
+        **problem,
+        **drivers.sections(assessment),
+        "Diagnostics": record.diagnostics(assessment),
+        "Repeating the run": record.repetition(assessment, origin),
+    }
+
+
 def _conclusion(assessment: Assessment) -> Conclusion:
     last = assessment.last
+    if isinstance(last, Plan):
+        return planning.plan_conclusion(last)
     if assessment.target_beta is not None:
         return conclude(last, assessment.problem, assessment.target_beta, assessment.curve)
     # Doubts belong at the top of the page even without a target.

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from ruq_jax.inputs.variable import point_text
+from ruq_jax.planning.result import Plan
 from ruq_jax.report.assessment import Assessment
 from ruq_jax.report.blocks import Block, Cell, Listing, Paragraph, Table, number, values_text, warning
 from ruq_jax.report.conclusion import objections
@@ -97,23 +98,11 @@ def _troubles(stage: Result | Lifetime, assessment: Assessment) -> list[str]:
 
 def repetition(assessment: Assessment, origin: Origin | None) -> list[Block]:
     last = assessment.last
-    precision = np.asarray(jax.device_get(last.log_pf)).dtype if isinstance(last, Result) else None
-    versions = {
-        "ruq-jax": __version__,
-        "JAX": jax.__version__,
-        "NumPy": np.__version__,
-        "Python": platform.python_version(),
-    }
-    software = ", ".join(f"{name} {version}" for name, version in versions.items())
-    rows: list[list[Any]] = [
-        ["Report written with", f"{software}, on {platform.system()} {platform.machine()}"]
-    ]
-    if precision is not None:
-        rows.append(["Precision of the run", str(precision)])
+    rows: list[list[Any]] = []
+    if isinstance(last, Result):
+        rows.append(["Precision of the run", str(np.asarray(jax.device_get(last.log_pf)).dtype)])
     if assessment.is_over_time:
         rows.append(["Arguments of lifetime", Cell(_lifetime_arguments(last), "code")])
-    if origin is not None:
-        rows += [[f"SHA-256 of {name}", Cell(digest, "code")] for name, digest in origin.checksums.items()]
     runs: list[list[str | Cell]] = [
         [label, Cell(repr(stage.method), "code"), number(str(np.asarray(stage.key_data).tolist()))]
         for label, stage in assessment.stages.items()
@@ -121,14 +110,29 @@ def repetition(assessment: Assessment, origin: Origin | None) -> list[Block]:
     note = "jax.random.wrap_key_data makes a key from its data, as an array of uint32."
     if origin is None:
         note += " A repeat also needs the problem's code, and the same warm start if one was used."
-    blocks: list[Block] = [Table([], rows), Table(["Stage", "Method", "Key data"], runs, note)]
+    return _with_origin(rows, [Table(["Stage", "Method", "Key data"], runs, note)], origin)
+
+
+def plan_repetition(plan: Plan, origin: Origin | None) -> list[Block]:
+    rows = [["Model calls", number(f"{plan.calls:,}")], ["Key data", number(str(plan.key_data.tolist()))]]
+    return _with_origin(rows, [], origin)
+
+
+def _with_origin(rows: list[list[Any]], blocks: list[Block], origin: Origin | None) -> list[Block]:
+    """A table of the software and of ``rows``, then the blocks, and around them what the command knows."""
+    versions = {
+        "ruq-jax": __version__,
+        "JAX": jax.__version__,
+        "NumPy": np.__version__,
+        "Python": platform.python_version(),
+    }
+    software = ", ".join(f"{name} {version}" for name, version in versions.items())
+    rows = [["Report written with", f"{software}, on {platform.system()} {platform.machine()}"], *rows]
     if origin is None:
-        return blocks
-    return [
-        Listing("The command", origin.command),
-        *blocks,
-        *(Listing(*item) for item in origin.listings.items()),
-    ]
+        return [Table([], rows), *blocks]
+    rows += [[f"SHA-256 of {name}", Cell(digest, "code")] for name, digest in origin.checksums.items()]
+    listings = (Listing(*item) for item in origin.listings.items())
+    return [Listing("The command", origin.command), Table([], rows), *blocks, *listings]
 
 
 def _lifetime_arguments(life: Lifetime) -> str:
