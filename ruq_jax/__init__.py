@@ -3,7 +3,7 @@
 The names in ``__all__`` are the public interface. The modules behind them may change.
 """
 
-from ruq_jax import catalog, parts, plots
+from ruq_jax import catalog, parts, plots, spectra
 from ruq_jax.compilation.cache import enable_cache
 from ruq_jax.densities.fixed import CustomProposal, OutsideSphere
 from ruq_jax.densities.gaussian import Gaussian, GaussianMixture
@@ -26,6 +26,7 @@ from ruq_jax.inputs.marginals.iterative import Beta, Gamma, StudentT, TruncatedN
 from ruq_jax.inputs.marginals.mixture import Mixture
 from ruq_jax.inputs.marginals.order_statistics import Maximum, Minimum
 from ruq_jax.inputs.marginals.truncated import Truncated
+from ruq_jax.inputs.processes import SpectralProcess
 from ruq_jax.io.files import load, save
 from ruq_jax.io.measurements import read_measurements, read_stages
 from ruq_jax.io.tables import save_csv, to_pandas
@@ -47,8 +48,9 @@ from ruq_jax.planning.result import Plan
 from ruq_jax.problem.equivalent import as_inequality
 from ruq_jax.problem.numpyro_model import from_numpyro
 from ruq_jax.problem.observations import Bound, Detection, Inequality, LogLikelihood, Measurement
+from ruq_jax.problem.passage import first_passage
 from ruq_jax.problem.problem import Problem
-from ruq_jax.problem.systems import cut_sets, elements, parallel, series
+from ruq_jax.problem.systems import cut_sets, elements, failed_share, parallel, series
 from ruq_jax.report.page import save_report
 from ruq_jax.results.design_values import DesignValues
 from ruq_jax.results.result import Result, Samples
@@ -129,6 +131,7 @@ __all__ = [
     "Samples",
     "Sensitivity",
     "SequentialMonteCarlo",
+    "SpectralProcess",
     "Status",
     "StudentT",
     "Study",
@@ -150,6 +153,8 @@ __all__ = [
     "elements",
     "enable_cache",
     "estimate",
+    "failed_share",
+    "first_passage",
     "from_numpyro",
     "lifetime",
     "load",
@@ -165,6 +170,7 @@ __all__ = [
     "save_report",
     "sensitivity",
     "series",
+    "spectra",
     "surrogate",
     "to_pandas",
 ]

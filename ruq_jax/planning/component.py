@@ -27,8 +27,8 @@ from ruq_jax.results.conflicts import Conflict
 from ruq_jax.results.status import Status
 from ruq_jax.studies.lifetime import DEFAULT_METHOD
 from ruq_jax.studies.lifetime import _checked_window_problem as checked_window_problem
-from ruq_jax.studies.lifetime import _invalid_point as invalid_point
 from ruq_jax.studies.service_life import checks, densities
+from ruq_jax.studies.service_life.analysis import _invalid_point as invalid_point
 from ruq_jax.studies.service_life.densities import Cloud
 from ruq_jax.studies.service_life.extrapolation import untrained_periods
 from ruq_jax.studies.service_life.histories import Histories, Simulator

@@ -113,6 +113,8 @@ def plan_inspections(
     if not isinstance(inspection, Inspection):
         raise TypeError(f"inspection must be one ruq.Inspection(...), not {inspection!r}.")
     grid = checks.checked_times(times)
+    if time == "t" and isinstance(problem, Problem):
+        time = problem.time or time
     prices = {"campaign_cost": campaign_cost, "repair_cost": repair_cost, "failure_cost": failure_cost}
     request = Request(
         problem=problem,

@@ -27,7 +27,8 @@ _FIRST_ITERATIONS = 8
 _LATER_ITERATIONS = 3
 _MOST_MOVES = 4  # Of one number in one direction, or sweeps over the campaigns.
 _LEAST_SAVING = 5e-4  # A smaller share of the cost is mostly noise.
-
+_PLATEAU = 5e-3  # A move that adds a smaller share to the cost may be on the way to a saving.
+_LONGEST_MOVE = 4  # In steps.
 
 _PHASES = 8
 _PHASE_NAMES = [f"phase_{number}" for number in range(_PHASES)]
@@ -206,18 +207,24 @@ class Tuner:
         return min(trials, key=lambda trial: trial.cost)
 
     def _compass_search(self, best: Trial, steps: dict[str, float], size: float) -> Trial:
-        """Move each number in turn, for as long as that pays."""
+        """Move each number in turn, in whichever direction pays."""
         for name, step in steps.items():
-            start = best
-            for direction in (size * step, -size * step):
-                for _ in range(_MOST_MOVES):
-                    settings = best.design.settings
-                    moved = settings | {name: settings[name] + direction}
-                    before, best = best, _better(best, self._trial(best.design._replace(settings=moved)))
-                    if best is before:
-                        break
-                if best is not start:
-                    break
+            moved = self._line_search(best, name, size * step)
+            best = self._line_search(best, name, -size * step) if moved is best else moved
+        return best
+
+    def _line_search(self, best: Trial, name: str, step: float) -> Trial:
+        """Decisions are discrete, so the cost has plateaus. A move that changes little is doubled to cross them."""
+        move = step
+        for _ in range(_MOST_MOVES):
+            settings = best.design.settings
+            trial = self._trial(best.design._replace(settings=settings | {name: settings[name] + move}))
+            if _better(best, trial) is trial:
+                best, move = trial, step
+            elif trial.cost < (1 + _PLATEAU) * best.cost and abs(move) < _LONGEST_MOVE * abs(step):
+                move *= 2
+            else:
+                break
         return best
 
     def _with_campaigns(self, unplanned: Trial) -> Trial:

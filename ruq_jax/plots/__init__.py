@@ -3,6 +3,7 @@
 from ruq_jax.plots.active_learning import learning
 from ruq_jax.plots.comparisons import comparison
 from ruq_jax.plots.estimates import beta_profile, stages
+from ruq_jax.plots.maps import beta_map
 from ruq_jax.plots.planning import plan
 from ruq_jax.plots.runs import levels, prior_and_posterior
 from ruq_jax.plots.service_life import lifetime
@@ -10,6 +11,7 @@ from ruq_jax.plots.studies import distribution, error_against_calls, fragility, 
 from ruq_jax.plots.summary import overview
 
 __all__ = [
+    "beta_map",
     "beta_profile",
     "comparison",
     "distribution",

@@ -18,10 +18,10 @@ from jax import Array
 from ruq_jax.compilation import jaxprs
 from ruq_jax.compilation.options import is_staging
 from ruq_jax.compilation.stages import stage
-from ruq_jax.inputs.joint import Inputs
 from ruq_jax.inputs.variable import Point
 from ruq_jax.problem.counts import CallCounts, Replacements
 from ruq_jax.problem.crashes import with_replacements
+from ruq_jax.problem.factors import prepared
 from ruq_jax.problem.observations import Inequality, LogLikelihood
 from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.stacks import Readings, Stack, grouped
@@ -48,7 +48,7 @@ class Integrand(Node):
     first_counts: CallCounts | None = None
 
     def __init__(self, problem: Problem, earlier_observations: int | None = None) -> None:
-        self.problem = problem.replace(inputs=_prepared(problem.inputs), observations=())
+        self.problem = problem.replace(inputs=prepared(problem.inputs), observations=())
         earlier = grouped(problem.observations[: earlier_observations or 0])
         self.observations = (*earlier, *grouped(problem.observations[earlier_observations or 0 :]))
         self.earlier_groups = None if earlier_observations is None else len(earlier)
@@ -59,6 +59,12 @@ class Integrand(Node):
     def element(self, index: Array) -> Self:
         """The integrand for one of a vector of limit states."""
         return self.replace(index=index)
+
+    def with_limit_state(self, limit_state: Callable[[Point], Array]) -> Self:
+        """The same model and data, with another limit state."""
+        problem = self.problem.replace(limit_state=limit_state)
+        shape = jax.eval_shape(problem.limit_state_at, problem.point_shapes()).shape
+        return self.replace(problem=problem.replace(shape=shape), margin_scales=None)
 
     def ignoring_invalid(self) -> Self:
         """The integrand for points that enter no estimate, so that an invalid one changes no status."""
@@ -128,7 +134,7 @@ class Integrand(Node):
     def at_responses(self, x: Point) -> Values:
         """The limit state and the data at one point whose responses are known."""
         g = self.problem.limit_state_at(x, self.margin_scales)
-        g = g if self.index is None else g[self.index]
+        g = g if self.index is None else jnp.atleast_1d(g)[self.index]
         # A limit state can hide a response's NaN, with jnp.where for one, so the responses are checked too.
         responses = [value for name, value in x.items() if name not in self.problem.inputs.names]
         if self.problem.on_failure == "failure":
@@ -240,6 +246,19 @@ class Integrand(Node):
         )
         return values, slopes, counts
 
+    def element_gradients(
+        self, points: Array, indices: Array, active: Array, counts: CallCounts
+    ) -> tuple[Array, Array, CallCounts]:
+        """At each column, the limit state with that column's index and its gradient, for use outside any estimate."""
+        g, slopes = _element_gradients(self._model_only(), points, indices)
+        return g, slopes, _with_gradients(counts, active)
+
+    def load_gradients(
+        self, names: tuple[str, ...], points: Array, indices: Array, active: Array, counts: CallCounts
+    ) -> tuple[Array, list[Array], CallCounts]:
+        """As ``element_gradients``, the gradients by u, and from the same pass those by the named inputs' values."""
+        return *_load_gradients(self._model_only(), names, points, indices), _with_gradients(counts, active)
+
 
 def _has_nan(arrays: list[Array]) -> Array:
     return functools.reduce(jnp.logical_or, [jnp.any(jnp.isnan(array)) for array in arrays])
@@ -249,11 +268,6 @@ def _directions(group: Any) -> int:
     if isinstance(group, Stack):
         return math.prod(group.values.shape[1:]) + (group.std_name is not None)
     return _DIRECTIONS_OF_A_LIKELIHOOD if isinstance(group, LogLikelihood) else 1
-
-
-@stage
-def _prepared(inputs: Inputs) -> Inputs:
-    return inputs.prepared()
 
 
 @stage
@@ -306,6 +320,37 @@ def _model_gradients(integrand: Integrand, points: Array) -> tuple[Values, Value
     jacobian = (jax.jacfwd if shapes.dim < outputs else jax.jacrev)(differentiable_parts, has_aux=True)
     slopes, values = jax.lax.stop_gradient(jax.vmap(jacobian, -1, -1)(jax.lax.stop_gradient(points)))
     return values, jax.tree.map(lambda slope: jnp.where(jnp.isfinite(slope), slope, 0), slopes)
+
+
+@stage
+def _element_gradients(integrand: Integrand, points: Array, indices: Array) -> tuple[Array, Array]:
+    def margin(u: Array, index: Array) -> tuple[Array, Array]:
+        values = integrand.element(index).at(u)
+        return values.g, jnp.where(values.invalid, jnp.nan, values.g)
+
+    gradient = jax.vmap(jax.grad(margin, has_aux=True), -1, -1)
+    slopes, g = jax.lax.stop_gradient(gradient(jax.lax.stop_gradient(points), indices))
+    return g, jnp.where(jnp.isfinite(slopes), slopes, 0)
+
+
+@stage
+def _load_gradients(
+    integrand: Integrand, names: tuple[str, ...], points: Array, indices: Array
+) -> tuple[Array, list[Array]]:
+    def margin(u: Array, changes: list[Array], index: Array) -> Array:
+        x = integrand.physical(u)
+        x = Point(x | {name: x[name] + change for name, change in zip(names, changes, strict=True)})
+        return integrand.element(index).at_responses(integrand.problem.with_responses(x)).g
+
+    zeros = [jnp.zeros(integrand.problem.inputs.variables[name].shape) for name in names]
+    gradient = jax.vmap(jax.grad(margin, argnums=(0, 1)), (-1, None, -1), -1)
+    slopes = jax.lax.stop_gradient(gradient(jax.lax.stop_gradient(points), zeros, indices))
+    return jax.tree.map(lambda slope: jnp.where(jnp.isfinite(slope), slope, 0), slopes)
+
+
+@stage
+def _with_gradients(counts: CallCounts, active: Array) -> CallCounts:
+    return counts.with_calls(counts.wanted(len(active), active), gradients=1)
 
 
 def _joined(parts: list[Any], count: int) -> Any:

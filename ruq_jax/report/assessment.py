@@ -8,7 +8,7 @@ import numpy as np
 
 from ruq_jax.planning.result import Plan
 from ruq_jax.problem.problem import Problem
-from ruq_jax.report.conclusion import CURVE_MEANINGS
+from ruq_jax.report.conclusion import CURVE_MEANINGS, governing_element
 from ruq_jax.results.result import Result
 from ruq_jax.results.target import target_probability
 from ruq_jax.studies.service_life.result import Lifetime
@@ -56,6 +56,16 @@ class Assessment:
     def is_over_time(self) -> bool:
         return isinstance(self.last, Lifetime | Plan)
 
+    def at_governing_elements(self) -> "Assessment":
+        """Over time, each stage with only the limit state that decides its conclusion."""
+        if not (isinstance(self.last, Lifetime) and self.last.shape):
+            return self
+        stages = {
+            label: life[governing_element(life, self.target_beta, self.curve)]
+            for label, life in self.stages.items()
+        }
+        return dataclasses.replace(self, stages=stages)
+
 
 def _check_plan(plan: Plan, problem: Problem, target_beta: float | None) -> None:
     if target_beta is not None:
@@ -99,7 +109,8 @@ def _check_belongs(label: str, result: Result | Lifetime | Plan, problem: Proble
     """A result does not hold its problem, so only the names and the shapes can be compared."""
     inputs = problem.inputs
     if isinstance(result, Lifetime | Plan):
-        fits = not problem.shape and {result.time, *result.renewed} <= set(inputs.names)
+        shape = result.shape if isinstance(result, Lifetime) else ()
+        fits = shape == problem.shape and {result.time, *result.renewed} <= set(inputs.names)
     else:
         random = {name: inputs.variables[name].shape for name in inputs.names if inputs.variables[name].dim}
         fits = (
