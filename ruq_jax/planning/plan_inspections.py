@@ -41,7 +41,6 @@ from ruq_jax.surrogates.model import Surrogate
 from ruq_kernels.draws import fast_key
 
 _BLOCKS = 2  # Of lives, for the graph. With shared variables there are twice as many.
-_ROUNDS = ((1.0,), (0.5, 0.25))  # For each new graph, the sizes of the tuning's steps.
 _WORST_COV = 0.02
 
 
@@ -200,9 +199,10 @@ class _Planning:
     def _tuned(self, tuner: Tuner, start: Candidate) -> Simulator:
         design = tuner.first_design(start.rule)
         self.progress.begin(40, 80, 100)
-        for step_sizes in _ROUNDS:
-            tuner = self._tuner(tuner.habits(design))
-            design = tuner.improved(design, step_sizes)
+        tuner = self._tuner(tuner.habits(design))
+        design = tuner.best_of_restarts(design)
+        tuner = self._tuner(tuner.habits(design))
+        design = tuner.refined(design)
         return tuner.simulator(target.strict_enough(tuner, self.assessor, design))
 
     def _missed_share(self, found: Assessment) -> float:

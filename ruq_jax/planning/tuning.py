@@ -29,6 +29,8 @@ _MOST_MOVES = 4  # Of one number in one direction, or sweeps over the campaigns.
 _LEAST_SAVING = 5e-4  # A smaller share of the cost is mostly noise.
 _PLATEAU = 5e-3  # A move that adds a smaller share to the cost may be on the way to a saving.
 _LONGEST_MOVE = 4  # In steps.
+_RESTART_BUDGET = 24  # Restarts of the search, times the steps of the life.
+_SCATTER = 1.5  # Of a restart's numbers, in steps.
 
 _PHASES = 8
 _PHASE_NAMES = [f"phase_{number}" for number in range(_PHASES)]
@@ -39,7 +41,8 @@ _SYSTEM_STEPS = {
     "inspection_coupling": 0.4,
     "repair_coupling": 0.4,
     "repair_offset": 0.6,  # On the risk, when repairs are decided.
-    "stagger": 0.6,  # On both, rising over the components. It lets equal components take turns.
+    "stagger": 0.6,  # On both, rising over the components, so that equal ones need not be treated alike.
+    "turns": 1.0,  # As the inspection offset: early for the first components, and late for the last.
     "repair_trend": 0.5,  # As the repair offset, but rising over the life.
     **dict.fromkeys(_PHASE_NAMES, 0.8),  # As the inspection offset, but in one part of the life each.
 }
@@ -111,6 +114,7 @@ class Tuner:
         outcomes: Outcomes,
         advance: Callable[[], Any],
     ) -> None:
+        self.rng = rng
         self.request = request
         self.graph = graph
         self.outcomes = outcomes
@@ -159,19 +163,37 @@ class Tuner:
             best = self._compass_search(best, _TARGET_STEPS, 1)
         return (self._with_campaigns(best) if self._has_campaigns else best).design
 
-    def improved(self, design: Design, step_sizes: tuple[float, ...]) -> Design:
-        """A round of all searches for each size of the compass search's steps."""
+    def best_of_restarts(self, design: Design) -> Design:
+        """A search with long steps. With few times it has many local minima and is cheap, so it is repeated."""
         if self.request.is_one_component:
             return design
+        count = _RESTART_BUDGET // (len(self.request.times) - self.request.first_step)
+        starts = [design, *(self._scattered(design) for _ in range(count))]
+        return min((self._descend(start, (1.0,)) for start in starts), key=lambda trial: trial.cost).design
+
+    def refined(self, design: Design) -> Design:
+        """A search with ever shorter steps."""
+        return design if self.request.is_one_component else self._descend(design, (0.5, 0.25)).design
+
+    def _scattered(self, design: Design) -> Design:
+        moves = {name: _SCATTER * step * self.rng.standard_normal() for name, step in self._steps.items()}
+        settings = {name: value + moves.get(name, 0) for name, value in _FIRST_SETTINGS.items()}
+        return design._replace(settings=settings)
+
+    def _descend(self, design: Design, step_sizes: tuple[float, ...]) -> Trial:
+        best = self._settled(design, _FIRST_ITERATIONS)
+        for size in step_sizes:
+            best = self._moved_campaigns(self._compass_search(best, self._steps, size))
+            best = _better(best, self._settled(_damped(best), _LATER_ITERATIONS))
+        return best
+
+    @property
+    def _steps(self) -> dict[str, float]:
+        """The first step of each number that has an effect on this request."""
         steps = {} if self.request.min_beta is None else _TARGET_STEPS
         steps = steps | _SYSTEM_STEPS | (_CAMPAIGN_STEPS if self._has_campaigns else {})
         unused = {name for number, name in enumerate(_PHASE_NAMES) if number not in self._phases[:-1]}
-        steps = {name: step for name, step in steps.items() if name not in unused}
-        best = self._settled(design, _FIRST_ITERATIONS)
-        for size in step_sizes:
-            best = self._moved_campaigns(self._compass_search(best, steps, size))
-            best = _better(best, self._settled(_damped(best), _LATER_ITERATIONS))
-        return best.design
+        return {name: step for name, step in steps.items() if name not in unused}
 
     def habits(self, design: Design) -> Habits:
         record = self.run(self.simulator(design))
@@ -288,6 +310,7 @@ class Tuner:
         by_phase = np.array([settings[name] for name in _PHASE_NAMES])[self._phases, None]
         over_components = np.linspace(-1, 1, request.components) * (request.components > 1)
         offsets = settings["stagger"] * over_components
+        turns = settings["turns"] * over_components * over_time
         thresholds = np.where(
             self._is_planned(design), settings["planned_threshold"], settings["unplanned_threshold"]
         )
@@ -295,7 +318,7 @@ class Tuner:
             mean_importance=design.importance,
             inspection_coupling=np.float64(settings["inspection_coupling"]),
             repair_coupling=np.float64(settings["repair_coupling"]),
-            inspection_offsets=offsets + settings["inspection_offset"] + by_phase,
+            inspection_offsets=offsets + settings["inspection_offset"] + by_phase + turns,
             repair_offsets=offsets + settings["repair_offset"] + settings["repair_trend"] * over_time,
             campaign_thresholds=request.unit_costs.campaign * np.exp(thresholds),
             hazard_limits=None if request.min_beta is None else request.hazard_limits * design.strictness,
