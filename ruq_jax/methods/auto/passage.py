@@ -35,6 +35,7 @@ _BLOCKS = tuning.LARGEST_BATCH // tuning.BLOCK
 _POOLED_LEVELS = 3
 _MOST_LEVELS = 16
 _MOST_POSITIONS = 1024
+_SHORTEST_DIRECTION = 0.01  # Of the longest.
 CALLS_A_LEVEL = tuning.LARGEST_BATCH + tuning.GRADIENTS_PER_LEVEL
 
 
@@ -120,6 +121,8 @@ def exact_density(patterns: Patterns, points: Array, g: Array, prior: float) -> 
     flat = (part.reshape(-1, points.shape[1]) for part in (changes, -slopes[..., None] * products))
     is_exact = _agree(g[..., 0].ravel(), *flat)
     lengths = jnp.sqrt(jnp.diagonal(patterns.grams(), axis1=1, axis2=2))
+    # The first instants hardly respond yet, and scaling their directions up would scale up the FFT's rounding.
+    lengths = jnp.where(lengths > _SHORTEST_DIRECTION * jnp.max(lengths, axis=0)[None], lengths, 0)
     betas = jnp.clip(safe_divide(g[..., 0], slopes * lengths), -LARGEST_BETA, LARGEST_BETA)
     log_shares = jnp.where(slopes * lengths > 0, log_ndtr(-betas), -jnp.inf)
     normals = ShiftedNormals(patterns, safe_divide(jnp.eye(rows)[None], lengths[..., None]))
@@ -128,7 +131,7 @@ def exact_density(patterns: Patterns, points: Array, g: Array, prior: float) -> 
 
 
 class _Points(NamedTuple):
-    """Columns with their log weights, their smallest margin and its index."""
+    """Columns with their log weights, their smallest margin, and the index of the margin that fails."""
 
     columns: Array
     log_weights: Array
@@ -155,7 +158,7 @@ def fitted_density(
         def block(counts: CallCounts, index: Any) -> tuple[CallCounts, _Points]:
             columns, log_ratio = _drawn(fold_key(key, index), state.density)
             values, counts = passage.evaluate(columns, counts)
-            return counts, _as_points(columns, log_ratio, values)
+            return counts, _as_points(columns, log_ratio, values, passage.load.instants)
 
         counts, blocks = for_each(_BLOCKS, block, counts)
         pool, log_weights, chosen, threshold = _elite(key, state.pool, blocks)
@@ -180,7 +183,7 @@ def _has_reached(levels: Array) -> Array:
 def _inverse_roots(patterns: Patterns) -> tuple[Array, Array]:
     """``(P, R, R)``: what makes each position's directions orthonormal, and their axes. Early instants lack some."""
     values, vectors = jnp.linalg.eigh(patterns.grams())
-    is_present = values > 1e-4 * jnp.max(values)
+    is_present = values > _SHORTEST_DIRECTION**2 * jnp.max(values)
     scales = jnp.where(is_present, jax.lax.rsqrt(jnp.where(is_present, values, 1)), 0)
     return matmul(vectors * scales[:, None], jnp.swapaxes(vectors, 1, 2)), vectors * is_present[:, None]
 
@@ -228,9 +231,14 @@ def _drawn(key: Array, density: HalfSpaces) -> tuple[Array, Array]:
 
 
 @stage
-def _as_points(columns: Array, log_ratio: Array, values: Values) -> _Points:
-    indices = jnp.argmin(values.g, axis=0).astype(jnp.int32)
-    return _Points(columns, log_ratio + values.log_data, jnp.min(values.g, axis=0), indices)
+def _as_points(columns: Array, log_ratio: Array, values: Values, instants: int) -> _Points:
+    """A point counts for the peak of its first excursion, since later peaks may only repeat a lasting offset."""
+    least = jnp.min(values.g, axis=0)
+    g = values.g.reshape(-1, instants, len(least))
+    is_peak = (g <= jnp.maximum(least, 0)[None, None]) & (g <= jnp.concatenate([g[:, 1:], g[:, -1:]], axis=1))
+    first = jnp.argmax(jnp.any(is_peak, axis=0), axis=0)
+    rows = jnp.argmin(jnp.take_along_axis(g, first[None, None], axis=1)[:, 0], axis=0)
+    return _Points(columns, log_ratio + values.log_data, least, (rows * instants + first).astype(jnp.int32))
 
 
 @stage
@@ -260,7 +268,9 @@ def _with_gradients(state: _Fitting, new: Any, threshold: Array, call_limit: Arr
     gradients = jax.tree.map(lambda old, own: jnp.concatenate([own, old[: -len(own)]]), state.gradients, new)
     reached = state.reached + (threshold <= 0)
     is_spent = calls + CALLS_A_LEVEL > tuning.ADAPTATION_SHARE * call_limit.astype(float)
-    return state._replace(gradients=gradients, reached=reached, done=(reached > _POOLED_LEVELS) | is_spent)
+    return state._replace(
+        gradients=gradients, reached=reached, done=(reached >= tuning.LEVELS_AT_FAILURE) | is_spent
+    )
 
 
 def _leading_patterns(old: Patterns, gradients: tuple[Array, Array]) -> Patterns:
