@@ -168,6 +168,51 @@ def repaired_coating() -> Case:
     return Case(ruq.Problem(inputs, limit_state), exact, (10, 20, 41, 50))
 
 
+def replaced_joint() -> Case:
+    """The crack is measured in year 30, and the joint is replaced at once. It is then a new one, 30 years younger."""
+    measured = fatigue((10, 20), (30, 2.0, 0.3))
+
+    def exact():
+        old, new = measured.exact_cumulative()[:30], fatigue().exact_cumulative()[:20]
+        return np.append(old, old[-1] + (1 - old[-1]) * new)
+
+    return Case(measured.problem.observe(ruq.Repair(time=30)), exact, (35, 40, 50))
+
+
+def recoated_beam() -> Case:
+    """Invented: after years 20 and 35 the beam's loss is made good and has a new rate. Its strength stays."""
+    beam = corroding_beam()
+
+    def exact():
+        u, weights = _nodes(120)
+        capacity = _lognormal(300, 0.1, u)[:, None, None] * (1 - _lognormal(0.004, 0.3, u)[:, None] * YEARS)
+        one_coat = np.einsum(
+            "j,ijt->it", weights, np.exp(np.cumsum(_gumbel_log_cdf(capacity, 130, 18), axis=2))
+        )
+        surviving = one_coat[:, :20]
+        for _ in range(2):
+            surviving = np.hstack([surviving, surviving[:, -1:] * one_coat[:, :15]])
+        return weights @ (1 - surviving)
+
+    repairs = [ruq.Repair(time=year, renews="d") for year in (20, 35)]
+    return Case(beam.problem.observe(repairs), exact, (20, 21, 36, 50), beam.options)
+
+
+def relined_wall() -> Case:
+    """Invented: as ``repaired_coating``, but the repair brings a new rate. The wall keeps its thickness."""
+    inputs = repaired_coating().problem.inputs
+    problem = ruq.Problem(inputs, lambda x: x["wall"] - x["rate"] * x["t"])
+
+    def exact():
+        u = np.linspace(-9, 9, 4001)
+        variance = np.log1p(0.5**2)
+        holds = special.ndtr((np.log((10 + u)[:, None] / YEARS / 0.1) + variance / 2) / np.sqrt(variance))
+        surviving = np.hstack([holds[:, :20], holds[:, 19:20] * holds[:, :30]])
+        return stats.norm.pdf(u) @ (1 - surviving) * (u[1] - u[0])
+
+    return Case(problem.observe(ruq.Repair(time=20, renews="rate")), exact, (20, 35, 41, 50))
+
+
 def rotating_load() -> Case:
     """Invented: a load that turns by 270 degrees, so that every year fails in another direction."""
     inputs = ruq.Inputs({"u": ruq.Normal(mean=np.zeros(2), std=1), "t": 0.0})
@@ -243,6 +288,9 @@ CASES: dict[str, Callable[[], Case]] = {
     "raised_dike": raised_dike,
     "two_mechanisms": two_mechanisms,
     "repaired_coating": repaired_coating,
+    "replaced_joint": replaced_joint,
+    "recoated_beam": recoated_beam,
+    "relined_wall": relined_wall,
     "rotating_load": rotating_load,
     "three_members": three_members,
     "precise_readings": functools.partial(surveyed_settlement, 1, 1e-4),

@@ -50,6 +50,7 @@ from ruq_jax.problem.numpyro_model import from_numpyro
 from ruq_jax.problem.observations import Bound, Detection, Inequality, LogLikelihood, Measurement
 from ruq_jax.problem.passage import first_passage
 from ruq_jax.problem.problem import Problem
+from ruq_jax.problem.repairs import Repair
 from ruq_jax.problem.systems import cut_sets, elements, failed_share, parallel, series
 from ruq_jax.report.page import save_report
 from ruq_jax.results.design_values import DesignValues
@@ -125,6 +126,7 @@ __all__ = [
     "Problem",
     "RUSAIS",
     "RandomField",
+    "Repair",
     "Result",
     "SIS",
     "SORM",

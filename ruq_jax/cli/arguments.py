@@ -7,7 +7,7 @@ import pathlib
 from collections.abc import Callable
 from typing import Any
 
-from ruq_jax.cli import commands
+from ruq_jax.cli import commands, planning
 from ruq_jax.results.target import target_probability
 from ruq_jax.studies.service_life.result import CURVES
 from ruq_jax.version import __version__
@@ -16,6 +16,7 @@ _EXAMPLES = """examples:
   ruq run truss_stage2
   ruq run model.py --measurements inspections.csv --save latest.npz
   ruq run model.py --times 1:50 --target-beta 3.7 --report report.html
+  ruq plan model.py --times 1:40 --repair-cost 50 --failure-cost 5000
   ruq study parabola --method "CrossEntropy(samples=2000)" --runs 10000
   ruq compare parabola four_branch --method Auto --method SubsetSimulation
 
@@ -103,6 +104,10 @@ def _estimate_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--method", help=_METHOD)
     _common_options(parser)
     _file(parser, "--warm-start", "go on from the proposals of a saved result")
+    _measurement_options(parser)
+
+
+def _measurement_options(parser: argparse.ArgumentParser) -> None:
     table = parser.add_argument_group("measurements")
     _file(table, "--measurements", "a CSV, TSV or xlsx table with the columns quantity, value and std")
     table.add_argument("--decimal", choices=".,", metavar="MARK", help="its decimal mark, . or ,")
@@ -132,8 +137,16 @@ def _assessment_options(parser: argparse.ArgumentParser) -> None:
     )
     _file(group, "--report", "write the assessment as one HTML page")
     group.add_argument("--title", help="the heading of that page")
-    add = parser.add_argument_group("service life").add_argument
-    add("--times", type=_times, help="assess these times: 1:50, 0.5:20:0.5 or 5,10,20")
+    group = parser.add_argument_group("service life")
+    _service_life_options(group, needs_times=False)
+    group.add_argument(
+        "--curve", choices=CURVES, help="the curve for the target, the plot and the report (default hazard)"
+    )
+
+
+def _service_life_options(group: Any, needs_times: bool) -> None:
+    add = group.add_argument
+    add("--times", type=_times, required=needs_times, help="assess these times: 1:50, 0.5:20:0.5 or 5,10,20")
     add("--time", metavar="NAME", help="the constant input that is the time (default t)")
     add(
         "--renewed",
@@ -148,7 +161,29 @@ def _assessment_options(parser: argparse.ArgumentParser) -> None:
         help="the time whose maximum the renewed variables are: 1 for annual maxima",
     )
     add("--survived", type=float, metavar="TIME", help="the structure has not failed up to this time")
-    add("--curve", choices=CURVES, help="the curve for the target, the plot and the report (default hazard)")
+    add("--repaired", type=float, action="append", metavar="TIME", help="it was made new then; repeatable")
+
+
+def _plan_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "problem", help="a FILE.py that defines `problem` and a ruq.Inspection, or FILE.py:NAME"
+    )
+    parser.add_argument("--inspection", metavar="NAME", help="the technique, if the file defines several")
+    add = parser.add_argument_group("costs").add_argument
+    add("--repair-cost", type=float, required=True, metavar="COST", help="of one component")
+    add("--failure-cost", type=float, required=True, metavar="COST", help="of the system")
+    add("--campaign-cost", type=float, metavar="COST", help="for each time with any inspection or repair")
+    add("--discount-rate", type=float, metavar="RATE", help="for one unit of time, as 0.03 (default 0)")
+    add = parser.add_argument_group("system").add_argument
+    add("--components", type=_whole_number(1, 10_000), metavar="N", help="how many are alike (default 1)")
+    add("--needed", type=_whole_number(1, 10_000), metavar="K", help="how many must work (default all)")
+    add("--shared", action="append", metavar="NAME", help="a variable common to all components; repeatable")
+    add("--min-beta", type=_target_beta, metavar="BETA", help="the annual reliability index to keep")
+    _service_life_options(parser.add_argument_group("service life"), needs_times=True)
+    _measurement_options(parser)
+    _common_options(parser)
+    _file(parser, "--report", "write the plan as one HTML page")
+    parser.add_argument("--title", help="the heading of that page")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -172,6 +207,7 @@ def parser() -> argparse.ArgumentParser:
     run = command("run", commands.run, "estimate a failure probability, stage by stage")
     _estimate_options(run)
     _assessment_options(run)
+    _plan_options(command("plan", planning.plan, "plan inspections and repairs, and say what to do next"))
     study = command("study", commands.study, "repeat an estimate, and summarise the runs")
     _estimate_options(study)
     _study_options(study)

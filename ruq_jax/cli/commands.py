@@ -38,7 +38,7 @@ from ruq_jax.studies.study import Study
 _NEGLIGIBLE = 1e-8
 
 
-def _write_files(options: Namespace, saved: Any, tabled: Any, draw: Callable[[], Any]) -> None:
+def write_files(options: Namespace, saved: Any, tabled: Any, draw: Callable[[], Any]) -> None:
     if not is_first_host():
         return
     if options.save is not None:
@@ -121,7 +121,7 @@ def run(options: Namespace, output: Output) -> bool:
         results[label] = result
         assessment = Assessment(results, job.stages[label], options.target_beta, curve)
         # A later stage may be killed, or fail.
-        _write_files(options, result, results, functools.partial(_figure, assessment))
+        write_files(options, result, results, functools.partial(_figure, assessment))
     ok = all(map(succeeded, results.values()))
     stages = [{"stage": label, **run_record(result)} for label, result in results.items()]
     conclusion = _concluded(assessment, output)
@@ -158,7 +158,7 @@ def study(options: Namespace, output: Output) -> bool:
     output.text(f"{options.problem} by {type(job.method).__name__}{_reference_text(job.reference)}")
     output.text(f"{found.summary(job.reference)}" + ("" if is_plain else f"\n{found.results.message}"))
     output.record({**job.record, **study_record(found, job.reference)})
-    _write_files(options, found, found, functools.partial(plots.study, found, job.reference))
+    write_files(options, found, found, functools.partial(plots.study, found, job.reference))
     return ok
 
 
@@ -175,7 +175,7 @@ def compare(options: Namespace, output: Output) -> bool:
     record = comparison_record(found)
     output.text(f"{found}\n{record['message']}".rstrip())
     output.record({"seed": options.seed, **record})
-    _write_files(options, found, found, functools.partial(plots.comparison, found))
+    write_files(options, found, found, functools.partial(plots.comparison, found))
     return record["ok"]
 
 

@@ -19,6 +19,7 @@ from ruq_jax.estimate import DEFAULT_METHOD
 from ruq_jax.io.files import load
 from ruq_jax.io.measurements import read_stages
 from ruq_jax.problem.problem import Problem
+from ruq_jax.problem.repairs import Repair
 from ruq_jax.report.figures import require_matplotlib
 from ruq_jax.report.record import Origin
 from ruq_jax.request_checks import check_request
@@ -35,6 +36,7 @@ _NEEDS = {
     "renewed": "times",
     "reference_period": "times renewed",
     "survived": "times",
+    "repaired": "times",
     "curve": "times",
     "pod": "measurements",
     "title": "report",
@@ -52,14 +54,14 @@ class Job:
 
     @classmethod
     def of(cls, options: Namespace) -> "Job":
-        _check_combinations(options)
+        check_combinations(options)
         check_destinations(options)
         is_over_time = _is_given(options, "times")
         default = LIFETIME_METHOD if is_over_time else DEFAULT_METHOD
         method = default if options.method is None else parse_method(options.method)
         loaded = load_problem(options.problem)
         entry = loaded.entry
-        stages = dict(_stages(loaded, options))
+        stages = dict(stages_of(loaded, options))
         reference = getattr(options, "reference", None)
         if reference is None and options.measurements is None and not is_over_time:
             reference = entry.reference
@@ -67,7 +69,7 @@ class Job:
             reference = checked_reference(reference, entry.problem.shape)
         warm_start = None if options.warm_start is None else load(options.warm_start)
         record = {"problem": options.problem, "seed": options.seed, "reference": reference}
-        origin = _origin(loaded, options) if _is_given(options, "report") else None
+        origin = origin_of(loaded, options) if _is_given(options, "report") else None
         job = cls(stages, method, reference, warm_start, record, origin)
         if is_over_time:
             check_time_origin(
@@ -102,7 +104,7 @@ def _is_given(options: Namespace, name: str) -> bool:
     return getattr(options, name, None) is not None
 
 
-def _check_combinations(options: Namespace) -> None:
+def check_combinations(options: Namespace) -> None:
     for name, needed in _NEEDS.items():
         for other in needed.split():
             if _is_given(options, name) and not _is_given(options, other):
@@ -111,27 +113,31 @@ def _check_combinations(options: Namespace) -> None:
         raise ValueError("An analysis with --times cannot take a --warm-start.")
 
 
-def _stages(loaded: Loaded, options: Namespace) -> Iterator[tuple[str, Problem]]:
+def stages_of(loaded: Loaded, options: Namespace, pod: Any = None) -> Iterator[tuple[str, Problem]]:
+    """``pod`` serves the table's detections unless an option names another. Repairs belong to every stage."""
     problem = loaded.entry.problem
     if getattr(options, "time", None) in problem.inputs.names:
         problem = problem.replace(time=options.time)
+    if _is_given(options, "repaired"):
+        problem = problem.observe(Repair(time=time) for time in options.repaired)
     yield "as given" if problem.observations else "prior", problem
     if options.measurements is not None:
         reading = {name: getattr(options, name) for name in ("decimal", "encoding", "sheet")}
         reading["time"] = getattr(options, "time_column", None)
         reading["time_zero"] = getattr(options, "time_zero", None)
         reading["at"] = options.at
-        reading["pod"] = None if options.pod is None else loaded.definition(options.pod, "--pod")
+        reading["pod"] = pod if options.pod is None else loaded.definition(options.pod, "--pod")
         for label, observations in read_stages(options.measurements, problem, **reading).items():
             problem = problem.observe(observations)
             yield f"stage {label}", problem
 
 
-def _origin(loaded: Loaded, options: Namespace) -> Origin:
+def origin_of(loaded: Loaded, options: Namespace) -> Origin:
     """Taken now, because the files may be edited during a long run."""
     contents = {} if loaded.path is None else {str(loaded.path): loaded.source}
     listings = {name: importlib.util.decode_source(source) for name, source in contents.items()}
-    contents |= {str(path): path.read_bytes() for path in (options.measurements, options.warm_start) if path}
+    tables = (options.measurements, getattr(options, "warm_start", None))
+    contents |= {str(path): path.read_bytes() for path in tables if path}
     checksums = {name: hashlib.sha256(content).hexdigest() for name, content in contents.items()}
     return Origin(shlex.join(["ruq", *options.words]), checksums, listings)
 

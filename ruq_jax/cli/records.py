@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ruq_jax.io.tables import columns
+from ruq_jax.planning.result import Plan
 from ruq_jax.results.design_values import DesignValues
 from ruq_jax.results.result import Result, Samples
 from ruq_jax.results.text import status_name
@@ -39,7 +40,7 @@ def succeeded(result: Result | Lifetime) -> bool:
     return result.ok if isinstance(result, Lifetime) else bool(np.all(np.asarray(result.status) == 0))
 
 
-def _conflict_records(result: Result | Lifetime) -> list[dict[str, Any]]:
+def _conflict_records(result: Result | Lifetime | Plan) -> list[dict[str, Any]]:
     return [conflict._asdict() | {"message": conflict.message} for conflict in result.conflicts]
 
 
@@ -118,6 +119,22 @@ def comparison_record(comparison: Comparison) -> dict[str, Any]:
     return {"ok": ok, "message": trouble(comparison), "references": comparison.references, "rows": rows}
 
 
+def plan_record(plan: Plan) -> dict[str, Any]:
+    names: tuple[str, ...] = ("ok", "message", "cost", "standard_error", "costs", "baseline", "baseline_rule")
+    names += ("saving", "today", "min_beta", "missed_share", "times", "hazard", "beta", "arguments", "calls")
+    schedule = [
+        entry._asdict() | {"findings": [finding._asdict() for finding in entry.findings]}
+        for entry in plan.schedule
+    ]
+    return {
+        **{name: getattr(plan, name) for name in names},
+        "interval": plan.interval(),
+        "schedule": schedule,
+        "conflicts": _conflict_records(plan),
+        "observations": plan.observation_count,
+    }
+
+
 def saved_record(saved: Any) -> dict[str, Any]:
     """The record of anything that ``save`` writes."""
     if isinstance(saved, dict):
@@ -128,6 +145,8 @@ def saved_record(saved: Any) -> dict[str, Any]:
         return run_record(saved)
     if isinstance(saved, Comparison):
         return comparison_record(saved)
+    if isinstance(saved, Plan):
+        return plan_record(saved)
     if isinstance(saved, Design):
         return _design_record(saved)
     if isinstance(saved, Conditional | Sensitivity | DesignValues | Samples):

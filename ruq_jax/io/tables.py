@@ -11,6 +11,7 @@ import numpy as np
 
 from ruq_jax.atomic import replacing
 from ruq_jax.io.files import as_path
+from ruq_jax.planning.result import Plan
 from ruq_jax.problem.places import axis_names
 from ruq_jax.results.design_values import DesignValues, design_value_columns
 from ruq_jax.results.result import Result, Samples
@@ -59,8 +60,8 @@ def to_pandas(results: Any) -> Any:
 
     Args:
         results: A ``Result``, a ``Study``, the result of ``compare``, ``conditional``, ``sensitivity``, ``design``,
-            ``lifetime`` or ``design_values``, a result's ``failure_samples`` or ``posterior_samples``, or a dict of
-            these, whose keys fill the column ``label``.
+            ``lifetime``, ``plan_inspections`` or ``design_values``, a result's ``failure_samples`` or
+            ``posterior_samples``, or a dict of these, whose keys fill the column ``label``.
 
     Example:
         >>> prior = ruq.estimate(jax.random.key(0), ruq.catalog.get("parabola").problem)
@@ -93,6 +94,8 @@ def columns(results: Any) -> Columns:
         return _sensitivity_columns(results)
     if isinstance(results, Lifetime):
         return _lifetime_columns(results)
+    if isinstance(results, Plan):
+        return _plan_columns(results)
     if isinstance(results, Design):
         return _design_columns(results)
     if isinstance(results, DesignValues):
@@ -103,8 +106,8 @@ def columns(results: Any) -> Columns:
         return _labelled_columns(results)
     hint = " Samples are kept only with keep_samples=True." if results is None else ""
     raise TypeError(
-        "A table is made from a Result, a Study, the result of compare, conditional, sensitivity, design, lifetime "
-        f"or design_values, samples, or a dict of these, not from a {type(results).__name__}.{hint}"
+        "A table is made from a Result, a Study, the result of compare, conditional, sensitivity, design, lifetime, "
+        f"plan_inspections or design_values, samples, or a dict of these, not from a {type(results).__name__}.{hint}"
     )
 
 
@@ -231,6 +234,14 @@ def _lifetime_columns(life: Lifetime) -> Columns:
         }
         table |= {f"{name}_{column}": values for column, values in own.items()}
     return {name: np.ravel(column) for name, column in table.items()}
+
+
+def _plan_columns(plan: Plan) -> Columns:
+    """The schedule, with the number of components that are inspected and repaired at each time."""
+    counts = {entry.time: (len(entry.inspect), len(entry.repair)) for entry in plan.schedule}
+    inspections, repairs = np.array([counts.get(time, (0, 0)) for time in plan.times.tolist()]).T
+    table = {"time": plan.times, "inspections": inspections, "repairs": repairs}
+    return table | {"hazard": plan.hazard, "beta": plan.beta}
 
 
 def _sample_columns(samples: Samples) -> Columns:

@@ -22,18 +22,19 @@ from ruq_jax.planning.model_checks import check_model
 from ruq_jax.planning.request import Request
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.problem import Problem
+from ruq_jax.problem.repairs import repairs_among, without_repairs
 from ruq_jax.problem.revision import current
 from ruq_jax.results.conflicts import Conflict
 from ruq_jax.results.status import Status
-from ruq_jax.studies.lifetime import DEFAULT_METHOD
-from ruq_jax.studies.lifetime import _checked_window_problem as checked_window_problem
+from ruq_jax.studies.lifetime import DEFAULT_METHOD, checked_window_problem
 from ruq_jax.studies.service_life import checks, densities
-from ruq_jax.studies.service_life.analysis import _invalid_point as invalid_point
+from ruq_jax.studies.service_life.analysis import first_invalid_point
 from ruq_jax.studies.service_life.densities import Cloud
 from ruq_jax.studies.service_life.extrapolation import untrained_periods
 from ruq_jax.studies.service_life.histories import Histories, Simulator
-from ruq_jax.studies.service_life.planning import Planner
-from ruq_jax.studies.service_life.steps import Steps
+from ruq_jax.studies.service_life.many_margins import plan_from_planes
+from ruq_jax.studies.service_life.planning import Plan, Planner
+from ruq_jax.studies.service_life.steps import Steps, snapped
 from ruq_jax.studies.service_life.timeline import Timeline
 from ruq_jax.surrogates.model import Surrogate
 from ruq_kernels.sobol import MAX_DIMENSION
@@ -69,10 +70,15 @@ class _Source:
         advance: Callable[[], Any],
     ) -> None:
         problem = request.problem if is_present else request.problem.replace(observations=())
-        steps = Steps.of(ages, request.reference_period)
+        # The component that is there now was put in at the last repair, and an earlier failure is forgotten.
+        start = max(
+            (snapped(float(one.time), ages) for one in repairs_among(problem.observations)), default=0
+        )
+        self.skipped = int(np.sum(ages <= start)) if start else 0
+        steps = Steps.of(ages[self.skipped :], request.reference_period, start)
         self.keys = keys
         self.request = request
-        self.ages = ages
+        self.ages = ages[self.skipped :]
         self.window = checked_window_problem(
             next(keys), problem, DEFAULT_METHOD, steps, request.time, request.renewed
         )
@@ -81,16 +87,12 @@ class _Source:
         self.inspected = current(problem.replace(observations=(as_observation(request.inspection),)))
         names = [label.partition("[")[0] for label in self.timeline.labels[: self.timeline.lasting_dim]]
         self.is_shared = np.isin(names, request.shared)
-        check_model(request, self.timeline, self.is_shared, list(problem.observations))
-        past = checks.past_periods(request.survived, ages) if is_present else 0
-        if request.reference_period is not None and ages[0] == 0:
+        check_model(request, self.timeline, self.is_shared, without_repairs(problem.observations))
+        past = max(checks.past_periods(request.survived, ages) - self.skipped, 0) if is_present else 0
+        if request.reference_period is not None and self.ages[0] == 0:
             past = max(past, 1)  # The first period has no length, so nothing fails in it.
         self.simulator = Simulator(Integrand(self.window), past, BLOCK)
-        negligible = request.negligible
-        planner = Planner(
-            next(keys), self.window, self.simulator, DEFAULT_METHOD, negligible, lambda _: advance()
-        )
-        self.plan = planner.make_plan()
+        self.plan = self._sampling_plan(lambda _: advance())
         self.calls = self.plan.calls
         self.effective_sizes: list[float] = []
         if request.shared:
@@ -120,6 +122,16 @@ class _Source:
             if np.any(untrained_periods(next(self.keys), self.timeline, block, self.plan.shifts)):
                 found.add(Status.OUTSIDE_TRAINING)
         return found - {Status.OK}
+
+    def _sampling_plan(self, advance: Callable[[int], Any]) -> Plan:
+        window, past, negligible = self.window, self.simulator.past, self.request.negligible
+        plan = plan_from_planes(next(self.keys), window, DEFAULT_METHOD, past, negligible)
+        return (
+            plan
+            or Planner(
+                next(self.keys), window, self.simulator, DEFAULT_METHOD, negligible, advance
+            ).make_plan()
+        )
 
     def _sample(self, proposal: Any, dim: int) -> tuple[np.ndarray, np.ndarray]:
         if not dim:
@@ -152,7 +164,9 @@ class _Source:
             log_weights = self._without_weight()
         failed = np.cumsum(masses[:-1], axis=0) / np.where(totals > 0, totals, 1)
         is_standing = (failed < 1 - 1e-6) & (totals > 0)
-        lives = Lives(log_weights, failed, self._signals(points, is_standing), points[self.is_shared])
+        before_repair = ((self.skipped, 0), (0, 0))
+        signals = np.pad(self._signals(points, is_standing), before_repair, "edge")
+        lives = Lives(log_weights, np.pad(failed, before_repair), signals, points[self.is_shared])
         self.effective_sizes.append(lives.effective_size)
         return lives
 
@@ -166,7 +180,7 @@ class _Source:
         block = self.simulator.simulate(next(self.keys), _GivenPoints(points), self.plan.shifts)
         if block.invalid.calls:
             raise ValueError(
-                f"The model gave NaN before failure, at {point_text(invalid_point(self.window, block))}. A plan "
+                f"The model gave NaN before failure, at {point_text(first_invalid_point(self.window, block))}. A plan "
                 "needs a valid limit state for every component that has not failed yet."
             )
         self.calls += int(block.calls)

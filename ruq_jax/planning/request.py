@@ -5,7 +5,7 @@ import functools
 import math
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,9 @@ import scipy
 from ruq_jax.inputs.variable import unknown_name_message
 from ruq_jax.methods.auto import Auto
 from ruq_jax.planning.inspection import Inspection
+from ruq_jax.problem.observations import Observation
 from ruq_jax.problem.problem import Problem
+from ruq_jax.problem.repairs import Repair
 from ruq_jax.request_checks import check_request
 from ruq_jax.results.status import EstimateWarning
 from ruq_jax.solvers.black_box import BlackBox
@@ -192,11 +194,25 @@ def checked(key: Any, request: Request) -> Request:
         warnings.warn(doubt, EstimateWarning, stacklevel=3)
     return dataclasses.replace(
         request,
+        problem=request.problem.replace(observations=tuple(_keeping_shared(request))),
         components=int(request.components),
         needed=int(request.needed),
         min_beta=None if request.min_beta is None else float(request.min_beta),
         survived=None if request.survived is None else float(request.survived),
     )
+
+
+def _keeping_shared(request: Request) -> Iterator[Observation]:
+    """The history, in which a repair of all variables leaves the shared ones as they are."""
+    inputs = request.problem.inputs
+    own = tuple(name for name in inputs.names if inputs.variables[name].dim and name not in request.shared)
+    for event in request.problem.observations:
+        if not isinstance(event, Repair):
+            yield event
+            continue
+        for name in set(event.renews or ()).intersection(request.shared):
+            raise ValueError(f"{event.description} renews {name!r}, which is shared by all components.")
+        yield event.replace(renews=own) if event.renews is None else event
 
 
 def _check_times(request: Request) -> None:

@@ -13,6 +13,7 @@ from ruq_jax.inputs.variable import Constant, Point, Variable, placeholders
 from ruq_jax.problem.between_places import with_coordinates_resolved
 from ruq_jax.problem.margins import Layout, as_margins, element_names, layout_of
 from ruq_jax.problem.observations import Observation, check_named_stds, listed
+from ruq_jax.problem.repairs import repairs_among, without_repairs
 from ruq_jax.problem.stacks import grouped
 from ruq_jax.problem.systems import Elements, System, warning_of_lone_vectors
 from ruq_jax.problem.truncation_check import warn_of_truncated_fields
@@ -90,7 +91,8 @@ class Problem(Node):
         """A new problem that also has these observations.
 
         Args:
-            observations: Each a ``Measurement``, ``Bound``, ``Inequality`` or ``LogLikelihood``, or a list of them.
+            observations: Each a ``Measurement``, ``Bound``, ``Detection``, ``Inequality``, ``LogLikelihood`` or
+                ``Repair``, or a list of them.
 
         Example:
             >>> problem = ruq.catalog.get("parabola").problem
@@ -100,7 +102,9 @@ class Problem(Node):
         added = listed(observations, "observe")
         shapes = self.point_shapes()
         every = with_coordinates_resolved(self, (*self.observations, *added))
-        added = list(every[len(self.observations) :])
+        for repair in repairs_among(added):
+            repair.check_names(self.inputs)
+        added = without_repairs(every[len(self.observations) :])
         jax.eval_shape(lambda x: _check_observations(added, x), shapes)
         check_named_stds(added, self.inputs.variables)
         warn_of_truncated_fields(self, added)

@@ -14,6 +14,7 @@ from ruq_jax.inputs.joint import Dependent, given_earlier
 from ruq_jax.inputs.variable import Constant, Point, split_element
 from ruq_jax.problem.observations import Observation, Quantity, label_of, read_quantity
 from ruq_jax.problem.problem import Problem
+from ruq_jax.problem.repairs import repairs_among
 from ruq_jax.solvers.black_box import BlackBox
 from ruq_jax.tree import is_traced
 
@@ -85,6 +86,11 @@ def depending_on(
 
 def at_own_times(problem: Problem) -> Problem:
     """The same problem without timed observations. A quantity that does not change needs no further evaluation."""
+    for repair in repairs_among(problem.observations):
+        raise ValueError(
+            f"{repair.description} divides the structure's life, which only ruq.lifetime and ruq.plan_inspections "
+            "can follow. For one time, describe the repaired structure as a problem of its own."
+        )
     timed = [one for one in problem.observations if one.time is not None]
     if not timed:
         return problem

@@ -8,6 +8,7 @@ from ruq_jax.inputs.joint import Dependent
 from ruq_jax.inputs.marginals.base import Marginal
 from ruq_jax.inputs.variable import Constant, Variable
 from ruq_jax.problem.observations import Bound, Detection, Inequality, Measurement, NamedStd, Observation
+from ruq_jax.problem.repairs import Repair
 from ruq_jax.report.assessment import Assessment
 from ruq_jax.report.blocks import Block, Cell, Paragraph, Table, number, short_repr, values_text, warning
 
@@ -94,6 +95,8 @@ def _conflicts(assessment: Assessment) -> list[Block]:
 
 
 def _name(quantity: Any) -> str:
+    if quantity is None:
+        return ""
     if isinstance(quantity, str):
         return quantity
     name = getattr(quantity, "__name__", "<lambda>")
@@ -101,6 +104,11 @@ def _name(quantity: Any) -> str:
 
 
 def _finding(observation: Observation) -> str:
+    if isinstance(observation, Repair):
+        names = (
+            "all variables" if observation.renews is None else ", ".join(observation.renews) or "no variable"
+        )
+        return f"repaired, with {names} drawn afresh"
     if isinstance(observation, Measurement):
         return f"measured as {values_text(observation.value)}"
     if isinstance(observation, Bound):

@@ -5,6 +5,7 @@ import numpy as np
 from ruq_jax.inputs.joint import Dependent
 from ruq_jax.inputs.variable import Constant
 from ruq_jax.problem.problem import Problem
+from ruq_jax.problem.repairs import repairs_among
 from ruq_jax.problem.timed import at_own_times, depending_on
 from ruq_jax.solvers.black_box import BlackBox
 from ruq_jax.studies.service_life.result import Lifetime
@@ -17,6 +18,8 @@ def obstacle(problem: Problem, life: Lifetime) -> str | None:
     """Why ``held_at`` cannot stand for this analysis, or None if it can."""
     if isinstance(problem.model, BlackBox):
         return "they would need further calls of the solver"
+    if repairs_among(problem.observations):
+        return "the history has a repair"
     if len(life.observation_times) > _MOST_OBSERVATION_TIMES:
         return f"the data are from more than {_MOST_OBSERVATION_TIMES} times"
     variables = problem.inputs.variables.values()

@@ -1,5 +1,6 @@
 """``lifetime``: check the request, and turn its analysis into a ``Lifetime``."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Iterable, Sequence
@@ -16,6 +17,7 @@ from ruq_jax.driver.progress import progress_bar
 from ruq_jax.methods.auto import Auto
 from ruq_jax.methods.monte_carlo import MonteCarlo
 from ruq_jax.problem.problem import Problem
+from ruq_jax.problem.repairs import repairs_among, without_repairs
 from ruq_jax.problem.revision import current
 from ruq_jax.request_checks import check_request, for_surface
 from ruq_jax.results.status import EstimateWarning
@@ -32,6 +34,8 @@ from ruq_jax.tree import require_fraction
 
 DEFAULT_METHOD = Auto(target_cov=0.05)
 _FEWEST_HISTORIES = 2048
+_HISTORIES_PER_PERIOD = 4000
+_MOST_HISTORIES = 4_000_000
 
 
 def lifetime(
@@ -58,7 +62,8 @@ def lifetime(
 
     Args:
         key: A JAX random key. The same key gives the same result.
-        problem: The inputs, the limit state, and observations, which may have a ``time``. With a vector of limit
+        problem: The inputs, the limit state, and observations, which may have a ``time``. A ``Repair``
+            among them starts the age again. With a vector of limit
             states each element has its own curves, and its own survival.
         times: The increasing times at which the limit state is checked. Each ends one period.
         method: ``Auto``, whose ``target_cov`` then holds for every value of every curve, and whose ``max_calls``
@@ -89,16 +94,17 @@ def lifetime(
     past = checks.past_periods(survived, grid)
     if reference_period is not None and grid[0] == 0:
         past = max(past, 1)  # The first period has no length, so nothing fails in it.
-    budget = _budget(method)
+    _budget(method)
     require_fraction(negligible, "negligible")
     if time == "t" and isinstance(problem, Problem):
         time = problem.time or time
-    window = _checked_window_problem(key, problem, method, steps, time, renewed)
+    window = checked_window_problem(key, problem, method, steps, time, renewed)
     if doubt := renewal_doubt(renewed, reference_period, grid):
         warnings.warn(doubt, EstimateWarning, stacklevel=2)
     key_data = np.asarray(jax.random.key_data(key))
     untimed = window.timeline.problem
-    method = for_surface(method, untimed, DEFAULT_METHOD)
+    method = _with_room(for_surface(method, untimed, DEFAULT_METHOD), len(grid) - past)
+    budget = _budget(method)
     is_shared = isinstance(method, MonteCarlo) or method.shares_points(untimed)
     total = budget * (1 if is_shared else math.prod(untimed.shape))
     with (
@@ -133,27 +139,30 @@ def check_observations(
 ) -> None:
     """Raise what ``lifetime`` would about the problem's data, for a caller that has other work to do first."""
     steps = Steps.of(checks.checked_times(times), None)
-    _checked_window_problem(key, problem, method, steps, time, tuple(renewed))
+    checked_window_problem(key, problem, method, steps, time, tuple(renewed))
 
 
-def _checked_window_problem(
+def checked_window_problem(
     key: Any, problem: Any, method: Auto | MonteCarlo, steps: Steps, time: str, renewed: tuple[str, ...]
 ) -> WindowProblem:
     """The problem over time, once it has passed the checks of ``estimate`` and those of ``lifetime``."""
     untimed = problem
     if isinstance(problem, Problem):
-        untimed = problem.replace(observations=tuple(one.replace(time=None) for one in problem.observations))
+        readings = without_repairs(problem.observations)
+        untimed = problem.replace(observations=tuple(one.replace(time=None) for one in readings))
     untimed = check_request(key, untimed, method)
     if method.shares_points(untimed):
         require_room_for_surface(untimed, times=len(steps.times))
     checks.check_names(problem, time, renewed)
     checks.check_time_origin(problem, steps.times)
+    checks.check_repairs(problem, steps.times)
     with library_settings():
+        timeline = Timeline(untimed, steps, time, renewed, repairs_among(problem.observations))
         if isinstance(problem.model, Surrogate):
-            require_trained_times(problem.model, time, np.union1d(steps.times, _observation_times(problem)))
-        timeline = Timeline(untimed, steps, time, renewed)
+            ages = timeline.ages(np.union1d(steps.times, _observation_times(problem)))
+            require_trained_times(problem.model, time, np.unique(ages))
         checks.check_correlation(timeline)
-        window = current(WindowProblem(timeline, problem.observations))
+        window = current(WindowProblem(timeline, readings))
     assert isinstance(window, WindowProblem)
     return window
 
@@ -165,7 +174,7 @@ def _observation_times(problem: Problem) -> np.ndarray:
 def _log_evidence(each: Any, problem: Problem, survived: float | None) -> Any:
     """The elements of a vector differ in it only by their own survival."""
     if survived is None:
-        return float(np.median(each)) if problem.observations else 0.0
+        return float(np.median(each)) if without_repairs(problem.observations) else 0.0
     return each if np.ndim(each) else float(each)
 
 
@@ -173,6 +182,13 @@ def _warn(result: Lifetime, problem: Problem) -> None:
     if not result.ok or result.conflicts:
         note = "" if result.ok else failure_note(problem.model, np.array(result.invalid_calls))
         warnings.warn(result.message + note, EstimateWarning, stacklevel=3)
+
+
+def _with_room(method: Any, periods: int) -> Any:
+    """The default method with a budget for every period, since each needs failures of its own."""
+    if method is not DEFAULT_METHOD or periods * _HISTORIES_PER_PERIOD <= method.max_calls:
+        return method
+    return dataclasses.replace(method, max_calls=min(periods * _HISTORIES_PER_PERIOD, _MOST_HISTORIES))
 
 
 def _budget(method: Any) -> int:

@@ -18,6 +18,8 @@ from ruq_jax.importance.records import Reservoir
 from ruq_jax.importance.sampling import Sampled, Sampler, importance_sample
 from ruq_jax.importance.scheme import Block, Scheme
 from ruq_jax.importance.stopping import StoppingRule
+from ruq_jax.inputs.joint import Dependent
+from ruq_jax.inputs.variable import Point
 from ruq_jax.methods.auto import Auto
 from ruq_jax.methods.monte_carlo import MonteCarlo
 from ruq_jax.problem.counts import CallCounts
@@ -212,7 +214,7 @@ class _Simulation:
         self.counts["calls"] += int(histories.calls)
         self.counts["invalid_calls"] += int(histories.invalid.calls)
         if histories.invalid.calls and self.counts["invalid_point"] is None:
-            self.counts["invalid_point"] = _invalid_point(self.problem, histories)
+            self.counts["invalid_point"] = first_invalid_point(self.problem, histories)
         self.goal.advance(self.simulator.block_size)
         return batch._replace(posterior=self._posterior(histories) if self.keeps_posterior else None), counts
 
@@ -236,11 +238,15 @@ def _samples(timeline: Timeline, names: tuple[str, ...], record: _PosteriorRecor
     points, log_weights = record.reservoir.weighted()
     values = jax.vmap(timeline.lasting_values, in_axes=-1)(points)
     log_total = log_sum(log_weights)
-    random = {name: values[name] for name in names if timeline.inputs.variables[name].dim}
+    variables = timeline.inputs.variables
+    # A replaced variable is given as it is after the last repair. A function of others may change with the time.
+    replaced = [name for name in timeline.ever_replaced if not isinstance(variables[name], Dependent)]
+    values = Point(values | {name: values[name][:, -1] for name in replaced})
+    random = {name: values[name] for name in variables if name in (*names, *replaced) and variables[name].dim}
     return Samples(random, points.T, log_weights - jnp.where(jnp.isfinite(log_total), log_total, 0))
 
 
-def _invalid_point(problem: WindowProblem, block: Histories) -> dict[str, np.ndarray]:
+def first_invalid_point(problem: WindowProblem, block: Histories) -> dict[str, np.ndarray]:
     """The inputs at the earliest invalid time, or else at the last observation of a history with invalid data."""
     timeline = problem.timeline
     history = np.argmin(block.invalid.step)

@@ -10,6 +10,7 @@ from ruq_jax.inputs.marginals.base import Marginal
 from ruq_jax.inputs.variable import Constant, unknown_name_message
 from ruq_jax.problem.observations import TIME_ZERO_ADVICE
 from ruq_jax.problem.problem import Problem
+from ruq_jax.problem.repairs import repairs_among
 from ruq_jax.studies.service_life.steps import index_of
 from ruq_jax.studies.service_life.timeline import Timeline
 from ruq_jax.surrogates.model import Surrogate
@@ -67,18 +68,36 @@ def check_names(problem: Problem, time: str, renewed: tuple[str, ...]) -> None:
 
 
 def check_correlation(timeline: Timeline) -> None:
+    _require_uncorrelated(timeline, timeline.renewed, "renewed")
+    for names in timeline.replaced:
+        _require_uncorrelated(timeline, names, "renewed by a repair")
+
+
+def _require_uncorrelated(timeline: Timeline, names: tuple[str, ...], how: str) -> None:
+    """Variables that are drawn afresh must be independent of those that are not."""
     inputs = timeline.inputs
     if inputs.correlation_factor is None:
         return
     coordinates = inputs.correlated_coordinates()
-    is_renewed = timeline.is_renewed[coordinates]
+    is_renewed = timeline.belongs_to(names)[coordinates]
     crosses = (is_renewed[:, None] != is_renewed) & (np.abs(np.asarray(inputs.correlation_factor)) > 1e-6)
     for pair in np.argwhere(crosses):
         first, second = (inputs.labels[index] for index in coordinates[pair])
         raise ValueError(
-            f"{first!r} and {second!r} are correlated, but only one of them is renewed. Renew both, or write the "
+            f"{first!r} and {second!r} are correlated, but only one of them is {how}. Renew both, or write the "
             "renewed one as a function of the other."
         )
+
+
+def check_repairs(problem: Problem, times: np.ndarray) -> None:
+    repairs = repairs_among(problem.observations)
+    if repairs and (times[0] < 0 or _are_calendar_years(times)):
+        raise ValueError(
+            f"A repair starts the age again, so times must be ages, but they run from {times[0]:g} to "
+            f"{times[-1]:g}. Count them from the start of the life."
+        )
+    for repair in (one for one in repairs if one.time <= 0):
+        raise ValueError(f"{repair.description} must come after time 0, when the life begins.")
 
 
 def past_periods(survived: Any, times: np.ndarray) -> int:

@@ -31,16 +31,17 @@ class Steps(NamedTuple):
     fractions: Any = None
 
     @classmethod
-    def of(cls, times: np.ndarray, reference_period: float | None) -> "Steps":
-        """The steps up to the increasing ``times``. The first reference period begins at time zero."""
+    def of(cls, times: np.ndarray, reference_period: float | None, start: float = 0) -> "Steps":
+        """The steps from ``start`` up to the increasing ``times``. The first reference period begins at time zero."""
         if reference_period is None:
             edges = np.arange(len(times) + 1, dtype=np.int32)
             return cls(times, edges[:-1], edges)
         counts = times / reference_period
         whole_counts = np.round(counts[np.abs(counts - np.round(counts)) <= _ROUNDING])
-        further_counts = np.setdiff1d(np.arange(1, math.ceil(counts[-1])), whole_counts)
+        first_count = math.floor(start / reference_period + _ROUNDING) + 1
+        further_counts = np.setdiff1d(np.arange(first_count, math.ceil(counts[-1])), whole_counts)
         step_times = np.union1d(times, further_counts * reference_period)
-        fractions = np.minimum(np.diff(step_times, prepend=0) / reference_period, 1)
+        fractions = np.minimum(np.diff(step_times, prepend=start) / reference_period, 1)
         return cls(
             times=step_times,
             periods=np.searchsorted(times, step_times).astype(np.int32),
@@ -78,3 +79,9 @@ def index_of(time: float, times: np.ndarray) -> int | None:
     nearest = int(np.argmin(np.abs(times - time)))
     step = np.min(np.diff(times)) if len(times) > 1 else abs(times[0])
     return nearest if abs(times[nearest] - time) <= _ROUNDING * step else None
+
+
+def snapped(time: float, times: np.ndarray) -> float:
+    """The time, or the one of ``times`` from which it differs only by rounding."""
+    position = index_of(time, times)
+    return time if position is None else float(times[position])

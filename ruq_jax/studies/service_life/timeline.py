@@ -2,6 +2,7 @@
 
 A history has lasting coordinates u and, for each step k, renewed coordinates vₖ. Where an observation reads a
 renewed variable, the data say something about that step's vₖ, so it is kept among the lasting coordinates.
+So are the new values of the variables that each repair replaces.
 """
 
 import functools
@@ -18,9 +19,10 @@ from ruq_jax.inputs.variable import Point
 from ruq_jax.problem.crashes import MOST_REPLACEMENTS, close_by
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.problem import Problem
+from ruq_jax.problem.repairs import Repair
 from ruq_jax.problem.systems import FailedShare, System, many_branches, system_margin
 from ruq_jax.solvers.black_box import BlackBox
-from ruq_jax.studies.service_life.steps import Steps
+from ruq_jax.studies.service_life.steps import Steps, snapped
 from ruq_jax.tree import Node
 
 NOT_OBSERVED = -1
@@ -36,17 +38,34 @@ class Timeline(Node):
         steps: The S steps of a history.
         slots: ``(S,)``: for each step, which of the observed draws it uses, or ``NOT_OBSERVED``.
         observed_draws: How many draws of the renewed variables are among the lasting coordinates.
+        repair_times: ``(R,)``, in order.
+        replaced: For each repair, the names of the lasting variables that it draws afresh.
     """
 
-    static_fields = ("time", "renewed", "observed_draws")
+    static_fields = ("time", "renewed", "observed_draws", "replaced")
 
-    def __init__(self, problem: Problem, steps: Steps, time: str, renewed: Sequence[str]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        steps: Steps,
+        time: str,
+        renewed: Sequence[str],
+        repairs: Sequence[Repair] = (),
+    ) -> None:
         self.integrand = Integrand(problem.replace(observations=()))
         self.time = time
         self.renewed = tuple(renewed)
         self.steps = steps
         self.slots = np.full(len(steps.times), NOT_OBSERVED, np.int32)
         self.observed_draws = 0
+        repairs = sorted(repairs, key=lambda repair: float(repair.time))
+        self.repair_times = np.array([snapped(float(repair.time), steps.times) for repair in repairs])
+        self.replaced = tuple(map(self._replaced_by, repairs))
+
+    def _replaced_by(self, repair: Repair) -> tuple[str, ...]:
+        lasting = [name for name in self.inputs.names if name not in (self.time, *self.renewed)]
+        random = [name for name in lasting if self.inputs.variables[name].dim]
+        return tuple(name for name in random if repair.renews is None or name in repair.renews)
 
     def with_observed_draws(self, observed_times: Collection[float]) -> tuple["Timeline", dict[float, int]]:
         """With a lasting draw of the renewed variables for each of these times, and the slot of each time.
@@ -90,8 +109,22 @@ class Timeline(Node):
     @property
     def is_renewed(self) -> np.ndarray:
         """For each of the inputs' coordinates, whether it is renewed."""
+        return self.belongs_to(self.renewed)
+
+    def belongs_to(self, names: Collection[str]) -> np.ndarray:
+        """For each of the inputs' coordinates, whether it is one of these variables'."""
         sizes = [self.inputs.variables[name].dim for name in self.inputs.names]
-        return np.repeat([name in self.renewed for name in self.inputs.names], sizes)
+        return np.repeat([name in names for name in self.inputs.names], sizes)
+
+    @property
+    def ever_replaced(self) -> set[str]:
+        return set().union(*self.replaced)
+
+    @property
+    def _variables_dim(self) -> int:
+        """The lasting coordinates before those of the observed draws."""
+        after_repairs = sum(int(np.sum(self.belongs_to(names))) for names in self.replaced)
+        return self.inputs.dim - self.renewed_dim + after_repairs
 
     @property
     def renewed_dim(self) -> int:
@@ -100,14 +133,19 @@ class Timeline(Node):
     @property
     def lasting_dim(self) -> int:
         """At least one, so that no sampling density is empty when every variable is renewed."""
-        return max(self.inputs.dim + (self.observed_draws - 1) * self.renewed_dim, 1)
+        return max(self._variables_dim + self.observed_draws * self.renewed_dim, 1)
 
     @property
     def labels(self) -> list[str]:
         """The names of the lasting coordinates, and then of the renewed ones."""
         labels = np.array(self.inputs.labels, object)
         renewed = list(labels[self.is_renewed])
-        lasting = [*labels[~self.is_renewed], *renewed * self.observed_draws]
+        replaced = [
+            f"{label} after repair {number}"
+            for number, names in enumerate(self.replaced, 1)
+            for label in labels[self.belongs_to(names)]
+        ]
+        lasting = [*labels[~self.is_renewed], *replaced, *renewed * self.observed_draws]
         return [*(lasting or ["an unused variable"]), *renewed]
 
     def _among_inputs(self, coordinates: Array, is_own: np.ndarray) -> Array:
@@ -119,14 +157,30 @@ class Timeline(Node):
         return jnp.where(is_own, coordinates[np.maximum(np.cumsum(is_own) - 1, 0)], 0)
 
     def lasting_values(self, u: Array) -> Point:
-        """What ``point`` needs of the lasting variables. Their transforms thus run once for a whole history."""
-        return self.inputs.physical_point(self._among_inputs(u, ~self.is_renewed))
+        """What ``point`` needs of the lasting variables. Their transforms thus run once for a whole history.
+
+        A variable that is ever replaced has a first axis, with its first value and that after each repair.
+        """
+        first = self.inputs.physical_point(self._among_inputs(u, ~self.is_renewed))
+        if not self.ever_replaced:
+            return first
+        each = jax.vmap(self.inputs.physical_point)(self._between_repairs(u))
+        return Point(first | {name: each[name] for name in self.ever_replaced})
+
+    def _between_repairs(self, u: Array) -> Array:
+        """``(R + 1, dim)``, the standard normal point of the inputs at first and after each repair."""
+        points = [self._among_inputs(u, ~self.is_renewed)]
+        start = self.inputs.dim - self.renewed_dim
+        for is_new in map(self.belongs_to, self.replaced):
+            points.append(jnp.where(is_new, self._among_inputs(u[start:], is_new), points[-1]))
+            start += int(np.sum(is_new))
+        return jnp.stack(points)
 
     def draw_of_step(self, u: Array, v: Array, slot: Array) -> Array:
         """The renewed coordinates ``v``, or the step's observed draw if it has one."""
         if not self.observed_draws:
             return v
-        observed = u[self.inputs.dim - self.renewed_dim :].reshape(self.observed_draws, self.renewed_dim)
+        observed = u[self._variables_dim :].reshape(self.observed_draws, self.renewed_dim)
         return jnp.where(slot == NOT_OBSERVED, v, observed[slot])
 
     def point(self, lasting: Point, u: Array, v: Array, time: Array) -> Point:
@@ -136,17 +190,37 @@ class Timeline(Node):
             True: self._among_inputs(v, self.is_renewed),
         }
         fresh = self.inputs.physical_point(standard[True]) if self.renewed else lasting
+        repairs, age = self._repairs_and_age(jnp.asarray(time, float))
+        replaced = self.ever_replaced
         x = Point()
         for name, where in self.inputs.slices().items():
             variable = self.inputs.variables[name]
             if name == self.time:
-                x[name] = jnp.asarray(time, float)
+                x[name] = age
             elif isinstance(variable, Dependent):
-                own = standard[name in self.renewed][where].reshape(variable.standard_shape)
-                x[name] = given_earlier(name, variable, x).to_physical(own)
+                own = (
+                    self._between_repairs(u)[repairs] if name in replaced else standard[name in self.renewed]
+                )
+                x[name] = given_earlier(name, variable, x).to_physical(
+                    own[where].reshape(variable.standard_shape)
+                )
+            elif name in replaced:
+                x[name] = lasting[name][repairs]
             else:
                 x[name] = fresh[name] if name in self.renewed else lasting[name]
         return x
+
+    def _repairs_and_age(self, time: Array) -> tuple[Any, Array]:
+        """The number of repairs before a time, and the time since the last of them."""
+        if not self.replaced:
+            return 0, time
+        starts = jnp.asarray(self.repair_times, float)
+        repairs = jnp.sum(time > starts, dtype=jnp.int32)
+        return repairs, time - jnp.concatenate([jnp.zeros(1), starts])[repairs]
+
+    def ages(self, times: np.ndarray) -> np.ndarray:
+        """What the model gets as its time at each of these."""
+        return times - np.append(0, self.repair_times)[np.searchsorted(self.repair_times, times)]
 
     def evaluate(self, lasting: Point, u: Array, v: Array, time: Array, wanted: Any = True) -> Point:
         """The inputs and the model's responses at one time. A black box gives NaN unless the point is ``wanted``."""

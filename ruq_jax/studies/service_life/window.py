@@ -25,7 +25,7 @@ from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.readings import Unmasked
 from ruq_jax.problem.systems import series
 from ruq_jax.results.conflicts import Conflict
-from ruq_jax.studies.service_life.steps import index_of
+from ruq_jax.studies.service_life.steps import snapped
 from ruq_jax.studies.service_life.timeline import NOT_OBSERVED, Timeline
 from ruq_jax.tree import Node
 
@@ -191,8 +191,7 @@ def _time_of(observation: Observation, times: np.ndarray) -> float:
     """An observation without a time reads something that does not change, so any time serves."""
     if observation.time is None:
         return float(times[0])
-    step = index_of(float(observation.time), times)
-    return float(observation.time if step is None else times[step])
+    return snapped(float(observation.time), times)
 
 
 def _dependence(timeline: Timeline, quantities: list[Quantity]) -> _Dependence:
