@@ -47,7 +47,8 @@ def fatigue(clean=(), reading=None) -> Case:
     problem = problem.observe([ruq.Detection("depth", pod=pod, found=False, time=year) for year in clean])
     if reading:
         problem = problem.observe(ruq.Measurement("depth", time=reading[0], value=reading[1], std=reading[2]))
-    return Case(problem, functools.partial(_exact_fatigue, clean, reading), (35, 40, 50))
+    exact = _exact_measured_fatigue if reading and reading[2] < reading[1] / 20 else _exact_fatigue
+    return Case(problem, functools.partial(exact, clean, reading), (35, 40, 50))
 
 
 def _exact_fatigue(clean, reading):
@@ -66,6 +67,23 @@ def _exact_fatigue(clean, reading):
     faster = np.cumsum(weights[:, ::-1], axis=1)[:, ::-1] - weights / 2
     critical = np.log(np.maximum(start - 50**-0.5, 1e-300)[:, None] / YEARS / 0.005) / 0.75
     return sum(np.interp(own, v, row) for own, row in zip(critical, faster, strict=True)) / weights.sum()
+
+
+def _exact_measured_fatigue(clean, reading):
+    """A grid of the inputs would step over the posterior's thin ridge, so this integrates over the measured depth."""
+    year, value, std = reading
+    errors, error_weights = _nodes(20)
+    depth = (value + std * errors)[:, None]
+    v = np.linspace(-8, 9, 100_001)
+    rate = 0.005 * np.exp(0.75 * v)
+    start = depth**-0.5 + rate * year
+    weights = (
+        error_weights[:, None] * stats.norm.pdf(v) * np.exp(-(start**-2) / 0.2) * start**-3 * depth**-1.5
+    )
+    for earlier in clean:
+        weights *= np.exp(-((start - rate * earlier) ** -2) / 2)
+    life = (start - 50**-0.5) / rate
+    return np.cumsum(np.histogram(life, np.append(0, YEARS), weights=weights)[0]) / weights.sum()
 
 
 def _nodes(count):

@@ -21,7 +21,7 @@ from ruq_jax.problem.repairs import repairs_among, without_repairs
 from ruq_jax.problem.revision import current
 from ruq_jax.request_checks import check_request, for_surface
 from ruq_jax.results.status import EstimateWarning
-from ruq_jax.solvers.black_box import failure_note, interruptible
+from ruq_jax.solvers.black_box import BlackBox, failure_note, interruptible
 from ruq_jax.studies.service_life import checks
 from ruq_jax.studies.service_life.analysis import Goal, analyse
 from ruq_jax.studies.service_life.extrapolation import require_trained_times
@@ -35,6 +35,7 @@ from ruq_jax.tree import require_fraction
 DEFAULT_METHOD = Auto(target_cov=0.05)
 _FEWEST_HISTORIES = 2048
 _HISTORIES_PER_PERIOD = 4000
+_ROOM_FOR_READINGS = 5
 _MOST_HISTORIES = 4_000_000
 
 
@@ -103,7 +104,7 @@ def lifetime(
         warnings.warn(doubt, EstimateWarning, stacklevel=2)
     key_data = np.asarray(jax.random.key_data(key))
     untimed = window.timeline.problem
-    method = _with_room(for_surface(method, untimed, DEFAULT_METHOD), len(grid) - past)
+    method = _with_room(for_surface(method, untimed, DEFAULT_METHOD), window, len(grid) - past)
     budget = _budget(method)
     is_shared = isinstance(method, MonteCarlo) or method.shares_points(untimed)
     total = budget * (1 if is_shared else math.prod(untimed.shape))
@@ -184,11 +185,17 @@ def _warn(result: Lifetime, problem: Problem) -> None:
         warnings.warn(result.message + note, EstimateWarning, stacklevel=3)
 
 
-def _with_room(method: Any, periods: int) -> Any:
-    """The default method with a budget for every period, since each needs failures of its own."""
-    if method is not DEFAULT_METHOD or periods * _HISTORIES_PER_PERIOD <= method.max_calls:
+def _with_room(method: Any, window: WindowProblem, periods: int) -> Any:
+    """The default method with a budget that suits the problem. A run still stops as soon as it is precise.
+
+    Each period needs failures of its own, and precise readings leave few of the histories any weight.
+    """
+    if method is not DEFAULT_METHOD or isinstance(window.timeline.problem.model, BlackBox):
         return method
-    return dataclasses.replace(method, max_calls=min(periods * _HISTORIES_PER_PERIOD, _MOST_HISTORIES))
+    budget = max(periods * _HISTORIES_PER_PERIOD, method.max_calls) * (
+        _ROOM_FOR_READINGS if window.has_readings else 1
+    )
+    return dataclasses.replace(method, max_calls=min(budget, _MOST_HISTORIES))
 
 
 def _budget(method: Any) -> int:

@@ -30,6 +30,8 @@ from ruq_jax.studies.service_life.densities import Shifts
 from ruq_jax.studies.service_life.timeline import NOT_OBSERVED, Timeline
 from ruq_kernels import draws
 
+_ROUNDING = 16  # In units of the last digit.
+
 
 class Invalid(NamedTuple):
     """Where each of n histories met invalid output. Such a history ends there, and counts as surviving.
@@ -167,6 +169,23 @@ def _follow(key: Array, integrand: Any, points: Array, shifts: Shifts, past: Any
         masses = jax.ops.segment_sum(masses, steps.periods, steps.period_count, indices_are_sorted=True)
     survival = (end.alive | end.ended_invalid).astype(masses.dtype)
     return log_data, data.invalid, jnp.concatenate([masses, survival[None]]), end.invalid, end.calls
+
+
+@stage
+def reaches_new_low(timeline: Timeline, points: Any) -> Array:
+    """For each step, whether any surviving history has a lower g there than ever before. Nothing may be renewed."""
+    lasting = jax.vmap(timeline.lasting_values, in_axes=-1)(points)
+
+    def margin(values: Any, u: Array, time: Array) -> Array:
+        return timeline.margin(timeline.evaluate(values, u, jnp.zeros(0), time))
+
+    def step(lowest: Array, time: Array) -> tuple[Array, Array]:
+        g = jax.vmap(margin, (0, -1, None))(lasting, points, time)
+        # The same age can come out of a subtraction with other last digits.
+        rounding = _ROUNDING * jnp.finfo(g.dtype).eps * jnp.mean(jnp.where(jnp.isfinite(g), jnp.abs(g), 0))
+        return jnp.fmin(lowest, g), jnp.any((lowest > 0) & ~(g >= lowest - rounding))
+
+    return jax.lax.scan(step, jnp.full(points.shape[1], jnp.inf, float), timeline.steps.times)[1]
 
 
 def _any_element(flags: Array) -> Array:

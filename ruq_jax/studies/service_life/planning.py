@@ -7,6 +7,9 @@
 4. The search vouches for the periods that are nearly as likely as the likeliest. The others may fail in modes that
    were too rare for it to notice, so they form new windows.
 
+Very precise readings confine the posterior to a thin ridge, on which a search can lose its way. It is then repeated
+with larger errors of the readings. That likelihood lies above the true one, so the search still gives a bound.
+
 No point from here enters an estimate.
 """
 
@@ -26,13 +29,14 @@ from ruq_jax.densities.whitening import Whitening
 from ruq_jax.driver.loops import fold_key
 from ruq_jax.estimate import run
 from ruq_jax.methods.auto import Auto
+from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.conflicts import Conflict
 from ruq_jax.results.proposals import Proposals
 from ruq_jax.results.result import Result, Samples
 from ruq_jax.results.status import Status
 from ruq_jax.studies.service_life import densities
 from ruq_jax.studies.service_life.densities import Cloud, Shifts
-from ruq_jax.studies.service_life.histories import Simulator
+from ruq_jax.studies.service_life.histories import Simulator, reaches_new_low
 from ruq_jax.studies.service_life.window import WindowProblem
 
 _PILOT_POINTS_PER_BIN = (
@@ -50,6 +54,8 @@ _SURVIVOR_SHARE = 0.15
 _SEARCH_SHARE = 0.1
 _BALANCING_STEPS = 2
 _MOST_EMPHASIS = 6
+_WIDENINGS = (10, 100, 1000)  # Factors on the errors of the readings.
+_PILOTS_TO_NARROW = 4  # From a search with widened errors to the true ridge.
 
 
 class Plan(NamedTuple):
@@ -157,6 +163,18 @@ class _Summary(NamedTuple):
     log_evidence: float
 
 
+class _Search(NamedTuple):
+    """One search, with the factor on its readings' errors, and ln of its mean likelihood over that one's peak."""
+
+    result: Result
+    widening: float
+    log_evidence: float
+
+    @property
+    def failures(self) -> Cloud:
+        return _cloud(self.result.failure_samples)
+
+
 class Planner:
     """The state of the planning. Windows are ranges of bins, and ``advance`` moves the progress bar."""
 
@@ -182,6 +200,7 @@ class Planner:
         self.pilots = _Pilots(self.edges)
         self.summary: _Summary | None = None
         self.found: list[Cloud] = []
+        self.widening = 1.0
         self.frame: Whitening | None = None
         self.directions: list[np.ndarray] = []
         self.is_wanted = np.zeros(len(self.edges) - 1, bool)
@@ -218,47 +237,70 @@ class Planner:
     def _resolve(self, window: range) -> list[range]:
         """Search one window and adapt to what is found. Returns the parts that need a search of their own."""
         periods = self._periods(window)
-        result = self._search(periods)
-        failures = _cloud(result.failure_samples)
-        is_found = bool(np.any(failures.weights))
+        search = self._search(periods, self.widening)
+        if _is_lost(search.result) and (remaining := self._resolve_widened(window)) is not None:
+            return remaining
+        is_found = bool(np.any(search.failures.weights))
         is_first = self.summary is None
         if not is_first and not is_found:
-            return []
+            return self._neglect_repeats(periods)
         if is_found and self.problem.timeline.renewed:
-            self._fit_shifts(periods, failures)
-        if not is_first and self._bound(result, periods) <= self.negligible:
-            return self._neglect(periods, result)
-        self._adapt(result, failures)
-        if not is_found:
-            return []
+            self._fit_shifts(periods, search.failures)
+        if not is_first and self._bound(search, periods) <= self.negligible:
+            return self._neglect(periods, search)
+        self._adapt(search)
+        return self._vouch(window, search) if is_found else []
+
+    def _resolve_widened(self, window: range) -> list[range] | None:
+        """``_resolve`` with ever larger errors of the readings, or None if that shows nothing new."""
+        periods = self._periods(window)
+        factors = [one for one in _WIDENINGS if one > self.widening] if self.problem.has_readings else []
+        searches = (self._search(periods, factor) for factor in factors)
+        search = next((one for one in searches if not _is_lost(one.result)), None)
+        if search is None or not np.any(search.failures.weights):
+            return None
+        if self.problem.timeline.renewed:
+            self._fit_shifts(periods, search.failures)
+        if self.summary is not None and self._bound(search, periods) <= self.negligible:
+            return self._neglect(periods, search)
+        self._adapt(search)
+        if np.max(self._known(window)[0]) < self.negligible / _VOUCHED_RANGE:
+            return None  # The readings do rule these failures out.
+        self.widening = search.widening
+        return self._vouch(window, search)
+
+    def _vouch(self, window: range, search: _Search) -> list[range]:
+        """Accept the periods that are nearly as likely as the window's likeliest, and return the other parts."""
+        periods = self._periods(window)
         probabilities, is_known = self._known(window)
         least = np.max(probabilities, where=is_known, initial=0) / _VOUCHED_RANGE
         is_vouched = is_known & (probabilities >= max(least, self.negligible))
-        if not is_vouched.any() and self._bound(result, periods) <= _VOUCHED_RANGE * self.negligible:
-            return self._neglect(periods, result)
+        if not is_vouched.any() and self._bound(search, periods) <= _VOUCHED_RANGE * self.negligible:
+            return self._neglect(periods, search)
         # A short gap is mostly noise at the limit. It is not worth a search, and might be too thin for one.
         is_close = is_known & (probabilities >= max(least, self.negligible) / 3)
         gaps = [gap for gap in _runs(~is_vouched) if is_vouched.any() and not is_close[gap].all()]
         remaining = [range(window.start + gap.start, window.start + gap.stop) for gap in gaps]
         # If the pilots cannot find what the search found, the density misses part of it.
-        status = _trust(result) if is_known.any() else Status.DEGENERATE_WEIGHTS
+        status = _trust(search.result) if is_known.any() else Status.DEGENERATE_WEIGHTS
         for number in set(window).difference(*remaining):
             self.is_wanted[number] = True
             self.plan.statuses[self._periods(range(number, number + 1))] = status
         return remaining
 
-    def _search(self, periods: range) -> Result:
+    def _search(self, periods: range, widening: float) -> _Search:
         calls = max(int(_SEARCH_BUDGET * self.method.max_calls), 256)
         method = dataclasses.replace(self.method, target_cov=_SEARCH_COV, max_calls=calls)
-        checks_data = self.summary is None
-        problem = self.problem.for_window(periods)
+        checks_data = self.summary is None and widening == 1
+        problem = self.problem.for_window(periods).with_wider_errors(widening)
         result = run(next(self.keys), problem, method, keep_samples=True, checks_data=checks_data)
         edges = problem.timeline.steps.edges
         times = int(edges[periods.stop] - (edges[periods.start] if problem.timeline.renewed else 0))
         self._spend(int(result.calls), int(result.calls) * (times + len(problem.observation_times)))
         if checks_data:
             self.plan = self.plan._replace(conflicts=tuple(map(problem.in_user_terms, result.conflicts)))
-        return result
+        log_evidence = float(result.log_evidence) - float(Integrand(problem).log_peak)
+        return _Search(result, widening, log_evidence)
 
     def _spend(self, histories: int, calls: int) -> None:
         self.plan = self.plan._replace(
@@ -266,21 +308,36 @@ class Planner:
         )
         self.advance(histories)
 
-    def _bound(self, result: Result, periods: range) -> float:
+    def _bound(self, search: _Search, periods: range) -> float:
         """The search's upper limit for any one of the periods at 99.9 % confidence, given the survival so far."""
         assert self.summary is not None
+        result = search.result
         log_pf = float(result.log_pf)
         log_bound = float(result.log_interval(0.999)[1]) if result.ok else log_pf + math.log(_DOUBT)
         # The search has one draw of the renewed variables, and a period has one for each of its steps.
         log_bound += math.log(np.max(np.diff(self.problem.timeline.steps.edges)[periods]))
-        if self.simulator.past:
-            log_data = float(result.log_evidence) - float(self.simulator.integrand.log_peak)
-            log_bound += log_data - self.summary.log_evidence
+        if self.simulator.past or search.widening > 1:
+            log_bound += search.log_evidence - self.summary.log_evidence
         # Far below the limit a search may be inaccurate, and a lower bound would serve no purpose.
         return max(math.exp(min(log_bound, 0)), self.negligible / 10)
 
-    def _neglect(self, periods: range, result: Result) -> list[range]:
-        bound = self._bound(result, periods)
+    def _neglect_repeats(self, periods: range) -> list[range]:
+        """After a search that found nothing, bound the periods in which no pilot's g is lower than it was before.
+
+        No first failure can lie in those, as after a repair that only turns the clock back.
+        """
+        timeline = self.problem.timeline
+        if timeline.renewed:
+            return []
+        points = self.pilots.points[-1]
+        has_new_low = np.asarray(reaches_new_low(timeline, points))
+        self._spend(points.shape[1], points.shape[1] * len(has_new_low))
+        repeats = [period for period in periods if not has_new_low[period]]
+        self.plan.bounds[repeats] = self.plan.increments[repeats] = self.negligible / len(periods)
+        return []
+
+    def _neglect(self, periods: range, search: _Search) -> list[range]:
+        bound = self._bound(search, periods)
         self.plan.bounds[periods] = bound
         # Without renewed variables the bound holds for the window as a whole.
         self.plan.increments[periods] = bound if self.problem.timeline.renewed else 0
@@ -292,9 +349,10 @@ class Planner:
         for rows, row in zip(self.plan.shifts, densities.fit_shifts(next(self.keys), renewed), strict=True):
             rows[periods] = row
 
-    def _adapt(self, result: Result, failures: Cloud) -> None:
+    def _adapt(self, search: _Search) -> None:
         """Take in a search's samples. They get half of the next pilot, and keep a small share for good."""
         lasting_dim = self.problem.timeline.lasting_dim
+        result, failures = search.result, search.failures
         new = Cloud(failures.points[:lasting_dim], failures.weights)
         starts = [new.with_total(1)]
         if result.posterior_samples is not None:
@@ -304,8 +362,9 @@ class Planner:
             drawn = densities.sample(next(self.keys), self.plan.proposal, self.simulator.block_size)
             starts.append(Cloud(np.asarray(drawn), np.ones(drawn.shape[1])).with_total(_SURVIVOR_SHARE))
         self.found.append(new)
-        self._note_coordinates(result.proposals)
-        for number in range(_PILOTS_PER_SEARCH):
+        if search.widening == 1:
+            self._note_coordinates(result.proposals)
+        for number in range(_PILOTS_PER_SEARCH if search.widening == 1 else _PILOTS_TO_NARROW):
             self._pilot([] if number else starts)
 
     def _note_coordinates(self, proposals: Proposals | None) -> None:
@@ -359,6 +418,11 @@ def _trust(result: Result) -> Status:
     if status not in (Status.TARGET_NOT_REACHED, Status.INVALID_MODEL_OUTPUT):
         return status
     return Status.OK if result.cov <= _WORST_SEARCH_COV else Status.DEGENERATE_WEIGHTS
+
+
+def _is_lost(result: Result) -> bool:
+    """Whether a search has seen failures, but so few that its estimate may be off by any factor."""
+    return bool(result.log_pf > -np.inf) and not result.ok and not result.cov <= _WORST_SEARCH_COV
 
 
 def _runs(flags: np.ndarray) -> Iterator[range]:

@@ -20,7 +20,15 @@ from ruq_jax.inputs.joint import Inputs
 from ruq_jax.inputs.marginals.closed_form import Normal
 from ruq_jax.inputs.variable import Point, split_element
 from ruq_jax.problem.equivalent import Acceptance
-from ruq_jax.problem.observations import Inequality, NamedStd, Observation, Quantity, label_of, read_quantity
+from ruq_jax.problem.observations import (
+    Inequality,
+    Measurement,
+    NamedStd,
+    Observation,
+    Quantity,
+    label_of,
+    read_quantity,
+)
 from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.readings import Unmasked
 from ruq_jax.problem.systems import series
@@ -120,6 +128,20 @@ class WindowProblem(Problem):
     def for_window(self, periods: range) -> Self:
         return self.replace(window=np.array([periods[0], periods[-1]], np.int32))
 
+    @property
+    def has_readings(self) -> bool:
+        return any(map(_has_known_error, self.observations))
+
+    def with_wider_errors(self, factor: float) -> Self:
+        """With the standard deviation of each measurement multiplied, where that is a number."""
+
+        def widened(one: Any) -> Observation:
+            field = "std" if one.std is not None else "relative_std"
+            return one.replace(**{field: getattr(one, field) * factor})
+
+        observations = (widened(one) if _has_known_error(one) else one for one in self.observations)
+        return self.replace(observations=tuple(observations))
+
     def for_step(self, step: int) -> Self:
         """The problem whose limit state is the vector of ``Timeline.step_margins``."""
         return self.replace(step=np.int32(step), limit_state=_all_margins)
@@ -173,6 +195,10 @@ class WindowProblem(Problem):
         if split_element(label)[0] not in self.steady_inputs:
             label += f" at {self.timeline.time} = {self.observation_times[reader.rows[row]]:g}"
         return conflict._replace(quantity=label)
+
+
+def _has_known_error(observation: Observation) -> bool:
+    return isinstance(observation, Measurement) and observation.std_name is None
 
 
 def _all_margins(x: Point) -> Array:
