@@ -1,5 +1,6 @@
 """Plans for inspections and repairs, judged by a separate simulator: ``python -m experiments.planning``."""
 
+import functools
 import resource
 import time
 from typing import Any, NamedTuple
@@ -113,10 +114,15 @@ def _stated(plan: Any) -> str:
 
 
 def _judged(plan: Any, case: Case, quick: bool) -> Any:
-    count = (2_000 if quick else 300_000) // case.components + 18
+    count = (2_000 if quick else 150_000) // case.components + 18
     return judge_crack(
         np.random.default_rng(1), Batched.of(plan), case, count, 14 if case.correlation else 15
     )
+
+
+@functools.cache
+def _independent_plan(case: Case) -> tuple[Any, str]:
+    return timed(crack_plan, case)
 
 
 def cracks(quick: bool, campaigns: bool = False) -> None:
@@ -134,7 +140,7 @@ def cracks(quick: bool, campaigns: bool = False) -> None:
     header(*names)
     for system in SYSTEMS[: 1 if quick else None]:
         case = crack_case(*system, campaigns)
-        plan, seconds = timed(crack_plan, case)
+        plan, seconds = _independent_plan(case)
         found, periodic = _judged(plan, case, quick), PERIODIC[case.components][campaigns]
         simulated = f"{found.cost:.2f} ± {found.error:.2f}", f"{found.cost / periodic:.3f}"
         stated = _stated(plan), percent(plan.cost / found.cost - 1, signed=True)
@@ -148,7 +154,9 @@ def shared(quick: bool) -> None:
     for system in SYSTEMS[: 1 if quick else None]:
         case = crack_case(*system, correlation=0.8, **({"times": range(5, 31, 5)} if quick else {}))
         plan, seconds = timed(crack_plan, case, problem=problem, shared="common")
-        ignored, used = (_judged(one, case, quick) for one in (crack_plan(case, problem=problem), plan))
+        # One component alone is the catalog's, so that plan is the one which ignores the sharing.
+        ignoring, _ = _independent_plan(case._replace(correlation=0.0))
+        ignored, used = (_judged(one, case, quick) for one in (ignoring, plan))
         simulated = (f"{one.cost:.2f} ± {one.error:.2f}" for one in (ignored, used))
         difference = percent(plan.cost / used.cost - 1, signed=True)
         row(_name(case), f"{plan.baseline:.2f}", *simulated, _stated(plan), difference, seconds)

@@ -122,7 +122,7 @@ def costs(case: Case, lives: Lives) -> np.ndarray:
     rises = system_failure(lives.failed, case.needed)
     rises[1:] -= system_failure(lives.left_failed[:-1], case.needed)
     spent = case.inspection_cost * lives.inspected.sum(-1) + case.repair_cost * lives.repaired.sum(-1)
-    spent += case.campaign_cost * np.any(lives.inspected | lives.repaired, axis=-1)
+    spent = spent + case.campaign_cost * np.any(lives.inspected | lives.repaired, axis=-1)
     return case.discounts @ (spent + case.failure_cost * rises)
 
 

@@ -83,7 +83,7 @@ class _Source:
             next(keys), problem, DEFAULT_METHOD, steps, request.time, request.renewed
         )
         self.timeline = self.window.timeline
-        # The trace checks the inspection, and marks the problem so that an edited one is compiled anew.
+        # The trace marks the problem, so that an edited inspection is compiled anew.
         self.inspected = current(problem.replace(observations=(as_observation(request.inspection),)))
         names = [label.partition("[")[0] for label in self.timeline.labels[: self.timeline.lasting_dim]]
         self.is_shared = np.isin(names, request.shared)

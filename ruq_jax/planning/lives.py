@@ -37,12 +37,16 @@ class Lives(NamedTuple):
     def effective_size(self) -> float:
         return float(1 / np.sum(self.weights**2))
 
-    def signals_that_matter(self) -> tuple[np.ndarray, np.ndarray]:
-        """The signals, and weights of which half go to all lives, and half to those whose failure is still to come."""
-        everyone = np.broadcast_to(self.weights / len(self.signals), self.signals.shape)
-        failing = (self.failed[-1] - self.failed) * self.weights
-        totals = np.sum(failing, axis=1, keepdims=True)
-        return self.signals, everyone + failing / np.where(totals > 0, totals, 1) / len(totals)
+    def signals_that_matter(self, negligible: float) -> tuple[np.ndarray, np.ndarray]:
+        """The signals, and weights that all lives share with those that will fail, and those that are about to."""
+
+        def at_each_age(masses: np.ndarray) -> np.ndarray:
+            weights = masses * self.weights
+            return weights / np.maximum(np.sum(weights, axis=1, keepdims=True), negligible)
+
+        later = self.failed[-1] - self.failed
+        soon = np.diff(self.failed, axis=0, append=self.failed[-1:])
+        return self.signals, self.weights + at_each_age(later) + at_each_age(soon) / 2
 
     @classmethod
     def joined(cls, blocks: Sequence["Lives"]) -> "Lives":

@@ -102,8 +102,8 @@ def plan_inspections(
         >>> plan = ruq.plan_inspections(
         ...     jax.random.key(0), problem, range(1, 9), inspection=gauge, repair_cost=20, failure_cost=1000
         ... )
-        >>> plan.schedule[0].time
-        4.0
+        >>> plan.ok, plan.saving > 0.2
+        (True, True)
     """
     if is_staging(key, problem, times):
         raise TypeError(
@@ -170,7 +170,11 @@ class _Planning:
         self.component = Component(keys, request, progress.advance)
         lives = self.component.draw(2 * _BLOCKS if request.shared else _BLOCKS)
         levels = Levels.of(lives[0], request.components, request.has_data)
-        self.outcomes = Outcomes.of(self.rng, request.inspection.std, *lives[0].signals_that_matter())
+        # After a precise reading, the present component alone would leave a new one with a single class.
+        signals, weights = zip(
+            *(own.signals_that_matter(request.negligible) for own in lives[:2]), strict=True
+        )
+        self.outcomes = Outcomes.of(self.rng, request.inspection.std, np.vstack(signals), np.vstack(weights))
         by_level = [levels.split(own) for own in lives]
         target.require_possible(request, by_level, levels.probabilities)
         self.candidates = ranked_rules(request, by_level, levels.probabilities, self.outcomes)

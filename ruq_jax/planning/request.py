@@ -8,12 +8,14 @@ import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import scipy
 
+from ruq_jax.inputs.explaining import explaining
 from ruq_jax.inputs.variable import unknown_name_message
 from ruq_jax.methods.auto import Auto
-from ruq_jax.planning.inspection import Inspection
+from ruq_jax.planning.inspection import Inspection, as_observation, signal
 from ruq_jax.problem.observations import Observation
 from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.repairs import Repair
@@ -142,7 +144,7 @@ class Request:
     @property
     def negligible(self) -> float:
         """The sampling need not serve a period with a smaller probability."""
-        return self.least_probability / 100
+        return min(self.least_probability / 100, 1e-7)
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -187,6 +189,7 @@ def checked(key: Any, request: Request) -> Request:
             "ActiveLearning, and plan on ruq.surrogate(problem, result)."
         )
     checks.check_names(request.problem, request.time, request.renewed)
+    _check_inspection(request)
     _check_times(request)
     _check_system(request)
     _check_target(request)
@@ -213,6 +216,12 @@ def _keeping_shared(request: Request) -> Iterator[Observation]:
         for name in set(event.renews or ()).intersection(request.shared):
             raise ValueError(f"{event.description} renews {name!r}, which is shared by all components.")
         yield event.replace(renews=own) if event.renews is None else event
+
+
+def _check_inspection(request: Request) -> None:
+    with explaining("observation"):
+        shapes = request.problem.point_shapes()
+        jax.eval_shape(functools.partial(signal, as_observation(request.inspection)), shapes)
 
 
 def _check_times(request: Request) -> None:

@@ -15,6 +15,7 @@ from ruq_jax.results.text import percent, table
 Plan = Any
 """A ``Plan``, which imports this module."""
 
+_HIGHEST_BETA = 5
 _ENTRIES_EXPLAINED = 3  # A printout gives the findings of the first few inspections.
 
 
@@ -68,13 +69,17 @@ def baseline_sentence(plan: Plan) -> str:
     )
 
 
+def _beta_text(plan: Plan, beta: float) -> str:
+    """Few of the sampled lives fail in a period that is far safer than any decision needs, so its index is rough."""
+    highest = max(_HIGHEST_BETA, math.ceil((plan.min_beta or 0) + 0.5))
+    return "" if math.isnan(beta) else f"{beta:.2f}" if beta <= highest else f"above {highest}"
+
+
 def beta_sentence(plan: Plan) -> str:
     lowest = int(np.nanargmin(plan.beta))
-    if plan.hazard[lowest] == 0:
-        return "No failure was seen along the schedule."
     target = "" if plan.min_beta is None else f" The annual target is {plan.min_beta:g}."
     return (
-        f"Along the schedule, the lowest beta of a period is {plan.beta[lowest]:.2f}, "
+        f"Along the schedule, the lowest beta of a period is {_beta_text(plan, plan.beta[lowest])}, "
         f"at {time_text(plan, plan.times[lowest])}.{target}"
     )
 
@@ -110,7 +115,7 @@ def schedule_rows(plan: Plan) -> list[tuple[str, ...]]:
             f"{entry.time:g}",
             components_text(plan, entry.inspect),
             components_text(plan, entry.repair),
-            f"{betas[entry.time]:.2f}" if np.isfinite(betas[entry.time]) else "",
+            _beta_text(plan, betas[entry.time]),
         )
         for entry in plan.schedule
     ]

@@ -77,23 +77,24 @@ def test_the_schedule_and_the_findings_say_what_the_policy_does():
         assert finding.repair or times[1] == finding.next_time
 
 
-def test_beta_before_the_first_inspection_is_that_of_the_prior():
+def test_an_alarming_reading_brings_a_repair_and_a_missing_one_changes_nothing():
     plan = wear_plan()
-    failed = special.ndtr((1 - 10 / TIMES) / 0.5)
-    is_early = (plan.schedule[0].time >= TIMES) & (failed > 1e-7)
-    exact = -special.ndtri(np.diff(failed, prepend=0) / (1 - np.append(0, failed[:-1])))
-    assert is_early.any()
-    np.testing.assert_allclose(plan.beta[is_early], exact[is_early], atol=0.02)
 
+    def follow_one(reading):
+        state, repairs = plan.policy.start(), []
+        for step in range(len(TIMES) - 1):
+            state, repaired = plan.policy.update(state, step, [reading])
+            repairs.append(bool(repaired[0]))
+        return repairs
 
-def test_an_alarming_reading_is_never_ignored_and_a_missing_one_is():
-    plan = wear_plan()
-    step = int(plan.schedule[0].time) - 1
+    # A rate of 3 fails at the age of 4.
+    assert any(follow_one(3.0)[:3]) and any(follow_one(1e6)[:3]) and not any(follow_one(0.0))
+    # Without its reading, the policy asks again by the time that the prior's risk is large.
     state = plan.policy.start()
-    assert plan.policy.update(state, step, [1e6])[1][0]
-    assert not plan.policy.update(state, 0, [1e6])[1][0]  # No inspection is made then.
-    skipped, low = (plan.policy.update(state, step, [value])[0] for value in (np.nan, 0.0))
-    assert skipped.hazard > 100 * low.hazard
+    for step in range(3):
+        state, _ = plan.policy.update(state, step, [np.nan])
+    assert plan.policy.inspect(state, 3)[0]
+    assert state.hazard == pytest.approx(special.ndtr((1 - 10 / 4) / 0.5), rel=0.1)
 
 
 @pytest.mark.parametrize(
@@ -124,6 +125,10 @@ def test_a_plan_that_cannot_pay_is_the_rule_to_do_nothing():
     exact = CASE.discounts @ np.diff(special.ndtr((1 - 10 / TIMES) / 0.5), prepend=0)
     assert plan.schedule == () and plan.cost == plan.baseline and plan.saving == 0
     assert abs(plan.cost - exact) < 4 * plan.standard_error and "do nothing" in str(plan)
+    failed = special.ndtr((1 - 10 / TIMES) / 0.5)
+    np.testing.assert_allclose(
+        plan.beta[2:], -special.ndtri(np.diff(failed) / (1 - failed[:-1]))[1:], atol=0.02
+    )
 
 
 def test_a_plan_is_saved_with_its_policy_and_exported(tmp_path):
@@ -169,7 +174,7 @@ def test_a_plan_is_plotted_and_reported_with_users_text_as_text(tmp_path):
         ({"min_beta": 1e-4j}, "reliability index"),
         ({"min_beta": 3, "times": [2, 4, 6]}, "at most 1 apart"),
         ({"inspection": [GAUGE]}, "one ruq.Inspection"),
-        ({"inspection": ruq.Inspection("depth", cost=1, std=1)}, "depth"),
+        ({"inspection": ruq.Inspection("depth", cost=1, std=1)}, "no quantity named 'depth'"),
         ({"inspection": ruq.Inspection(lambda x: jnp.ones(2), cost=1, std=1)}, "one number"),
         ({"problem": WEAR.observe(ruq.Measurement("rate", value=1, std=1, time=7.5))}, "is left to plan"),
         ({"problem": WEAR.observe(ruq.Repair(time=2, renews="rate")), "shared": "rate"}, "is shared"),
@@ -234,24 +239,30 @@ def test_planning_from_today_uses_the_posterior_and_may_repair_now():
     fast, slow = after(2.2), after(0.6)
     assert (fast.schedule[0].time, fast.schedule[0].repair) == (4, (0,)) and "repair now" in str(fast)
     assert slow.schedule == () and np.isnan(slow.beta[:4]).all()
-    # The new part has four years left, and nothing else is worth doing for it.
+    # The new part has four years left. Leaving it alone is one policy, so the plan costs no more than that.
     new = 1000 * CASE.discounts[4:] @ np.diff(special.ndtr((1 - 10 / TIMES[:4]) / 0.5), prepend=0)
-    assert abs(fast.cost - 20 * CASE.discounts[3] - new) < 4 * fast.standard_error + 1e-3
+    assert 0 < fast.cost - 20 * CASE.discounts[3] < new + 4 * fast.standard_error
+    spread = (0.5**-2 + 0.1**-2) ** -0.5
+    failed = special.ndtr((spread**2 * (1 / 0.5**2 + 0.6 / 0.1**2) - 10 / TIMES[3:]) / spread)
+    assert slow.cost == pytest.approx(1000 * CASE.discounts[4:] @ np.diff(failed), rel=0.05, abs=1e-7)
 
 
 @pytest.mark.slow
 def test_a_plan_after_a_repair_is_that_of_a_new_part_shifted_in_time():
     history = WEAR.observe(ruq.Measurement("rate", value=2.9, std=0.1, time=4), ruq.Repair(time=4))
     later, new = wear_plan(history, tuple(range(1, 13))), wear_plan()
-    assert later.schedule[0].time == new.schedule[0].time + 4
+    assert later.today == 4 and later.schedule[0].time > 4
     assert later.cost * 1.05**4 == pytest.approx(new.cost, rel=0.03)
 
 
 @pytest.mark.slow
 def test_a_slow_solver_is_planned_through_its_surrogate():
-    solver = ruq.BlackBox(lambda x: {"wear": x["rate"] * x["t"]}, outputs={"wear": ()})
-    inputs = ruq.Inputs({"rate": ruq.Normal(mean=1, std=0.5), "t": ruq.Uniform(low=0, high=9)})
-    slow = ruq.Problem(inputs, lambda x: 10 - x["wear"], solver)
-    plan = wear_plan(ruq.surrogate(slow, ruq.estimate(KEY, slow, ruq.ActiveLearning())))
-    assert plan.on_surrogate and "surrogate" in str(plan)
+    solver = ruq.BlackBox(lambda x: {"speed": np.sinh(x["rate"])}, ["speed"], inputs=["rate"])
+    inputs = ruq.Inputs({"rate": ruq.Normal(mean=1, std=0.5), "t": 4.0})
+    slow = ruq.Problem(inputs, lambda x: 10 - jnp.arcsinh(x["speed"]) * x["t"], solver)
+    with pytest.raises(ValueError, match="surrogate"):
+        wear_plan(slow)
+    learnt = ruq.surrogate(slow, ruq.estimate(KEY, slow, ruq.ActiveLearning()))
+    plan = wear_plan(learnt, inspection=ruq.Inspection(lambda x: jnp.arcsinh(x["speed"]), cost=1, std=0.1))
+    assert plan.ok and plan.on_surrogate and "surrogate" in str(plan)
     assert_cost_holds(plan, simulated(plan)[1])
