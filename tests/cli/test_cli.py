@@ -377,3 +377,37 @@ def test_dates_are_assessed_as_ages(ruq_command, tmp_path):
     exact = norm.sf([1.5, 1.0], loc=1, scale=np.sqrt(0.5))  # At an age of 2 the reading halves the variance.
     assert status == 0 and max(curve["cov"]) < 0.04
     assert np.all(np.abs(curve["pf"] / exact - 1) < 4 * np.array(curve["cov"]))
+
+
+WEARING = """
+import ruq_jax as ruq
+inputs = ruq.Inputs({"rate": ruq.Normal(mean=1, std=0.5), "t": 0.0})
+problem = ruq.Problem(inputs, lambda x: 10 - x["rate"] * x["t"])
+gauge = ruq.Inspection("rate", cost=1, std=0.1)
+"""
+PLAN = ("plan", "model.py", "--times", "1:8", "--repair-cost", "20", "--failure-cost", "1000")
+
+
+def test_a_plan_needs_one_inspection_in_the_file(ruq_command, tmp_path):
+    status, _, error = ruq_command(*PLAN)
+    assert status == 2 and "ruq.Inspection" in error
+    (tmp_path / "model.py").write_text(WEARING + "other = gauge")
+    assert "Choose one with --inspection" in ruq_command(*PLAN)[2]
+    assert "must be a ruq.Inspection" in ruq_command(*PLAN, "--inspection", "inputs")[2]
+    assert "only 2 components" in ruq_command(*PLAN, "--inspection=other", "--components=2", "--needed=3")[2]
+
+
+@pytest.mark.slow
+def test_a_plan_says_what_to_do_after_the_measurements(ruq_command, tmp_path):
+    (tmp_path / "model.py").write_text(WEARING)
+    (tmp_path / "readings.csv").write_text("year,quantity,value,std\n4,rate,2.2,0.1\n")
+    table = ("--measurements", "readings.csv", "--time-column", "year")
+    files = ("--save", "plan.npz", "--csv", "plan.csv", "--plot", "plan.png", "--report", "plan.html")
+    status, text, _ = ruq_command(*PLAN, *table, *files)
+    assert status == 0 and "Next: repair now, at t = 4." in text
+    assert "Next: repair now" in (tmp_path / "plan.html").read_text() and (tmp_path / "plan.png").exists()
+    assert pandas.read_csv(tmp_path / "plan.csv")["repairs"].tolist()[:4] == [0, 0, 0, 1]
+    saved = json.loads(ruq_command("show", "plan.npz", "--json")[1])
+    assert saved["ok"] and saved["today"] == 4 and saved["schedule"][0]["repair"] == [0]
+    repaired = json.loads(ruq_command(*PLAN, *table, "--repaired", "4", "--json")[1])
+    assert repaired["cost"] == pytest.approx(saved["cost"] - 20, abs=0.1)

@@ -107,6 +107,7 @@ def test_a_policy_refuses_a_wrong_step_or_finding(step, found, message):
         policy.update(policy.start(), step, found)
 
 
+@pytest.mark.slow
 def test_a_target_is_kept_given_the_readings_and_costs_more():
     plan = wear_plan(min_beta=3.5, failure_cost=100)
     lives, each = simulated(plan, CASE._replace(failure_cost=100))
@@ -158,6 +159,13 @@ def test_a_plan_is_plotted_and_reported_with_users_text_as_text(tmp_path):
         ruq.save_report(tmp_path / "plan.html", plan, WEAR.observe(ruq.Measurement("rate", value=1, std=1)))
 
 
+@pytest.mark.slow
+def test_the_page_of_a_lifetime_takes_a_plan_as_a_section(tmp_path):
+    ruq.save_report(tmp_path / "both.html", ruq.lifetime(KEY, WEAR, TIMES), WEAR, 3.0, plan=wear_plan())
+    page = (tmp_path / "both.html").read_text()
+    assert "Inspections and repairs" in page and "Next: inspect" in page and "Diagnostics" in page
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -171,6 +179,7 @@ def test_a_plan_is_plotted_and_reported_with_users_text_as_text(tmp_path):
         ({"shared": "rat"}, "Did you mean 'rate'"),
         ({"shared": "rate", "renewed": "rate"}, "both shared and renewed"),
         ({"renewed": "rate"}, "depends on a renewed variable"),
+        ({"problem": ruq.Problem(WEAR.inputs, lambda x: x["g"], ruq.BlackBox(dict, ["g"]))}, "surrogate"),
         ({"min_beta": 1e-4j}, "reliability index"),
         ({"min_beta": 3, "times": [2, 4, 6]}, "at most 1 apart"),
         ({"inspection": [GAUGE]}, "one ruq.Inspection"),
@@ -189,7 +198,7 @@ def test_a_plan_is_plotted_and_reported_with_users_text_as_text(tmp_path):
     ],
 )
 def test_bad_requests_are_refused(changes, message):
-    with pytest.raises((ValueError, TypeError), match=message):
+    with pytest.raises((ValueError, TypeError, KeyError), match=message):
         ruq.plan_inspections(KEY, **{"problem": WEAR, "times": TIMES} | REQUEST | changes)
 
 
@@ -260,8 +269,6 @@ def test_a_slow_solver_is_planned_through_its_surrogate():
     solver = ruq.BlackBox(lambda x: {"speed": np.sinh(x["rate"])}, ["speed"], inputs=["rate"])
     inputs = ruq.Inputs({"rate": ruq.Normal(mean=1, std=0.5), "t": 4.0})
     slow = ruq.Problem(inputs, lambda x: 10 - jnp.arcsinh(x["speed"]) * x["t"], solver)
-    with pytest.raises(ValueError, match="surrogate"):
-        wear_plan(slow)
     learnt = ruq.surrogate(slow, ruq.estimate(KEY, slow, ruq.ActiveLearning()))
     plan = wear_plan(learnt, inspection=ruq.Inspection(lambda x: jnp.arcsinh(x["speed"]), cost=1, std=0.1))
     assert plan.ok and plan.on_surrogate and "surrogate" in str(plan)
