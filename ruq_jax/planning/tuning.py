@@ -29,7 +29,8 @@ _MOST_MOVES = 4  # Of one number in one direction, or sweeps over the campaigns.
 _LEAST_SAVING = 5e-4  # A smaller share of the cost is mostly noise.
 _PLATEAU = 5e-3  # A move that adds a smaller share to the cost may be on the way to a saving.
 _LONGEST_MOVE = 4  # In steps.
-_RESTART_BUDGET = 24  # Restarts of the search, times the steps of the life.
+_SHORT_LIFE = 8  # In steps.
+_RESTARTS = 4
 _SCATTER = 1.5  # Of a restart's numbers, in steps.
 
 _PHASES = 8
@@ -164,10 +165,10 @@ class Tuner:
         return (self._with_campaigns(best) if self._has_campaigns else best).design
 
     def best_of_restarts(self, design: Design) -> Design:
-        """A search with long steps. With few times it has many local minima and is cheap, so it is repeated."""
+        """A search with long steps, and for a short life further ones from random points."""
         if self.request.is_one_component:
             return design
-        count = _RESTART_BUDGET // (len(self.request.times) - self.request.first_step)
+        count = _RESTARTS if self._is_short else 0
         starts = [design, *(self._scattered(design) for _ in range(count))]
         return min((self._descend(start, (1.0,)) for start in starts), key=lambda trial: trial.cost).design
 
@@ -186,6 +187,11 @@ class Tuner:
             best = self._moved_campaigns(self._compass_search(best, self._steps, size))
             best = _better(best, self._settled(_damped(best), _LATER_ITERATIONS))
         return best
+
+    @property
+    def _is_short(self) -> bool:
+        """With few times each decision weighs much, so the cost has plateaus and local minima. Trials are cheap, too."""
+        return len(self.request.times) - self.request.first_step <= _SHORT_LIFE
 
     @property
     def _steps(self) -> dict[str, float]:
@@ -236,14 +242,15 @@ class Tuner:
         return best
 
     def _line_search(self, best: Trial, name: str, step: float) -> Trial:
-        """Decisions are discrete, so the cost has plateaus. A move that changes little is doubled to cross them."""
+        """Move for as long as that pays. In a short life, a move that changes little is doubled."""
+        longest = abs(step) * (_LONGEST_MOVE if self._is_short else 1)
         move = step
         for _ in range(_MOST_MOVES):
             settings = best.design.settings
             trial = self._trial(best.design._replace(settings=settings | {name: settings[name] + move}))
             if _better(best, trial) is trial:
                 best, move = trial, step
-            elif trial.cost < (1 + _PLATEAU) * best.cost and abs(move) < _LONGEST_MOVE * abs(step):
+            elif trial.cost < (1 + _PLATEAU) * best.cost and abs(move) < longest:
                 move *= 2
             else:
                 break
