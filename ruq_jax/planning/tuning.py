@@ -190,7 +190,7 @@ class Tuner:
 
     @property
     def _is_short(self) -> bool:
-        """With few times each decision weighs much, so the cost has plateaus and local minima. Trials are cheap, too."""
+        """With few times each decision weighs much, so the cost has plateaus and local minima. Trials are cheap."""
         return len(self.request.times) - self.request.first_step <= _SHORT_LIFE
 
     @property
