@@ -119,7 +119,8 @@ class _Source:
             found.add(Status.DEGENERATE_WEIGHTS)
         if isinstance(self.request.problem.model, Surrogate):
             block = self.simulator.simulate(next(self.keys), self.plan.proposal, self.plan.shifts)
-            if np.any(untrained_periods(next(self.keys), self.timeline, block, self.plan.shifts)):
+            is_untrained = untrained_periods(next(self.keys), self.timeline, block, self.plan.shifts)
+            if np.any(is_untrained & np.isinf(self.plan.bounds)):  # A finite bound marks a negligible period.
                 found.add(Status.OUTSIDE_TRAINING)
         return found - {Status.OK}
 
