@@ -42,11 +42,15 @@ from ruq_jax.methods.ru_sais.method import RUSAIS
 from ruq_jax.methods.sequential.method import SequentialMonteCarlo
 from ruq_jax.methods.sis import SIS, ConditionalSampling
 from ruq_jax.methods.subset import BUS, SubsetSimulation
+from ruq_jax.planning.inspection import Inspection
+from ruq_jax.planning.plan_inspections import plan_inspections
+from ruq_jax.planning.result import Plan
 from ruq_jax.problem.equivalent import as_inequality
 from ruq_jax.problem.numpyro_model import from_numpyro
 from ruq_jax.problem.observations import Bound, Detection, Inequality, LogLikelihood, Measurement
 from ruq_jax.problem.passage import first_passage
 from ruq_jax.problem.problem import Problem
+from ruq_jax.problem.repairs import Repair
 from ruq_jax.problem.systems import cut_sets, elements, failed_share, parallel, series
 from ruq_jax.report.page import save_report
 from ruq_jax.results.design_values import DesignValues
@@ -106,6 +110,7 @@ __all__ = [
     "Inequality",
     "InitializedSIS",
     "Inputs",
+    "Inspection",
     "Lifetime",
     "LineSampling",
     "LogLikelihood",
@@ -117,9 +122,11 @@ __all__ = [
     "MonteCarlo",
     "Normal",
     "OutsideSphere",
+    "Plan",
     "Problem",
     "RUSAIS",
     "RandomField",
+    "Repair",
     "Result",
     "SIS",
     "SORM",
@@ -155,6 +162,7 @@ __all__ = [
     "load",
     "parallel",
     "parts",
+    "plan_inspections",
     "plots",
     "read_measurements",
     "read_stages",

@@ -34,6 +34,7 @@ LAYERS = [
     {"scheduling"},
     {"catalog"},
     {"studies", "parts"},
+    {"planning"},
     {"io"},
     {"plots"},
     {"report"},
