@@ -28,6 +28,7 @@ _WAVES, _SPACING = 100, 0.3  # rad/s
 _INTENSITY, _GROUND_FREQUENCY, _GROUND_DAMPING = 0.01, 5 * np.pi, 0.6  # m²/s³ (two-sided), rad/s
 
 _Storeys = list[Array]
+_State = tuple[_Storeys, _Storeys, _Storeys]
 
 
 @functools.cache
@@ -46,7 +47,7 @@ def _shake(x: Point) -> dict[str, Array]:
     hardening = x["hardening"]
 
     # Storeys are kept in lists, so that under vmap each is a contiguous row of points.
-    def step(state: tuple[_Storeys, ...], ground: Array) -> tuple[tuple[_Storeys, ...], Array]:
+    def step(state: _State, ground: Array) -> tuple[_State, Array]:
         drifts, rates, hysteretic = state
         shears = [
             _STIFFNESS * (hardening * drift + (1 - hardening) * z) + _DAMPING * rate

@@ -235,7 +235,7 @@ def _factorised(
 
 
 @stage
-def _factorised_in_span(point: Array, terms: Array, jacobian: Array, *_: None) -> Linearisation:
+def _factorised_in_span(point: Array, terms: Array, jacobian: Array, *_: Any) -> Linearisation:
     """Outside the span the objective is the prior's, so the step there leads straight back to zero."""
     basis, reduced = jnp.linalg.qr(_finite(jacobian).T)
     inside = matmul(basis.T, point[:, None])

@@ -64,7 +64,7 @@ class RowReader:
             return self._reading(row, quantity, time, at)
         return Detection(quantity, pod=_pod_of(quantity, self._pod), found=found, time=time, at=at)
 
-    def _coordinates(self, row: Row) -> list[float] | None:
+    def _coordinates(self, row: Row) -> Any:
         cells = {column: self.columns.cell(row, column) for column in self.columns.coordinates}
         if all(cell == "" for cell in cells.values()):
             return None

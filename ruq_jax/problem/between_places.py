@@ -194,8 +194,8 @@ def _resolved(problem: Any, located: _Located, variances: dict[str, np.ndarray],
     kriged = kriging.krige(fields[max(fields, key=lambda name: np.sum(variances[name]))], points)
     if kriged.is_place.all():
         kriged = kriged._replace(indices=kriged.indices[:, :1], weights=kriged.weights[:, :1])
-    rows = (tuple(map(tuple, table.tolist())) for table in (points, kriged.indices, kriged.weights))
-    quantity = Interpolated(given.quantity, *rows, shape)  # type: ignore[call-arg]
+    rows: Any = (tuple(map(tuple, table.tolist())) for table in (points, kriged.indices, kriged.weights))
+    quantity = Interpolated(given.quantity, *rows, shape=shape)  # type: ignore[misc]
     observation = given.replace(quantity=quantity, at=None, unmasked=None, as_given=given)
     if kriged.is_place.all():
         return observation
@@ -225,8 +225,10 @@ def _with_further_error(observation: Any, variance: Any) -> Observation:
     if isinstance(observation, Detection):
         return observation.replace(size_std=variance**0.5)
     if isinstance(observation, Inequality):
-        bound = Bound(observation.quantity, at_most=np.zeros(variance.shape), time=observation.time)
-        observation = bound.replace(source=observation.source, as_given=observation.as_given)
+        bound = Bound(observation.quantity, at_most=np.zeros(variance.shape))
+        observation = bound.replace(
+            time=observation.time, source=observation.source, as_given=observation.as_given
+        )
     own = observation._reading()[1]
     # An exact bound at a place stays all but exact beside those between places.
     std = (variance + (1e-6 * variance.max() if own is None else own**2)) ** 0.5

@@ -37,9 +37,8 @@ def prepared(inputs: Inputs) -> Inputs:
             variables=inputs.variables | {name: one.with_factor(empty) for name, one in fields.items()}
         )
     )
-    factored = {
-        name: ready.variables[name].with_factor(_kept_factor(name, one)) for name, one in fields.items()
-    }  # type: ignore[attr-defined]
+    variables: dict[str, Any] = ready.variables
+    factored = {name: variables[name].with_factor(_kept_factor(name, one)) for name, one in fields.items()}
     return ready.replace(variables=ready.variables | factored)
 
 

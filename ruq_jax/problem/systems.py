@@ -131,9 +131,8 @@ class Branches:
     def __call__(self, x: Point) -> Array:
         if isinstance(self.whole, FirstPassage):
             return self.whole.margins(x).ravel()
-        parts = [
-            one.vector.margins(x) if _is_long(one) else jnp.ravel(one(x)) for one in self.whole.components
-        ]  # type: ignore[attr-defined]
+        components: Any = self.whole.components
+        parts = [one.vector.margins(x) if _is_long(one) else jnp.ravel(one(x)) for one in components]
         return jnp.concatenate(parts)
 
 

@@ -23,6 +23,7 @@ from ruq_jax.densities.half_spaces import HalfSpaces, Rows
 from ruq_jax.densities.time_shifts import Load
 from ruq_jax.densities.whitening import Whitening
 from ruq_jax.driver.loops import either, fold_key, rarely, split_key, standard_normals, when
+from ruq_jax.importance.accumulator import Estimate
 from ruq_jax.importance.sampling import Sampled
 from ruq_jax.inputs.variable import Constant
 from ruq_jax.methods.auto import last_resort, passage, shared
@@ -143,7 +144,8 @@ class _Attempt:
             )
             # The other strategies do worse on so many instants, so this one keeps the budget.
             sample = functools.partial(self.sample, density, may_give_up=False)
-            return when(has_reached, sample, self.unsolved, counts)
+            solution, counts = when(has_reached, sample, self.unsolved, counts)
+            return solution._replace(estimate=_with_few_degrees_of_freedom(solution.estimate)), counts
 
         def otherwise(counts: CallCounts) -> Solved:
             solution, counts = rarely(is_linear, self.as_series, self.unsolved, counts)
@@ -215,6 +217,14 @@ def _diagnostics(may_give_up: bool) -> Diagnostics:
     sound = Diagnostics.of_sound_density()
     return (
         sound._replace(max_variance=jnp.asarray(tuning.SEQUENTIAL_VARIANCE, float)) if may_give_up else sound
+    )
+
+
+@stage
+def _with_few_degrees_of_freedom(estimate: Estimate) -> Estimate:
+    """Fitted patterns leave the weights a heavy tail, so their variance rests on a handful of points."""
+    return estimate._replace(
+        degrees_of_freedom=jnp.minimum(estimate.degrees_of_freedom, tuning.HEAVY_FREEDOM)
     )
 
 
