@@ -10,8 +10,9 @@ import numpy as np
 
 from ruq_jax.atomic import check_destination, replacing
 from ruq_jax.io.files import as_path
+from ruq_jax.planning.result import Plan
 from ruq_jax.problem.problem import Problem
-from ruq_jax.report import drivers, model, record, tails
+from ruq_jax.report import drivers, model, planning, record, tails
 from ruq_jax.report.assessment import Assessment
 from ruq_jax.report.blocks import Block
 from ruq_jax.report.conclusion import Conclusion, conclude, objections
@@ -27,12 +28,13 @@ FORMAT_VERSION = 1
 
 def save_report(
     path: str | os.PathLike[str],
-    results: Result | Lifetime | Exceedance | Mapping[str, Result | Lifetime | Exceedance],
+    results: Result | Lifetime | Plan | Exceedance | Mapping[str, Result | Lifetime | Exceedance],
     problem: Problem,
     target_beta: float | None = None,
     *,
     title: str = "Reliability assessment",
     curve: str = "hazard",
+    plan: Plan | None = None,
 ) -> None:
     """Write an assessment as one printable HTML page, which needs no other file and runs no script.
 
@@ -44,13 +46,15 @@ def save_report(
         path: The file. An existing one is replaced only once the new one is complete.
         results: What ``estimate`` or ``lifetime`` returned, or a dict of those by stage, in order. Estimates need
             ``keep_samples=True`` for the ranking of the variables. For a ``Lifetime`` the report makes up to two
-            further estimates for that, unless the model is a ``BlackBox``. Curves from ``exceedance`` may stand
-            among them or alone. They get a section of their own, and play no part in the conclusion.
+            further estimates for that, unless the model is a ``BlackBox``. A ``Plan`` gets a page of its own.
+            Curves from ``exceedance`` may stand among the stages or alone. They get a section of their own, and play
+            no part in the conclusion.
         problem: The problem of the last stage. Each earlier stage must have had the first of its observations.
         target_beta: The reliability index to keep. Without one the page draws no conclusion.
         title: The heading of the page.
         curve: For a ``Lifetime``, the curve to show and to compare with the target: ``"hazard"`` for a target for
             one period, ``"cumulative"`` for a target for the whole time, or ``"period"``.
+        plan: A plan for the same problem, which gets a section on the page of other results.
 
     Example:
         >>> problem = ruq.catalog.get("parabola").problem
@@ -63,12 +67,18 @@ def save_report(
         assessment = Assessment.of_curves(curves, problem, target_beta)
     else:
         assessment = Assessment.of(others, problem, target_beta, curve)
+    if plan is not None:
+        if not isinstance(plan, Plan) or isinstance(results, Plan) or others is None:
+            raise TypeError(
+                "plan= adds the result of plan_inspections to the page of a Result or a Lifetime."
+            )
+        Assessment.of(plan, problem, None, curve)
     check_destination(destination)
     require_matplotlib("A report")
     if others is None:
         _write_curves(destination, assessment, title)
     else:
-        write_report(destination, assessment, title, curves=curves)
+        write_report(destination, assessment, title, plan=plan, curves=curves)
 
 
 def write_report(
@@ -76,17 +86,11 @@ def write_report(
     assessment: Assessment,
     title: str,
     origin: record.Origin | None = None,
+    plan: Plan | None = None,
     curves: Mapping[str, Exceedance] | None = None,
 ) -> None:
-    sections = {
-        "Reliability": reliability(assessment),
-        **({"Exceedance": tails.section(curves)} if curves else {}),
-        "Inputs": model.inputs(assessment),
-        "Data": model.data(assessment),
-        **drivers.sections(assessment),
-        "Diagnostics": record.diagnostics(assessment),
-        "Repeating the run": record.repetition(assessment, origin),
-    }
+    first, *rest = _sections(assessment, origin, plan).items()
+    sections = dict([first, *([("Exceedance", tails.section(curves))] if curves else []), *rest])
     stage = list(assessment.stages)[-1] if len(assessment.stages) > 1 else None
     _write_page(path, title, stage, _conclusion(assessment), sections)
 
@@ -139,8 +143,30 @@ def _write_page(
         file.write(page.encode("utf-8", "replace"))
 
 
+def _sections(
+    assessment: Assessment, origin: record.Origin | None, plan: Plan | None
+) -> dict[str, list[Block]]:
+    problem = {"Inputs": model.inputs(assessment), "Data": model.data(assessment)}
+    if isinstance(assessment.last, Plan):
+        return {
+            planning.TITLE: planning.plan_section(assessment.last, has_conclusion=True),
+            **problem,
+            "Repeating the run": record.plan_repetition(assessment.last, origin),
+        }
+    return {
+        "Reliability": reliability(assessment),
+        **({} if plan is None else {planning.TITLE: planning.plan_section(plan, has_conclusion=False)}),
+        **problem,
+        **drivers.sections(assessment),
+        "Diagnostics": record.diagnostics(assessment),
+        "Repeating the run": record.repetition(assessment, origin),
+    }
+
+
 def _conclusion(assessment: Assessment) -> Conclusion:
     last = assessment.last
+    if isinstance(last, Plan):
+        return planning.plan_conclusion(last)
     if assessment.target_beta is not None:
         return conclude(last, assessment.problem, assessment.target_beta, assessment.curve)
     # Doubts belong at the top of the page even without a target.
