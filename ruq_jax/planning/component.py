@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jax import Array
 
 from ruq_jax.compilation.stages import stage
@@ -43,6 +44,7 @@ BLOCK = 4096
 _MOST_AGES = 2000
 _LOAD_HISTORIES = 8  # For each life, if loads are renewed. A block given the shared variables has a quarter.
 _FAILING_SHARE = 0.6  # Of the densities that are fitted to the shared and to a component's own variables.
+_SURROGATE_DOUBT = 10  # The factor by which a probability outside the training is taken to be too low.
 _FEWEST_EFFECTIVE = 50  # Lives in a block. With fewer, a probability given the findings is mostly noise.
 
 
@@ -117,12 +119,18 @@ class _Source:
         found = {Status(code) for code in self.plan.statuses.tolist()}
         if np.median(self.effective_sizes) < _FEWEST_EFFECTIVE:
             found.add(Status.DEGENERATE_WEIGHTS)
-        if isinstance(self.request.problem.model, Surrogate):
-            block = self.simulator.simulate(next(self.keys), self.plan.proposal, self.plan.shifts)
-            is_untrained = untrained_periods(next(self.keys), self.timeline, block, self.plan.shifts)
-            if np.any(is_untrained & np.isinf(self.plan.bounds)):  # A finite bound marks a negligible period.
-                found.add(Status.OUTSIDE_TRAINING)
+        if isinstance(self.request.problem.model, Surrogate) and self._leaves_training():
+            found.add(Status.OUTSIDE_TRAINING)
         return found - {Status.OK}
+
+    def _leaves_training(self) -> bool:
+        """Whether failure lies outside a surrogate's training, in a period that is likely enough to matter."""
+        block = self.simulator.simulate(next(self.keys), self.plan.proposal, self.plan.shifts)
+        masses = block.masses @ scipy.special.softmax(block.log_ratio + block.log_data)
+        matters = _SURROGATE_DOUBT * masses[:-1] > self.request.least_probability * np.sum(masses)
+        return bool(
+            np.any(matters & untrained_periods(next(self.keys), self.timeline, block, self.plan.shifts))
+        )
 
     def _sampling_plan(self, advance: Callable[[int], Any]) -> Plan:
         window, past, negligible = self.window, self.simulator.past, self.request.negligible

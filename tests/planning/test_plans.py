@@ -267,7 +267,7 @@ def test_a_plan_after_a_repair_is_that_of_a_new_part_shifted_in_time():
 @pytest.mark.slow
 def test_a_slow_solver_is_planned_through_its_surrogate():
     solver = ruq.BlackBox(lambda x: {"speed": np.sinh(x["rate"])}, ["speed"], inputs=["rate"])
-    inputs = ruq.Inputs({"rate": ruq.Normal(mean=1, std=0.5), "t": 4.0})
+    inputs = ruq.Inputs({"rate": ruq.Normal(mean=1, std=0.5), "t": ruq.Uniform(low=0, high=9)})
     slow = ruq.Problem(inputs, lambda x: 10 - jnp.arcsinh(x["speed"]) * x["t"], solver)
     learnt = ruq.surrogate(slow, ruq.estimate(KEY, slow, ruq.ActiveLearning()))
     plan = wear_plan(learnt, inspection=ruq.Inspection(lambda x: jnp.arcsinh(x["speed"]), cost=1, std=0.1))
