@@ -127,7 +127,7 @@ class _Beliefs:
         self.within = [np.tile(one.weights, (nodes, 1)) for one in lives]
         self.levels = np.tile(levels, (nodes, 1))
         self.reach = np.eye(1, nodes)[0]
-        self.earlier = np.zeros(nodes, int)
+        self.earlier: np.ndarray = np.zeros(nodes, int)
 
     def _failed(self, ages: np.ndarray) -> list[np.ndarray]:
         """For each level ``(len(ages), n)``. The age -1 is that of the first row."""
@@ -234,5 +234,5 @@ def _without_impossible(following: np.ndarray, chances: np.ndarray) -> np.ndarra
     """
     outcomes = np.arange(chances.shape[1] - 1)
     distances = np.where(chances[:, None, :-1] > _IMPOSSIBLE, np.abs(outcomes[:, None] - outcomes), np.inf)
-    nearest = np.take_along_axis(following, np.argmin(distances, axis=-1), axis=1)
+    nearest: np.ndarray = np.take_along_axis(following, np.argmin(distances, axis=-1), axis=1)
     return np.column_stack([nearest, following[:, -1]]).astype(np.int32)

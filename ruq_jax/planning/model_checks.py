@@ -22,7 +22,7 @@ def check_model(request: Request, timeline: Timeline, is_shared: np.ndarray, dat
     rng = np.random.default_rng(0)
     u, other_u = 1.5 * rng.standard_normal((2, _POINTS, timeline.lasting_dim))
     v, other_v = 1.5 * rng.standard_normal((2, _POINTS, timeline.renewed_dim))
-    times = np.linspace(*timeline.steps.times[[0, -1]], _POINTS)
+    times = np.linspace(float(timeline.steps.times[0]), float(timeline.steps.times[-1]), _POINTS)
     observed = (
         list(dict.fromkeys(one.quantity for one in data)) if request.shared and request.components > 1 else []
     )

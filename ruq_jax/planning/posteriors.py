@@ -104,8 +104,8 @@ class SampleWorld:
         self.kinds = request.cohorts.kinds
         self.histories = [Histories(lives, outcomes) for sample in samples for lives in sample]
         self.first_of_part = (np.arange(count) * len(samples) // count * len(samples[0]))[:, None]
-        self.cohorts = np.zeros((count, request.components), int)
-        self.numbers = np.zeros((count, request.components), int)
+        self.cohorts: np.ndarray = np.zeros((count, request.components), int)
+        self.numbers: np.ndarray = np.zeros((count, request.components), int)
         self.failed = np.zeros((2, len(request.times), count, request.components))
         self.log_chances = np.zeros((len(request.times), count))
         if request.first_step:

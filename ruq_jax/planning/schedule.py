@@ -65,7 +65,7 @@ class _ScriptedWorld:
         self.quantile = 0 if outcomes.std is None else 0.5
         self.deviations = deviations
         shape = (len(simulator.request.times), simulator.request.components)
-        self.first_outcomes = np.zeros(shape, int)
+        self.first_outcomes: np.ndarray = np.zeros(shape, int)
         self.first_chances = np.zeros((*shape, outcomes.size))
 
     def inspect(self, visits: Visits) -> tuple[np.ndarray, np.ndarray]:
@@ -124,7 +124,7 @@ def _in_groups(items: list[tuple], size: int) -> list[list[tuple]]:
 
 def _responses(simulator: Simulator, outcomes: Outcomes, deviations: list[tuple]) -> list[tuple]:
     """The last three fields of ``Finding`` for each deviation."""
-    responses = []
+    responses: list[tuple] = []
     for group in _in_groups(deviations, batch_size(simulator.request)):
         record, _ = _follow(simulator, outcomes, group)
         for life, (step, component, _) in enumerate(group):

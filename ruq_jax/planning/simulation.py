@@ -132,7 +132,9 @@ class Simulator(NamedTuple):
         if not len(where[0]):
             return outcomes
         cohorts, rows, nodes = np.asarray(state.cohorts)[where], rows[where], nodes[where]
-        found, chances = world.inspect(Visits(step, *where, rows, nodes, np.asarray(state.levels)[where[0]]))
+        found, chances = world.inspect(
+            Visits(step, where[0], where[1], rows, nodes, np.asarray(state.levels)[where[0]])
+        )
         outcomes[where] = found
         record.nodes[1, step][where] = (rows + 1) * size + self.graph.following[rows, nodes, found]
         if self.values is not None:

@@ -49,7 +49,8 @@ def components_text(plan: Plan, components: tuple[int, ...]) -> str:
     count = plan.policy.components
     if len(components) in (0, count):
         return "" if not components else "all" if count > 1 else "yes"
-    runs = np.split(components, np.flatnonzero(np.diff(components) > 1) + 1)
+    numbers = np.array(components)
+    runs = np.split(numbers, np.flatnonzero(numbers[1:] > numbers[:-1] + 1) + 1)
     return ", ".join(f"{run[0]} to {run[-1]}" if len(run) > 2 else ", ".join(map(str, run)) for run in runs)
 
 
