@@ -37,6 +37,8 @@ CATALOG_SURVEYS = [*NEAR_NORMAL, "product_gauge", "series_60", "bowl_80"]
 HIERARCHICAL = ["specimens_unknown_spread", "wires_40_outliers"]
 # They are newer than the release that the score is compared with, and too costly for a COV of 1 %.
 UNSCORED = [
+    "deck",
+    "cracked_system",
     "oscillator",
     "hardening_oscillator",
     "yielding_oscillator",
