@@ -16,7 +16,7 @@ from tests.support.methods import METHODS
     ("script", "expected"),
     [
         (compare, "| parabola | CrossEntropy | float64 | 10"),
-        (scaling, "| CrossEntropy on parabola | 100 |"),
+        pytest.param(scaling, "| CrossEntropy on parabola | 100 |", marks=pytest.mark.slow),
         (kernels, "| effective sample size | 1 |"),
         (startup, "| First estimate, empty cache, s |"),
     ],

@@ -14,11 +14,23 @@ from scipy.special import ndtri
 
 import ruq_jax as ruq
 from ruq_kernels import draws
+from tests.support.methods import with_slow
 
 ROOT = pathlib.Path(__file__).parent.parent
 GUIDES = sorted((ROOT / "docs").glob("*.md"))
 PAGES = [ROOT / "README.md", *GUIDES, *sorted((ROOT / "docs").glob("*/*.md"))]
-SLOW_PAGES = [ROOT / "docs" / "dynamics.md", ROOT / "docs" / "exceedance.md"]
+SLOW_PAGES = [
+    ROOT / "docs" / f"{name}.md"
+    for name in ("architecture", "dynamics", "exceedance", "planning", "sensitivity")
+]
+# Other tests make the same calls.
+SLOW_MODULES = [
+    "ruq_jax.methods.sequential.method",
+    "ruq_jax.planning.plan_inspections",
+    "ruq_jax.planning.result",
+    "ruq_jax.plots.planning",
+    "ruq_jax.studies.design",
+]
 MODULES_WITH_EXAMPLES = [
     ".".join(path.relative_to(package.parent).with_suffix("").parts).removesuffix(".__init__")
     for package in (ROOT / "ruq_jax", ROOT / "kernels" / "ruq_kernels")
@@ -76,7 +88,7 @@ def test_the_normal_draws_have_the_documented_range_and_error():
 
 @pytest.mark.xdist_group("docstrings")  # On one worker the examples share their compiled stages.
 @pytest.mark.filterwarnings("error::ruq_jax.EstimateWarning")
-@pytest.mark.parametrize("name", MODULES_WITH_EXAMPLES)
+@pytest.mark.parametrize("name", with_slow(MODULES_WITH_EXAMPLES, *SLOW_MODULES))
 def test_the_docstring_examples_hold(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     outcome = doctest.testmod(importlib.import_module(name), globs={"ruq": ruq, "jax": jax, "jnp": jnp})

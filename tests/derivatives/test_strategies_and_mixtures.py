@@ -32,6 +32,7 @@ def assert_within_errors(found, exact, precise):
         pytest.param("wires_40_outliers", "sequential Monte Carlo", ["S.mean"], marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_every_strategy_of_auto_has_derivatives(case, strategy, precise):
     build, log_pf = CASES[case]
     method = ruq.Auto(target_cov=0.05, max_calls=2_000_000 if "wires" in case else 200_000)
@@ -48,6 +49,7 @@ def _measured_plane(value):
     return plane.observe(ruq.Measurement("u[0]", value=value, std=1))
 
 
+@pytest.mark.slow
 def test_sequential_monte_carlo_has_a_gradient_and_keeps_its_samples_to_itself():
     def log_pf(value):
         result = ruq.estimate(

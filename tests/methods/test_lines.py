@@ -9,7 +9,7 @@ from scipy import special, stats
 import ruq_jax as ruq
 from experiments import score
 from tests.support.assertions import RUNS, assert_covers, assert_unbiased
-from tests.support.methods import METHODS, is_right, one_by_one
+from tests.support.methods import METHODS, is_right, one_by_one, with_slow
 
 KEY = jax.random.key(0)
 NAMES = ["LineSampling", "DirectionalSampling"]
@@ -26,7 +26,7 @@ def _curved(x):
     return jax.lax.switch(x["case"].astype(int), [problem.limit_state for problem, _ in CURVED.values()], x)
 
 
-@pytest.mark.parametrize("case", CURVED)
+@pytest.mark.parametrize("case", with_slow(CURVED, "pentagon"))
 @pytest.mark.parametrize("name", NAMES)
 def test_several_modes_are_estimated_without_bias_and_with_intervals_that_hold(name, case):
     """The cases share one program. It has no mode check, which would correct what this test is to find."""

@@ -81,6 +81,7 @@ def test_both_drivers_give_the_same_run_on_a_posterior(name):
         assert_same_run(ruq.estimate(run.key, PROBLEM, run.method), run)
 
 
+@pytest.mark.slow
 def test_a_study_compiled_whole_defers_the_runs_that_need_a_rare_strategy_and_no_others(monkeypatch):
     deferred = []
 

@@ -61,7 +61,9 @@ def one_load(z):
     return ruq.Problem(ruq.Inputs(variables), lambda x: z * x["R"] - x["G"] - x["Q"])
 
 
-@pytest.mark.parametrize(("target", "section"), [(3.8, 11.256), (4.3, 12.747)])
+@pytest.mark.parametrize(
+    ("target", "section"), [(3.8, 11.256), pytest.param(4.3, 12.747, marks=pytest.mark.slow)]
+)
 def test_form_finds_the_section_whose_own_index_is_the_target(target, section):
     found = ruq.design(KEY, one_load, lambda z: z, 10.0, ruq.FORM(starts=2), target_beta=target, steps=12)
     assert found.ok and found.parameters == pytest.approx(section, abs=1e-3)

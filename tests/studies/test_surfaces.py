@@ -117,6 +117,7 @@ def test_the_command_assesses_the_example_over_time(tmp_path):
     assert "first time at which each place" in (tmp_path / "deck.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_curve_of_any_place_and_of_one_place_rest_on_the_same_posterior():
     """One place, repeated, is a long series system with that place's Pf."""
     one = surfaces.surveyed(PLACES, lambda x: surfaces.cover_left(x)[100])[0]

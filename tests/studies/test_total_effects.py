@@ -56,6 +56,7 @@ def assert_indices(found, mean, covariance):
     assert found.total_effects["limit"] == found.total_effects["unread"] == 0
 
 
+@pytest.mark.slow
 def test_the_indices_of_correlated_variables_and_groups(tmp_path):
     found = ruq.sensitivity(KEY, plane(), CRUDE, groups=GROUPS)
     assert_indices(found, np.zeros(4), CORRELATED)
@@ -66,6 +67,7 @@ def test_the_indices_of_correlated_variables_and_groups(tmp_path):
     assert (ruq.to_pandas(found).measure == "total_effect").sum() == 8
 
 
+@pytest.mark.slow
 def test_with_data_a_variable_is_drawn_again_from_the_posterior():
     """A precise reading of a + v[0] ties the two, so that neither can change much alone."""
     reading = np.array([1.0, 1, 0, 0])
