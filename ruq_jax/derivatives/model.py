@@ -91,7 +91,7 @@ def for_integral(model: Model, element: Array | None) -> Evaluate:
         if element is not None:
             g = values.g[element] if values.g.ndim else values.g
             margin = g if margin is None else largest(jnp.stack([g, margin]))
-        return PointValues(margin, values.log_likelihood, *others)
+        return PointValues(margin, values.log_likelihood, *others)  # type: ignore[arg-type]
 
     return evaluate
 

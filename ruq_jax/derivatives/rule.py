@@ -172,7 +172,7 @@ def _with_shifted_g(model: Model, shift: Array | None) -> Model:
 @jax.jit
 def _directional(gradients: tuple[Any, Any], tangents: dict[int, Array]) -> tuple[Array, ...]:
     return tuple(
-        sum(jnp.tensordot(own[place], one, one.ndim, precision="highest") for place, one in tangents.items())
+        sum(jnp.tensordot(own[place], one, one.ndim, precision="highest") for place, one in tangents.items())  # type: ignore[misc]
         for own in gradients
     )
 

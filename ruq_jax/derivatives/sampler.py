@@ -93,7 +93,7 @@ class Sampler(NamedTuple):
             one and one._replace(values={}) for one in (result.failure_samples, result.posterior_samples)
         )
         mixtures_if_needed = (proposals, is_partial) if is_traced(is_partial) else (None, None)
-        return cls(*mixtures_if_needed, failure, posterior, result.cov)
+        return cls(*mixtures_if_needed, failure, posterior, result.cov)  # type: ignore[call-arg]
 
     def apply(self, key: Array, compute: Callable[[Draw], T]) -> T:
         """``compute(draw)``, with the way of drawing that suits the run."""

@@ -211,7 +211,7 @@ class _Source:
                 "component that has not failed."
             )
         previous = np.median(signals[~is_invalid]) if is_invalid.any() else 0
-        for age in range(len(signals) * is_invalid.any()):
+        for age in range(len(signals) * is_invalid.any()):  # type: ignore[assignment]
             previous = signals[age] = np.where(is_invalid[age], previous, signals[age])
         return signals
 

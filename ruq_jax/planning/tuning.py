@@ -283,7 +283,7 @@ class Tuner:
         return best
 
     def _solution(self, prices: Prices) -> tuple[Gains, np.ndarray]:
-        if self.solved is None or not all(map(np.array_equal, prices, self.solved[0])):
+        if self.solved is None or not all(map(np.array_equal, prices, self.solved[0])):  # type: ignore[arg-type]
             gains, values = self.solver.solve(prices)
             self.solved = (prices, jax.device_put(gains), values)
         return self.solved[1:]

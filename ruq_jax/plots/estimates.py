@@ -61,7 +61,7 @@ def _draw_stage(ax: Any, place: int, result: Result) -> list[float]:
     pf = float(np.exp(float(result.log_pf)))
     low, high = np.exp(np.asarray(result.log_interval(), np.float64))
     if pf > 0:
-        ends = [low, high] if np.isfinite(result.cov) and result.interval_kind != "none" else [pf, pf]
+        ends = [low, high] if np.isfinite(result.cov) and result.interval_kind != "none" else [pf, pf]  # type: ignore[call-overload]
         ax.plot(place, pf, "o", color=colour, markersize=5)
         ax.vlines(place, *ends, colour)
         return [pf, *ends]

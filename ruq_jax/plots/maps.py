@@ -95,7 +95,7 @@ def _checked_places(result: Any, problem: Any) -> np.ndarray:
         require_one_run(result)
     shape = result.shape if isinstance(result, Lifetime) else np.shape(result.log_pf)
     for field in fields_with_shape(problem.inputs, shape).values():
-        if np.shape(field.places)[1] == 2:
+        if np.shape(field.places)[1] == 2:  # type: ignore[arg-type]
             return np.asarray(field.places)
     raise ValueError(
         "A map needs a vector of limit states with one element for each place of a RandomField, and two coordinates "

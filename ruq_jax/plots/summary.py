@@ -60,7 +60,7 @@ def overview(results: Mapping[str, Result], problem: Problem, target_beta: float
 def has_posterior(result: Result) -> bool:
     samples = result.posterior_samples
     return samples is not None and bool(
-        np.isfinite(result.log_evidence) & np.any(samples.log_weights > -np.inf)
+        np.isfinite(np.asarray(result.log_evidence)) & np.any(samples.log_weights > -np.inf)
     )
 
 

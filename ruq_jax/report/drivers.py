@@ -170,7 +170,7 @@ def _modes(subject: Subject) -> list[Block]:
         return [
             Paragraph(f"{type(result.method).__name__} does not tell failure modes apart. Auto and FORM do.")
         ]
-    modes = failure_modes(result.details) if np.isfinite(result.log_pf) else []
+    modes = failure_modes(result.details) if np.isfinite(np.asarray(result.log_pf)) else []
     if not modes:
         return [Paragraph("No failure mode was found.")]
     rows: list[list[str | Cell]] = [

@@ -217,7 +217,7 @@ def far_points(key: Array, betas: Array, found: Array, dim: int) -> Array:
     """Their spreads suit the margins' β as in the mode search."""
     betas = jnp.where(found, jnp.clip(betas, 2, 10), jnp.nan)
     ends = jnp.stack([jnp.nanmin(betas), jnp.nanmax(betas)]) * jnp.array(tuning.SEARCH_SPREADS)
-    spreads = jnp.linspace(*jnp.nan_to_num(ends, nan=1.0), tuning.BLOCK)
+    spreads = jnp.linspace(*jnp.nan_to_num(ends, nan=1.0), tuning.BLOCK)  # type: ignore[call-overload]
     return spreads[None] * draws.normal(key, (dim, tuning.BLOCK))
 
 

@@ -85,7 +85,7 @@ def compare(
                 methods[method],
                 runs,
                 unit=f"runs of {method} on {problem}",
-                **options,
+                **options,  # type: ignore[arg-type]
             )
         studies.append(Study(results))
         timings.append(np.array(chunks, np.float64).reshape(-1, 2))

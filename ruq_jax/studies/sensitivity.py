@@ -255,7 +255,7 @@ def sensitivity(
     result = estimate(key, problem, method, warm_start, keep_samples=True)
     if result.failure_samples is None or (problem.observations and result.posterior_samples is None):
         raise ValueError(f"{type(method).__name__} keeps no samples, which sensitivity needs. Use Auto.")
-    if not np.isfinite(result.log_pf):
+    if not np.isfinite(np.asarray(result.log_pf)):
         raise ValueError(f"There is no estimate to take the sensitivity of. {result.message}")
     count = samples or ellipse_count(method)
     slopes, message = _slopes(key, problem, result, count)
@@ -263,7 +263,7 @@ def sensitivity(
         warnings.warn(message, EstimateWarning, stacklevel=2)
     values = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(problem)])
     derivatives_by_label = dict(_by_label(problem, np.asarray(slopes.values)))
-    errors = dict(_by_label(problem, np.where(np.isnan(slopes.values), np.nan, slopes.errors)))
+    errors = dict(_by_label(problem, np.where(np.isnan(np.asarray(slopes.values)), np.nan, slopes.errors)))
     if isinstance(problem.model, Surrogate) and (unknown := sorted(errors.keys() & problem.model.constants)):
         for name in unknown:
             derivatives_by_label[name] = errors[name] = np.full_like(errors[name], np.nan)

@@ -162,7 +162,8 @@ class _Attempt:
 
         def sample(planes: tuple[Planes, ...], is_incomplete: Array, counts: CallCounts) -> Solved:
             betas, log_shares, is_complete = _of_planes(
-                tuple(one._replace(normals=None) for one in planes), is_incomplete
+                tuple(one._replace(normals=None) for one in planes),
+                is_incomplete,  # type: ignore[arg-type]
             )
             rows = Rows(tuple(one.normals for one in planes))
             density = HalfSpaces(rows, betas, log_shares, tuning.TRUNCATED_SHARE, self.prior)
@@ -181,7 +182,7 @@ class _Attempt:
             planes, counts = self._planes_at_random(many_key, count, counts)
             far = margin_planes.far_points(far_key, planes.betas, planes.found, integrand.dim)
             values, counts = integrand.evaluate(placed_columns(self.frame, far), counts)
-            betas, log_shares, _ = _of_planes((planes._replace(normals=None),), np.zeros(count, bool))
+            betas, log_shares, _ = _of_planes((planes._replace(normals=None),), np.zeros(count, bool))  # type: ignore[arg-type]
             density = HalfSpaces(
                 Rows((planes.normals,)), betas, log_shares, tuning.TRUNCATED_SHARE, self.prior
             )

@@ -89,7 +89,7 @@ class Auto(Method):
             found, counts = shared.solve(fold_key(key, np.int32(_SHARED_STREAM)), task, integrand, counts)
             if is_surface(integrand.problem):
                 return shared.surface_outcome(integrand.shapes, found), counts
-            first_limit, later_calls = _limits_after_sharing(
+            first_limit, later_calls = _limits_after_sharing(  # type: ignore[assignment]
                 task.call_limit, counts.calls, integrand.shapes.elements[0]
             )
             task = task._replace(call_limit=first_limit)

@@ -59,7 +59,7 @@ class Passage(NamedTuple):
         """The directions in which these margins fall at these columns, as the two parts of ``Patterns``."""
         points = placed_columns(self.load.frame, columns)
         active = np.ones(len(indices), bool)
-        by_u, by_load, counts = self.margins.load_gradients(self.load.names, points, indices, active, counts)
+        by_u, by_load, counts = self.margins.load_gradients(self.load.names, points, indices, active, counts)  # type: ignore[arg-type]
         return _as_patterns(self.load, self.rows, indices, by_u, by_load), counts
 
 
@@ -86,7 +86,7 @@ def last_patterns(passage: Passage, counts: CallCounts) -> tuple[Patterns, CallC
     load = passage.load
     origin = np.zeros((load.problem.inputs.dim, passage.rows), jnp.result_type(float))
     last = (np.arange(1, passage.rows + 1) * load.instants - 1).astype(np.int32)
-    parts, counts = passage.patterns_at(origin, last, counts)
+    parts, counts = passage.patterns_at(origin, last, counts)  # type: ignore[arg-type]
     return Patterns(load, *parts, passage.sides), counts
 
 
@@ -252,7 +252,7 @@ def _elite(key: Array, pool: _Points, blocks: _Points) -> tuple[_Points, Array, 
     threshold = jnp.maximum(jnp.sort(new.g)[int(tuning.EFFECTIVE_SHARE * len(new.g))], 0)
     log_weights = jnp.where(pool.g <= threshold, pool.log_weights, -jnp.inf)
     flattened = 0.9 ** np.arange(24)[:, None] * log_weights[None]
-    is_enough = jax.vmap(effective_size)(flattened) >= 2 * tuning.GRADIENTS_PER_LEVEL
+    is_enough = jax.vmap(effective_size)(flattened) >= 2 * tuning.GRADIENTS_PER_LEVEL  # type: ignore[arg-type]
     log_weights = flattened[jnp.argmax(is_enough.at[-1].set(True))]
     chosen = resampling.systematic(jax.random.fold_in(key, _BLOCKS), log_weights, tuning.GRADIENTS_PER_LEVEL)
     return pool, log_weights, chosen, threshold

@@ -110,7 +110,8 @@ def solve(key: Array, task: Task, integrand: Integrand, counts: CallCounts) -> t
         planes: tuple[Planes, ...], is_incomplete: Array, counts: CallCounts
     ) -> tuple[Shared, CallCounts]:
         rows = Rows(tuple(one.normals for one in planes))
-        outline = tuple(one._replace(normals=None) for one in planes)  # A stage would copy the normals.
+        # A stage would copy the normals.
+        outline = tuple(one._replace(normals=None) for one in planes)  # type: ignore[arg-type]
         betas, log_shares, faults, exempt = _components(outline, is_incomplete, is_normal)
         log_shares = balanced_shares(rows, betas, log_shares)
         density = HalfSpaces(rows, betas, log_shares, tuning.TRUNCATED_SHARE, tuning.PRIOR_SHARE)

@@ -93,7 +93,7 @@ def farthest(points: np.ndarray, chosen: list[int], count: int) -> list[int]:
 
 def _without_unused(stacked: Mixture) -> Mixture:
     """Leave out the components that no anchor gives any weight, which every short run would pay for."""
-    used = np.any(np.isfinite(stacked.log_weights), axis=0)
+    used = np.any(np.isfinite(np.asarray(stacked.log_weights)), axis=0)
     return jax.tree.map(lambda leaf: leaf[:, used], stacked)
 
 

@@ -135,7 +135,7 @@ def checked(problem: Problem, given: Mapping[str, Any]) -> Draws:
         raise ValueError(f"Every input needs the same number of draws, but they have {counts}.")
     correlation = problem.inputs.correlation
     for name in columns.keys() & set(() if correlation is None else correlation.names):
-        if not np.all(np.isfinite(jax.vmap(variables[name].to_standard)(columns[name]))):
+        if not np.all(np.isfinite(jax.vmap(variables[name].to_standard)(columns[name]))):  # type: ignore[call-overload]
             raise ValueError(
                 f"Some draws of {name!r} lie outside its support, where its correlations mean nothing."
             )

@@ -135,7 +135,11 @@ def _follow(key: Array, integrand: Any, points: Array, shifts: Shifts, past: Any
             fraction = jnp.where(slot == NOT_OBSERVED, fraction, jnp.ceil(fraction))
             further_key, uniform_key = jax.random.split(jax.random.fold_in(key, 2))
             chance, further_calls = _chance_within(
-                further_key, fraction, margins, mass > 0, timeline.renewed_dim
+                further_key,
+                fraction,
+                margins,
+                mass > 0,
+                timeline.renewed_dim,  # type: ignore[arg-type]
             )
             mass *= chance
             survives |= (g[0] <= 0) & (jnp.broadcast_to(draws.uniform(uniform_key, (count,)), shape) > chance)

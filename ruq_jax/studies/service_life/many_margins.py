@@ -60,7 +60,7 @@ class _Components:
         is_new = is_apart & (shares > 0)
         latest[is_new] = points[is_new]
         numbers[is_new] = len(self.betas) + np.arange(np.count_nonzero(is_new))
-        self.normals.append(planes.normals[is_new])
+        self.normals.append(planes.normals[is_new])  # type: ignore[arg-type]
         self.betas = np.append(self.betas, planes.betas[is_new])
         self.shares = np.append(self.shares, np.zeros(np.count_nonzero(is_new)))
         self.shares[numbers[shares > 0]] += shares[shares > 0]
@@ -160,7 +160,7 @@ def _search(key: Array, integrand: Integrand, frame: Whitening, counts: Any) -> 
     if not integrand.problem.timeline.shape:  # type: ignore[attr-defined]
         # Some of a series system's margins may never fail.
         status = np.max(statuses) if is_known.any() else Status.SEARCH_FAILED.value
-        return _Step(planes, np.sum(probabilities), status), counts
+        return _Step(planes, np.sum(probabilities), status), counts  # type: ignore[arg-type]
     return _Step(planes, probabilities, np.where(is_known, statuses, Status.SEARCH_FAILED.value)), counts
 
 

@@ -124,7 +124,7 @@ class _Pilots:
             self.log_densities[number] = np.logaddexp(self.log_densities[number], added)
         self.proposals.append(proposal)
         each = [-np.asarray(densities.log_ratio(one, points), np.float64) for one in self.proposals]
-        self.log_densities.append(np.logaddexp.reduce(each))
+        self.log_densities.append(np.logaddexp.reduce(each))  # type: ignore[arg-type]
         self.points.append(points)
         self.log_data.append(log_data)
         self.masses.append(np.add.reduceat(masses, self.edges))

@@ -191,7 +191,7 @@ def curves(
         (period, bounds, ceiling, own),
         (hazard, hazard_bounds, np.where(has_survivors, ceiling / at_risk, 1), own),
     )
-    return [_curve(times, *part, invalid_mass, target_cov, log_total > -math.inf) for part in parts]
+    return [_curve(times, *part, invalid_mass, target_cov, log_total > -math.inf) for part in parts]  # type: ignore[call-arg]
 
 
 def _curve(
