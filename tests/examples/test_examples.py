@@ -48,6 +48,7 @@ def test_calculix_gives_the_failure_probability_of_beam_theory(tmp_path, monkeyp
     assert is_right(posterior, exact_cantilever(2.85)) and posterior.calls <= 100
 
 
+@pytest.mark.slow
 def test_the_tutorials_command_finds_the_year_and_writes_its_report(tmp_path, monkeypatch, capsys):
     shutil.copytree(EXAMPLES / "fatigue", tmp_path, dirs_exist_ok=True)
     monkeypatch.chdir(tmp_path)

@@ -162,8 +162,8 @@ class _Attempt:
 
         def sample(planes: tuple[Planes, ...], is_incomplete: Array, counts: CallCounts) -> Solved:
             betas, log_shares, is_complete = _of_planes(
-                tuple(one._replace(normals=None) for one in planes),
-                is_incomplete,  # type: ignore[arg-type]
+                tuple(one._replace(normals=None) for one in planes),  # type: ignore[arg-type]
+                is_incomplete,
             )
             rows = Rows(tuple(one.normals for one in planes))
             density = HalfSpaces(rows, betas, log_shares, tuning.TRUNCATED_SHARE, self.prior)

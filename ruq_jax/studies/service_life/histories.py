@@ -138,8 +138,8 @@ def _follow(key: Array, integrand: Any, points: Array, shifts: Shifts, past: Any
                 further_key,
                 fraction,
                 margins,
-                mass > 0,
-                timeline.renewed_dim,  # type: ignore[arg-type]
+                jnp.asarray(mass > 0),
+                timeline.renewed_dim,
             )
             mass *= chance
             survives |= (g[0] <= 0) & (jnp.broadcast_to(draws.uniform(uniform_key, (count,)), shape) > chance)
