@@ -141,7 +141,7 @@ class _Attempt:
             density, has_reached, counts = passage.fitted_density(
                 fold_key(self.key, np.int32(1)), driven, patterns, self.prior, self.task.call_limit, counts
             )
-            # The other strategies do worse on so many instants, so this one keeps the budget.
+            # The fit has spent calls already, and the other strategies have no component for each instant.
             sample = functools.partial(self.sample, density, may_give_up=False)
             solution, counts = when(has_reached, sample, self.unsolved, counts)
             return solution._replace(estimate=_with_few_degrees_of_freedom(solution.estimate)), counts
@@ -204,10 +204,9 @@ class _Attempt:
 def _load_names(integrand: Integrand, instants: int) -> tuple[str, ...]:
     """The inputs with a value for each instant. A response may have one more, such as the state at the start."""
     inputs = integrand.problem.inputs
-    lengths = {name: inputs.variables[name].shape[-1:] for name in inputs.names}
+    varying = [name for name in inputs.names if not isinstance(inputs.variables[name], Constant)]
     for length in (instants, instants - 1, instants + 1):
-        names = tuple(name for name in lengths if lengths[name] == (length,))
-        if names := tuple(name for name in names if not isinstance(inputs.variables[name], Constant)):
+        if names := tuple(name for name in varying if inputs.variables[name].shape[-1:] == (length,)):
             return names
     return ()
 

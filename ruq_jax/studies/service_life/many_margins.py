@@ -115,9 +115,8 @@ def plan_from_planes(
             plan.statuses[period] = np.maximum(plan.statuses[period], found.statuses)
             if not timeline.shape and found.statuses != Status.OK.value:
                 return None
-            shares = _shares(found, 0 if is_share else negligible / _FIRST_ORDER_DOUBT / len(steps)) / len(
-                steps
-            )
+            least = 0 if is_share else negligible / _FIRST_ORDER_DOUBT / len(steps)
+            shares = _shares(found, least) / len(steps)
             for mode, planes in enumerate(found.planes):
                 components.add(mode, planes, shares[mode])
             if timeline.renewed and step == steps[-1] and shares.any():
