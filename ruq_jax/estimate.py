@@ -18,6 +18,7 @@ from ruq_jax.compilation.options import is_staging, library_settings
 from ruq_jax.compilation.runs import Runs, current_runs, runs_under_transformation
 from ruq_jax.compilation.stages import stage, traced
 from ruq_jax.derivatives.rule import is_differentiated, with_derivatives
+from ruq_jax.driver.loops import run_key
 from ruq_jax.driver.method import Method, Outcome, Request, Weighted, first_status
 from ruq_jax.driver.progress import progress_line
 from ruq_jax.methods.auto import Auto
@@ -38,7 +39,6 @@ from ruq_jax.solvers.black_box import BlackBox, failure_note, interruptible
 from ruq_jax.surrogates.extrapolation import with_extrapolation_check
 from ruq_jax.surrogates.model import Surrogate
 from ruq_jax.tree import frozen, is_traced
-from ruq_kernels.draws import fast_key
 from ruq_kernels.weights import log_sum
 
 DEFAULT_METHOD: Method = Auto()
@@ -165,7 +165,7 @@ def _transformed(
     result = _run(*arguments)[0] if runs is None else jax.device_put(_on_stages(runs, *arguments)[0])
     if differentiable:
         with library_settings():
-            result = with_derivatives(_run_key(key_data), problem, result)
+            result = with_derivatives(run_key(key_data), problem, result)
     return (
         result
         if keeps == request.keep_samples
@@ -204,7 +204,7 @@ def _run(
     integrand = Integrand(problem, seen)
     shapes = integrand.shapes
     kind = method.interval_kind(integrand)
-    key = _run_key(key_data)
+    key = run_key(key_data)
     if request.warm_start is not None:
         request = request._replace(warm_start=_as_floats(request.warm_start))
     if checks_data:
@@ -260,11 +260,6 @@ def _run(
         coordinates=None if problem.revision is None else problem.revision.coordinates,
     )
     return result, counts
-
-
-@stage
-def _run_key(key_data: Array) -> Array:
-    return fast_key(jax.random.wrap_key_data(key_data, impl="rbg" if len(key_data) == 4 else "threefry2x32"))
 
 
 @stage

@@ -151,13 +151,13 @@ SURFACE_COV = 0.1
 
 LINEAR_WITHIN = 0.01  # Derived: of a margin's spread, which moves β by about 0.02 at most.
 EXACT_SHARE = 0.98  # Derived: for planes that are known to be the surface, the rest costs a few per cent.
-LEVELS_AT_FAILURE = 7  # Tuned: the fit goes on for so many levels after its points have begun to fail.
+LEVELS_AT_FAILURE = 7  # Tuned: the fit goes on for at most so many levels after its points fail.
+LEVEL_GAIN = 0.25  # Tuned: the share of the weights' variance that one more of those levels may remove.
 # Tuned: the degrees of freedom of a fitted density's interval. With those of its replicates, only 83 to 92 % held.
 HEAVY_FREEDOM = 5.0
 PATTERNS = 12  # Tuned: the directions in which a nonlinear structure's density is fitted.
 # Derived: among a dozen variances from 64 points of a unit normal, few exceed this.
 WIDER_THAN = 1.5
-ADVANCE = 1.15  # Tuned: the factor on the centres until a level fails, since flattened weights lag behind.
 
 # Reporting modes
 

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.random import define_prng_impl
+from jax.typing import ArrayLike
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
@@ -98,3 +99,10 @@ def fast_key(key: Array) -> Array:
 def from_words(words: Array) -> Array:
     """The key of this generator whose data are these two words."""
     return jax.random.wrap_key_data(words, impl=_GENERATOR)
+
+
+def users_key(words: ArrayLike) -> Array:
+    """The key of JAX's own with this ``jax.random.key_data``: two words for its default generator, or four."""
+    return jax.random.wrap_key_data(
+        jnp.asarray(words), impl="rbg" if jnp.shape(words)[-1] == 4 else "threefry2x32"
+    )

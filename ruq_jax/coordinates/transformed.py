@@ -37,6 +37,10 @@ class Transformed(Integrand):
 
     def __init__(self, integrand: Integrand, **changes: Any) -> None:
         vars(self).update(vars(integrand), **changes)
+        if (
+            self.whitening is not None and self.whitening.mean is None
+        ):  # The prior's own frame changes nothing.
+            self.whitening = None
 
     @property
     def shapes(self) -> Shapes:

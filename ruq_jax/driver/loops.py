@@ -26,7 +26,7 @@ from ruq_jax.problem.counts import CallCounts
 from ruq_jax.results.result import Level
 from ruq_jax.tree import in_turn, rare_branch
 from ruq_kernels import draws
-from ruq_kernels.threefry import from_words
+from ruq_kernels.threefry import fast_key, from_words, users_key
 
 # By then Python has spent about as long on the steps as compiling the loop takes.
 _STEPS_BEFORE_COMPILING = 1000
@@ -54,6 +54,12 @@ def split_key(key: Array, count: int) -> tuple[Array, ...]:
 @stage
 def fold_key(key: Array, index: Any) -> Array:
     return jax.random.fold_in(key, index)
+
+
+@stage
+def run_key(key_data: Array) -> Array:
+    """The key that a run draws from, for the data of the user's."""
+    return fast_key(users_key(key_data))
 
 
 standard_normals = stage(draws.normal)

@@ -34,7 +34,8 @@ from ruq_jax.studies.service_life.densities import Cloud
 from ruq_jax.studies.service_life.extrapolation import untrained_periods
 from ruq_jax.studies.service_life.histories import Histories, Simulator
 from ruq_jax.studies.service_life.many_margins import plan_from_planes
-from ruq_jax.studies.service_life.planning import Plan, Planner
+from ruq_jax.studies.service_life.plan import Plan
+from ruq_jax.studies.service_life.planning import Planner
 from ruq_jax.studies.service_life.steps import Steps, snapped
 from ruq_jax.studies.service_life.timeline import Timeline
 from ruq_jax.surrogates.model import Surrogate

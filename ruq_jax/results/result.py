@@ -2,7 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -21,6 +20,7 @@ from ruq_jax.tree import Node, is_traced, require_fraction
 from ruq_kernels import resampling
 from ruq_kernels.mixture import Mixture
 from ruq_kernels.special import ndtri_exp
+from ruq_kernels.threefry import users_key
 
 
 class Samples(NamedTuple):
@@ -160,9 +160,7 @@ class Result(Node):
     @property
     def key(self) -> Array:
         """A key with which ``estimate`` repeats this run."""
-        return jax.random.wrap_key_data(
-            self.key_data, impl="rbg" if self.key_data.shape[-1] == 4 else "threefry2x32"
-        )
+        return users_key(self.key_data)
 
     def interval(self, level: float = 0.95) -> tuple[Array, Array]:
         """The confidence interval ``(low, high)`` for Pf, or (0, 1) if nothing is known.

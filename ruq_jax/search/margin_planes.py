@@ -256,7 +256,7 @@ def _moved_by_data(
     count = len(planes.betas)
     if not integrand.shapes.has_data:
         return np.zeros(count, bool), counts
-    whitened = Transformed(integrand, whitening=None if frame.mean is None else frame)
+    whitened = Transformed(integrand, whitening=frame)
     size = tuning.BLOCK // 2
 
     def one_block(counts: CallCounts, block: Any) -> tuple[CallCounts, Array]:

@@ -116,7 +116,7 @@ class _Attempt:
         return self.integrand.with_limit_state(Branches(limit_state)).ignoring_invalid()
 
     def sample(self, density: HalfSpaces, counts: CallCounts, may_give_up: bool = True) -> Solved:
-        whitened = Transformed(self.integrand, whitening=None if self.frame.mean is None else self.frame)
+        whitened = Transformed(self.integrand, whitening=self.frame)
         diagnostics = _diagnostics(may_give_up and self.task.max_calls >= tuning.FALLBACK_CALLS)
         plan = self.task.on_branches(Plan(whitened, density, 0, diagnostics))
         sampled, counts = sample_plan(self.sample_key, self.task, plan, counts)
@@ -138,8 +138,9 @@ class _Attempt:
         exact, is_exact = passage.exact_density(patterns, points, values.g, self.prior)
 
         def fitted(counts: CallCounts) -> Solved:
+            key = fold_key(self.key, np.int32(1))
             density, has_reached, counts = passage.fitted_density(
-                fold_key(self.key, np.int32(1)), driven, patterns, self.prior, self.task.call_limit, counts
+                key, self.task, driven, patterns, self.prior, counts
             )
             # The fit has spent calls already, and the other strategies have no component for each instant.
             sample = functools.partial(self.sample, density, may_give_up=False)

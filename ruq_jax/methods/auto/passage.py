@@ -9,6 +9,7 @@ importance sampling for first-passage probability estimation of randomly excited
 uncertainty", Structural Safety 91, 102090, for fitting such a mixture.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,7 @@ from ruq_jax.coordinates.transformed import Transformed
 from ruq_jax.densities.half_spaces import HalfSpaces
 from ruq_jax.densities.time_shifts import Load, Patterns, ShiftedNormals, delayed
 from ruq_jax.driver.loops import fold_key, for_each, repeat
+from ruq_jax.methods.auto.solution import Task
 from ruq_jax.problem.counts import CallCounts
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.values import Values
@@ -48,10 +50,7 @@ class Passage(NamedTuple):
     rows: int
 
     def evaluate(self, columns: Array, counts: CallCounts) -> tuple[Values, CallCounts]:
-        frame = self.load.frame
-        return Transformed(self.margins, whitening=None if frame.mean is None else frame).evaluate(
-            columns, counts
-        )
+        return Transformed(self.margins, whitening=self.load.frame).evaluate(columns, counts)
 
     def patterns_at(
         self, columns: Array, indices: Any, counts: CallCounts
@@ -150,7 +149,7 @@ class _Fitting(NamedTuple):
 
 
 def fitted_density(
-    key: Array, passage: Passage, first: Patterns, prior: float, call_limit: Any, counts: CallCounts
+    key: Array, task: Task, passage: Passage, first: Patterns, prior: float, counts: CallCounts
 ) -> tuple[HalfSpaces, Array, CallCounts]:
     """The density, and whether its levels have reached failure."""
 
@@ -163,12 +162,12 @@ def fitted_density(
         counts, blocks = for_each(_BLOCKS, block, counts)
         pool, log_weights, chosen, threshold = _elite(key, state.pool, blocks)
         gradients, counts = passage.patterns_at(*_columns_of(pool, chosen), counts)
-        state = _with_gradients(state._replace(pool=pool), gradients, threshold, call_limit, counts.calls)
-        return (
-            state._replace(density=_refitted(state, passage.rows, log_weights, chosen, threshold)),
-            counts,
-            None,
+        state = _with_gradients(state._replace(pool=pool), gradients)
+        state = state._replace(density=_refitted(state, passage.rows, log_weights, chosen))
+        reached, done = _progress(
+            pool, state.reached, threshold, task.target_cov, task.call_limit, counts.calls
         )
+        return state._replace(reached=reached, done=done), counts, None
 
     start = _first_fitting(first, prior)
     end, counts, _ = repeat(level, key, start, counts, limit=_MOST_LEVELS, name="adapting", are_levels=True)
@@ -208,11 +207,7 @@ def _first_fitting(first: Patterns, prior: float) -> _Fitting:
         jnp.zeros((rank, *part.shape[1:])).at[:rows].set(part[:rows])
         for part in (first.of_load, first.of_rest)
     ]
-    stride = (
-        -(-instants // _MOST_POSITIONS)
-        if instants <= tuning.BLOCK
-        else max(-(-instants // _MOST_POSITIONS), 2)
-    )
+    stride = 1 if instants <= tuning.BLOCK else max(math.ceil(instants / _MOST_POSITIONS), 2)
     patterns = first.replace(of_load=parts[0], of_rest=parts[1], stride=stride)
     centres = np.linspace(2, 7, count)[:, None] * np.eye(rank)[np.arange(count) % rows]
     density = _at_centres(
@@ -264,13 +259,22 @@ def _columns_of(pool: _Points, chosen: Array) -> tuple[Array, Array]:
 
 
 @stage
-def _with_gradients(state: _Fitting, new: Any, threshold: Array, call_limit: Array, calls: Array) -> _Fitting:
+def _with_gradients(state: _Fitting, new: Any) -> _Fitting:
     gradients = jax.tree.map(lambda old, own: jnp.concatenate([own, old[: -len(own)]]), state.gradients, new)
-    reached = state.reached + (threshold <= 0)
+    return state._replace(gradients=gradients)
+
+
+@stage
+def _progress(
+    pool: _Points, reached: Array, threshold: Array, target_cov: Any, call_limit: Array, calls: Array
+) -> tuple[Array, Array]:
+    """The levels that have reached failure, and whether the fit ends, as it does once another level would not pay."""
+    reached += threshold <= 0
+    newest = jnp.where(pool.g <= 0, pool.log_weights, -jnp.inf)[: tuning.LARGEST_BATCH]
+    needed_calls = (len(newest) / effective_size(newest) - 1) / target_cov**2
+    is_enough = (threshold <= 0) & (tuning.LEVEL_GAIN * needed_calls < CALLS_A_LEVEL)
     is_spent = calls + CALLS_A_LEVEL > tuning.ADAPTATION_SHARE * call_limit.astype(float)
-    return state._replace(
-        gradients=gradients, reached=reached, done=(reached >= tuning.LEVELS_AT_FAILURE) | is_spent
-    )
+    return reached, is_enough | is_spent | (reached >= tuning.LEVELS_AT_FAILURE)
 
 
 def _leading_patterns(old: Patterns, gradients: tuple[Array, Array]) -> Patterns:
@@ -293,7 +297,7 @@ def _leading_patterns(old: Patterns, gradients: tuple[Array, Array]) -> Patterns
 
 
 @stage
-def _refitted(state: _Fitting, rows: int, log_weights: Array, chosen: Array, threshold: Array) -> HalfSpaces:
+def _refitted(state: _Fitting, rows: int, log_weights: Array, chosen: Array) -> HalfSpaces:
     """The centres have the points' mean, and the part of their covariance that exceeds a unit normal's."""
     pool = state.pool
     patterns = _leading_patterns(state.density.normals.patterns, state.gradients)
@@ -311,7 +315,6 @@ def _refitted(state: _Fitting, rows: int, log_weights: Array, chosen: Array, thr
     variances, axes = jnp.linalg.eigh(matmul(offsets.T * weights[None], offsets))
     spreads = jnp.where(variances > tuning.WIDER_THAN, jnp.sqrt(1 - 1 / jnp.maximum(variances, 1)), 0)
     centres = mean + matmul(matmul(offsets[chosen], axes) * spreads[None], axes.T)
-    centres *= jnp.where(threshold > 0, tuning.ADVANCE, 1)
     return _at_centres(
         patterns, roots, centres, _log_instant_shares(patterns, instants, weights), state.density.prior
     )

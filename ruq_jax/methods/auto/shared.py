@@ -104,7 +104,7 @@ def solve(key: Array, task: Task, integrand: Integrand, counts: CallCounts) -> t
     shapes = integrand.shapes
     has_modes = not is_surface(integrand.problem)
     scheme = Scheme(task.sizes.block, as_ratio=True if shapes.has_data else None, elements=shapes.elements)
-    whitened = Transformed(integrand, whitening=None if frame.mean is None else frame)
+    whitened = Transformed(integrand, whitening=frame)
 
     def sample(
         planes: tuple[Planes, ...], is_incomplete: Array, counts: CallCounts

@@ -12,7 +12,7 @@ from jax import Array
 from ruq_jax import tuning
 from ruq_jax.checks.memory_check import is_surface
 from ruq_jax.compilation.stages import stage
-from ruq_jax.driver.loops import fold_key, split_key
+from ruq_jax.driver.loops import fold_key, run_key, split_key
 from ruq_jax.driver.method import Weighted
 from ruq_jax.importance.records import Reservoir
 from ruq_jax.importance.sampling import Sampled, Sampler, importance_sample
@@ -30,13 +30,13 @@ from ruq_jax.results.status import Status
 from ruq_jax.studies.service_life.extrapolation import untrained_periods
 from ruq_jax.studies.service_life.histories import Histories, Simulator
 from ruq_jax.studies.service_life.many_margins import plan_from_planes
-from ruq_jax.studies.service_life.planning import Plan, Planner, plain_plan, with_data_check
+from ruq_jax.studies.service_life.plan import Plan, plain_plan, with_data_check
+from ruq_jax.studies.service_life.planning import Planner
 from ruq_jax.studies.service_life.result import Curve
 from ruq_jax.studies.service_life.sums import HistoryBatch, InvalidMasses, NeedNoTarget, curves, log_evidence
 from ruq_jax.studies.service_life.timeline import Timeline
 from ruq_jax.studies.service_life.window import WindowProblem
 from ruq_jax.surrogates.model import Surrogate
-from ruq_kernels.draws import fast_key
 from ruq_kernels.weights import log_sum
 
 _LARGEST_BLOCK = 2048
@@ -72,7 +72,7 @@ class Analysis(NamedTuple):
 
 def analyse(key_data: np.ndarray, window: WindowProblem, goal: Goal) -> Analysis:
     """As in ``estimate``, an element of a vector gets its own analysis unless shared histories have served it."""
-    key = _key(key_data)
+    key = run_key(key_data)
     if not window.timeline.shape:
         return _alone(key, window, goal)
     shared = _shared(key, window, goal)
@@ -85,11 +85,6 @@ def analyse(key_data: np.ndarray, window: WindowProblem, goal: Goal) -> Analysis
         for index in np.flatnonzero(~is_served).tolist()
     }
     return _merged(shared, alone)
-
-
-@stage
-def _key(key_data: Any) -> Array:
-    return fast_key(jax.random.wrap_key_data(key_data, impl="rbg" if len(key_data) == 4 else "threefry2x32"))
 
 
 def _simulator(window: WindowProblem, goal: Goal) -> Simulator:

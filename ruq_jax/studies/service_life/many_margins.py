@@ -26,7 +26,7 @@ from ruq_jax.problem.systems import FailedShare, many_branches
 from ruq_jax.results.status import Status
 from ruq_jax.search.margin_planes import LARGEST_BETA, Planes, with_all_planes
 from ruq_jax.studies.service_life import densities
-from ruq_jax.studies.service_life.planning import Plan, plain_plan, with_data_check
+from ruq_jax.studies.service_life.plan import Plan, plain_plan, with_data_check
 from ruq_jax.studies.service_life.window import WindowProblem
 
 # A unit normal this far from a design point has e^(1/4) times the second moment there of one that is on it.

@@ -22,26 +22,24 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from ruq_jax.checks.data_check import find_conflicts
-from ruq_jax.densities.fixed import Prior
 from ruq_jax.densities.proposal import Proposal
 from ruq_jax.densities.whitening import Whitening
 from ruq_jax.driver.loops import fold_key
 from ruq_jax.estimate import run
 from ruq_jax.methods.auto import Auto
 from ruq_jax.problem.integrand import Integrand
-from ruq_jax.results.conflicts import Conflict
 from ruq_jax.results.proposals import Proposals
 from ruq_jax.results.result import Result, Samples
 from ruq_jax.results.status import Status
 from ruq_jax.studies.service_life import densities
-from ruq_jax.studies.service_life.densities import Cloud, Shifts
+from ruq_jax.studies.service_life.densities import Cloud
 from ruq_jax.studies.service_life.histories import Simulator, reaches_new_low
+from ruq_jax.studies.service_life.pilots import Pilots, PilotSummary
+from ruq_jax.studies.service_life.plan import Plan, plain_plan
 from ruq_jax.studies.service_life.window import WindowProblem
 
-_PILOT_POINTS_PER_BIN = (
-    32  # Pilots judge consecutive periods together, so that they need not grow with the times.
-)
+# Pilots judge consecutive periods together, so that they need not grow with the times.
+_PILOT_POINTS_PER_BIN = 32
 _PILOTS_PER_SEARCH = 2
 _SEARCH_BUDGET = 1 / 6  # Of all histories, for one search.
 _PLANNING_BUDGET = 1 / 2  # No search starts once this share of all histories is spent.
@@ -56,111 +54,6 @@ _BALANCING_STEPS = 2
 _MOST_EMPHASIS = 6
 _WIDENINGS = (10, 100, 1000)  # Factors on the errors of the readings.
 _PILOTS_TO_NARROW = 4  # From a search with widened errors to the true ridge.
-
-
-class Plan(NamedTuple):
-    """How to sample, and what the searches have shown of each of the T periods, and of each element of a vector.
-
-    Attributes:
-        proposal: The density of the lasting coordinates.
-        shifts: That of each period's renewed coordinates.
-        bounds: An upper bound for the probability of a negligible period, 0 for a survived one, and else infinite.
-        increments: What each period adds, at most, to the cumulative probability.
-        statuses: Whether the search for a period's failure modes can be trusted.
-        histories: Those spent so far.
-        calls: Their evaluations of the model at one time.
-        conflicts: Data that conflict with the model.
-        negligible: A period whose histories show it to lie below this is bounded too.
-    """
-
-    proposal: Proposal
-    shifts: Shifts
-    bounds: np.ndarray
-    increments: np.ndarray
-    statuses: np.ndarray
-    histories: int = 0
-    calls: int = 0
-    conflicts: tuple[Conflict, ...] = ()
-    negligible: float = 0.0
-
-
-def plain_plan(problem: WindowProblem, past: int) -> Plan:
-    """Sampling from the prior, with nothing known of any future period."""
-    timeline = problem.timeline
-    periods = timeline.steps.period_count
-    bounds = np.full((periods, *timeline.shape), np.inf)
-    bounds[:past] = 0
-    return Plan(
-        proposal=Prior(timeline.lasting_dim),
-        shifts=Shifts.none(periods, timeline.renewed_dim),
-        bounds=bounds,
-        increments=bounds.copy(),
-        statuses=np.full(bounds.shape, Status.OK.value, np.int32),
-    )
-
-
-def with_data_check(plan: Plan, problem: WindowProblem) -> Plan:
-    """For a plan without a search, which would have checked the data."""
-    # An empty window, since the check needs the model only at the times of the observations.
-    conflicts, points = find_conflicts(problem.replace(window=np.array([0, -1], np.int32)))
-    calls = points * len(problem.observation_times)
-    return plan._replace(conflicts=tuple(map(problem.in_user_terms, conflicts)), calls=calls)
-
-
-class _Pilots:
-    """All pilot histories as one sample from the average of their densities (the balance heuristic)."""
-
-    def __init__(self, edges: np.ndarray) -> None:
-        self.edges = edges
-        self.proposals: list[Proposal] = []
-        self.points: list[np.ndarray] = []
-        self.log_data: list[np.ndarray] = []
-        self.log_densities: list[np.ndarray] = []  # ln Σ q / φ, over the proposals.
-        self.masses: list[np.ndarray] = []
-
-    def add(self, proposal: Proposal, points: np.ndarray, log_data: np.ndarray, masses: np.ndarray) -> None:
-        for number, earlier in enumerate(self.points):
-            added = -np.asarray(densities.log_ratio(proposal, earlier))
-            self.log_densities[number] = np.logaddexp(self.log_densities[number], added)
-        self.proposals.append(proposal)
-        each = [-np.asarray(densities.log_ratio(one, points), np.float64) for one in self.proposals]
-        self.log_densities.append(np.logaddexp.reduce(each))  # type: ignore[arg-type]
-        self.points.append(points)
-        self.log_data.append(log_data)
-        self.masses.append(np.add.reduceat(masses, self.edges))
-
-    def second_moments(self, within: np.ndarray, proposal: Proposal) -> np.ndarray:
-        """In proportion to 1 + COV² of one history's weight in each bin, if the histories came from ``proposal``."""
-        log_ratios = np.concatenate([densities.log_ratio(proposal, points) for points in self.points])
-        return within**2 @ np.exp(np.minimum(np.concatenate(self.log_densities) + log_ratios, 50))
-
-    def summary(self) -> "_Summary":
-        log_weights = np.concatenate(self.log_data) - np.concatenate(self.log_densities)
-        masses = np.concatenate(self.masses, axis=1)
-        log_weights = np.where(np.any(masses > 0, axis=0), log_weights, -np.inf)
-        top = np.max(log_weights, initial=np.finfo(float).min)
-        weights = masses * np.exp(log_weights - top)
-        totals = np.sum(weights, axis=1)
-        within = weights / np.where(totals > 0, totals, 1)[:, None]
-        total = np.sum(totals)
-        return _Summary(
-            within=within,
-            probabilities=totals[:-1] / (total or 1) / np.diff(self.edges),
-            sizes=(totals > 0) / np.maximum(np.sum(within**2, axis=1), 1e-300),
-            log_evidence=top + math.log(total / len(self.log_data[0])) if total else -math.inf,
-        )
-
-
-class _Summary(NamedTuple):
-    """For each bin of periods, and last for survival: normalised weights ``within`` it, and their effective size.
-
-    ``probabilities`` are those of one period in each bin. ``log_evidence`` includes the survival so far.
-    """
-
-    within: np.ndarray
-    probabilities: np.ndarray
-    sizes: np.ndarray
-    log_evidence: float
 
 
 class _Search(NamedTuple):
@@ -197,8 +90,8 @@ class Planner:
         periods = problem.timeline.steps.period_count
         width = math.ceil((periods - simulator.past) * _PILOT_POINTS_PER_BIN / simulator.block_size)
         self.edges = np.append(np.arange(simulator.past, periods, width), periods)
-        self.pilots = _Pilots(self.edges)
-        self.summary: _Summary | None = None
+        self.pilots = Pilots(self.edges)
+        self.summary: PilotSummary | None = None
         self.found: list[Cloud] = []
         self.widening = 1.0
         self.frame: Whitening | None = None
@@ -391,7 +284,7 @@ class Planner:
             return self.plan.proposal
         return densities.fit_proposal(next(self.keys), clouds, self.frame, self.directions)
 
-    def _target(self, summary: _Summary) -> np.ndarray:
+    def _target(self, summary: PilotSummary) -> np.ndarray:
         """Weights that give each bin an equal share, unless it is negligible or rests on a few points."""
         shares = np.where(
             self.is_wanted, self.emphasis, np.minimum(summary.probabilities / self.negligible, 1)

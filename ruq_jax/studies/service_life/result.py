@@ -20,6 +20,7 @@ from ruq_jax.results.result import Samples
 from ruq_jax.results.status import EstimateWarning, Status, count_statuses
 from ruq_jax.results.text import beta_text, percent, probability_text, status_name, table
 from ruq_jax.tree import Node, require_fraction
+from ruq_kernels.threefry import users_key
 
 CURVES = ("cumulative", "period", "hazard")
 _ROWS_SHOWN = 11
@@ -264,8 +265,7 @@ class Lifetime(Node):
     @property
     def key(self) -> jax.Array:
         """A key with which ``lifetime`` repeats this run."""
-        words = jax.numpy.asarray(self.key_data)
-        return jax.random.wrap_key_data(words, impl="rbg" if len(words) == 4 else "threefry2x32")
+        return users_key(self.key_data)
 
     @property
     def message(self) -> str:

@@ -22,7 +22,7 @@ from ruq_jax.importance.accumulator import UNSEEN_DRAWS, Accumulator, Estimate, 
 from ruq_jax.importance.sampling import Sampled
 from ruq_jax.results.status import Status
 from ruq_jax.studies.service_life.histories import Histories
-from ruq_jax.studies.service_life.planning import Plan
+from ruq_jax.studies.service_life.plan import Plan
 from ruq_jax.studies.service_life.result import Curve
 from ruq_jax.tuning import FEWEST_EFFECTIVE, TOLERANCE
 

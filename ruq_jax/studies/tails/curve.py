@@ -16,6 +16,7 @@ from ruq_jax.results.text import percent, table
 from ruq_jax.studies.tails.derivatives import Derivatives
 from ruq_jax.studies.tails.distribution import WeightedValues
 from ruq_jax.tree import Node, as_leaf, is_traced, require_fraction
+from ruq_kernels.threefry import users_key
 
 _ROUGH_COV = 0.2  # Of a mean excess. With a heavy tail, an estimate with a larger one is mostly too low.
 # The sample thins out at this share of down_to. So much of an excess from there means that more lies further out.
@@ -173,8 +174,7 @@ class Exceedance(Node):
     @property
     def key(self) -> jax.Array:
         """A key with which ``exceedance`` repeats this analysis."""
-        words = jax.numpy.asarray(self.key_data)
-        return jax.random.wrap_key_data(words, impl="rbg" if len(words) == 4 else "threefry2x32")
+        return users_key(self.key_data)
 
     def _is_beyond(self, levels: np.ndarray) -> np.ndarray:
         """Whether the probability is well below the last one whose error is known, as it also is after a step."""
