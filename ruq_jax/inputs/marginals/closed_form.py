@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from ruq_jax.inputs.marginals.base import BoundedBelow, Marginal, Parameters
 from ruq_jax.inputs.marginals.two_parameter import TwoParameterFamily
 from ruq_jax.tree import require
+from ruq_kernels import predictive
 from ruq_kernels.extremes import bounded_exp, gumbel_quantile, gumbel_standard_normal
 from ruq_kernels.maximum_likelihood import fit_gumbel
 from ruq_kernels.special import log_ndtr, ndtr, ndtri_from_tails
@@ -28,6 +29,8 @@ class Normal(TwoParameterFamily):
         >>> float(ruq.Normal(mean=300, cov=0.1).to_physical(-2.0))
         240.0
     """
+
+    _predictive_scores = staticmethod(predictive.normal_scores)
 
     def __init__(
         self, *, mean: ArrayLike, std: ArrayLike | None = None, cov: ArrayLike | None = None
@@ -69,6 +72,7 @@ class LogNormal(BoundedBelow, TwoParameterFamily):
     """
 
     _is_positive = True
+    _predictive_scores = staticmethod(predictive.normal_scores)
 
     @classmethod
     def from_log(cls, *, log_mean: ArrayLike, log_std: ArrayLike, low: ArrayLike | None = None) -> Self:
@@ -121,6 +125,8 @@ class Gumbel(TwoParameterFamily):
         (2,)
     """
 
+    _predictive_scores = staticmethod(predictive.gumbel_scores)
+
     def __init__(
         self, *, mean: ArrayLike, std: ArrayLike | None = None, cov: ArrayLike | None = None
     ) -> None:
@@ -171,6 +177,8 @@ class GumbelMin(Gumbel):
         >>> ruq.GumbelMin(mean=-15, std=4)
         GumbelMin(mean=-15.0, std=4.0)
     """
+
+    _predictive_scores = staticmethod(predictive.gumbel_minimum_scores)
 
     @staticmethod
     def _from_moments(mean: Array, std: Array) -> Parameters:
@@ -245,6 +253,8 @@ class Uniform(TwoParameterFamily):
         >>> float(ruq.Uniform(low=2, high=6).to_physical(0.0))
         4.0
     """
+
+    _predictive_scores = staticmethod(predictive.uniform_scores)
 
     def __init__(self, *, low: ArrayLike, high: ArrayLike) -> None:
         self._store(False, low=low, high=high)

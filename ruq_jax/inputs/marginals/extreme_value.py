@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from ruq_jax.inputs.marginals.base import BoundedBelow, Marginal, Parameters
 from ruq_jax.inputs.marginals.two_parameter import TwoParameterFamily
 from ruq_jax.tree import require
+from ruq_kernels import predictive
 from ruq_kernels.bisection import increasing_root
 from ruq_kernels.extremes import (
     bounded_exp,
@@ -98,6 +99,7 @@ class Weibull(_ShapeAndScale):
     """
 
     _sign = -1
+    _predictive_scores = staticmethod(predictive.gumbel_minimum_scores)
 
 
 class Frechet(_ShapeAndScale):
@@ -115,6 +117,7 @@ class Frechet(_ShapeAndScale):
     """
 
     _sign = 1
+    _predictive_scores = staticmethod(predictive.gumbel_scores)
 
 
 class GEV(Marginal):

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from ruq_jax.inputs.marginals.base import BoundedBelow, Marginal, Parameters, finite_bound
 from ruq_jax.inputs.marginals.two_parameter import TwoParameterFamily
 from ruq_jax.tree import is_traced, require
-from ruq_kernels import log_concave, truncated
+from ruq_kernels import log_concave, predictive, truncated
 from ruq_kernels.extremes import bounded_exp
 from ruq_kernels.maximum_likelihood import fit_gamma
 
@@ -31,6 +31,7 @@ class Gamma(BoundedBelow, TwoParameterFamily):
     """
 
     _is_positive = True
+    _predictive_scores = staticmethod(predictive.gamma_scores)
 
     @classmethod
     def from_shape_scale(cls, *, shape: ArrayLike, scale: ArrayLike, low: ArrayLike | None = None) -> Self:

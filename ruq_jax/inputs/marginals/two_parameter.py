@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,6 +10,7 @@ from jax.typing import ArrayLike
 
 from ruq_jax.gaps import NAN_ADVICE, as_masked, has_gaps
 from ruq_jax.inputs.marginals.base import Marginal
+from ruq_jax.inputs.marginals.predictive import Predictive
 from ruq_jax.tree import as_leaf, is_traced, require, require_positive
 
 _MIN_DATA = 3  # More values than parameters.
@@ -17,11 +19,13 @@ _MIN_DATA = 3  # More values than parameters.
 class TwoParameterFamily(Marginal):
     """A family with two parameters that contains every positive multiple of its members.
 
-    A family defines ``_maximum_likelihood``, from data ``(..., n)`` to its native parameters.
+    A family defines ``_maximum_likelihood``, from data ``(..., n)`` to its native parameters, and
+    ``_predictive_scores`` as ``predictive.Scores``. A positive family takes logarithms for those.
     """
 
     _is_positive: ClassVar[bool] = False
     _maximum_likelihood: Any
+    _predictive_scores: Any
 
     @classmethod
     def from_quantile(cls, *, value: ArrayLike, probability: ArrayLike, cov: ArrayLike) -> Self:
@@ -65,22 +69,31 @@ class TwoParameterFamily(Marginal):
         return marginal
 
     @classmethod
-    def fit(cls, data: ArrayLike) -> Self:
-        """The maximum-likelihood fit to independent test results. The result has the native parameters.
+    def fit(cls, data: ArrayLike, *, predictive: bool = False) -> Marginal:
+        """The distribution of independent test results.
 
-        It is a point estimate: the statistical uncertainty that few results leave is not included.
+        The default is the maximum-likelihood fit, with the family's native parameters. It takes them as known, which
+        is on the unsafe side for few results. The predictive distribution averages over their uncertainty, and has
+        heavier tails. For ``Normal`` it is Student's t with n - 1 degrees of freedom and the scale s √(1 + 1 / n), as
+        in Annex D of EN 1990. ``ruq_kernels.predictive`` has the other formulas.
 
         Args:
             data: At least three results along the last axis. Further axes make a vector variable.
                 Entries that are masked, or pandas' NA, are left out.
+            predictive: Whether to include the uncertainty of the parameters, of which nothing else is known.
 
         Example:
-            >>> print(f"{ruq.Normal.fit([28.0, 31.0, 34.0, 35.0]).mean:.1f}")
-            32.0
+            >>> cores = [31.2, 36.5, 28.9, 34.1, 38.4]
+            >>> print(f"{ruq.LogNormal.fit(cores).quantile(0.05):.1f}")
+            28.4
+            >>> print(f"{ruq.LogNormal.fit(cores, predictive=True).quantile(0.05):.1f}")
+            25.7
         """
-        if has_gaps(data):
-            return cls._fit_with_gaps(np.ma.atleast_1d(as_masked(data)))
         label = f"{cls.__name__}.fit"
+        if not isinstance(predictive, bool | np.bool_):
+            raise TypeError(f"{label}'s predictive must be True or False, not {predictive!r}.")
+        if has_gaps(data):
+            return cls._fit_with_gaps(np.ma.atleast_1d(as_masked(data)), predictive)
         data = as_leaf(data, f"The data of {label}", advice=NAN_ADVICE)
         count = data.shape[-1] if data.ndim else 1
         if count < _MIN_DATA:
@@ -88,17 +101,17 @@ class TwoParameterFamily(Marginal):
             raise ValueError(f"{label} needs at least {_MIN_DATA} values, but has {count}{where}.")
         if not is_traced(data):
             _check_data(label, np.asarray(data), cls._is_positive)
+        if predictive:
+            return Predictive.of(
+                cls.__name__, cls._predictive_scores, jnp.asarray(data, float), cls._is_positive
+            )
         return cls._native(**cls._maximum_likelihood(jnp.asarray(data, float)))
 
     @classmethod
-    def _fit_with_gaps(cls, data: np.ma.MaskedArray) -> Self:
+    def _fit_with_gaps(cls, data: np.ma.MaskedArray, predictive: bool) -> Marginal:
         """Each element of a vector is fitted alone, since each may have another number of results."""
-        fits = [cls.fit(row.compressed()) for row in data.reshape(-1, data.shape[-1])]
-        parameters: dict[str, Any] = {
-            name: jnp.array([fit.parameters[name] for fit in fits]).reshape(data.shape[:-1])
-            for name in fits[0].parameters
-        }
-        return cls._native(**parameters)
+        fits = [cls.fit(row.compressed(), predictive=predictive) for row in data.reshape(-1, data.shape[-1])]
+        return jax.tree.map(lambda *rows: np.reshape(rows, data.shape[:-1] + np.shape(rows[0])), *fits)
 
 
 def _check_broadcast(label: str, **arguments: Array) -> None:
