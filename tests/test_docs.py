@@ -21,7 +21,7 @@ GUIDES = sorted((ROOT / "docs").glob("*.md"))
 PAGES = [ROOT / "README.md", *GUIDES, *sorted((ROOT / "docs").glob("*/*.md"))]
 SLOW_PAGES = [
     ROOT / "docs" / f"{name}.md"
-    for name in ("architecture", "dynamics", "exceedance", "planning", "sensitivity")
+    for name in ("dynamics", "exceedance", "own-methods", "planning", "sensitivity")
 ]
 # Other tests make the same calls.
 SLOW_MODULES = [

@@ -2,7 +2,7 @@
 
 A normal draw z has 32 random bits and ends at ±6.3. That limits the distance from the centre of a proposal, as in
 u = μ + L z, and not the distance from the origin, so it sets no lower limit to Pf for a method that moves its
-proposal. docs/architecture.md gives the argument, and the cases in which the limit matters.
+proposal. docs/theory/random-numbers.md gives the argument, and the cases in which the limit matters.
 """
 
 import functools

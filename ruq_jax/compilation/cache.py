@@ -1,7 +1,9 @@
 """Compiled programs, kept in memory and, after ``enable_cache``, on disk.
 
 An entry on disk is one file: a checksum and the pickled program. It is written whole or not at all, so any
-number of processes may share a directory, and a file that cannot be used is simply compiled again.
+number of processes may share a directory, and a file that cannot be used is simply compiled again. Its name
+depends on the library's source, the versions of Python and JAX, JAX's settings, ``XLA_FLAGS``, the processor and
+the device. A program that calls back to Python or prints, or that spans several devices, is not stored.
 """
 
 import concurrent.futures

@@ -41,7 +41,19 @@ class BlackBox:
 
     No point is computed twice, in this estimate or a later one, until the function or a variable that it reads
     changes. Make a new ``BlackBox`` after editing a file that it opens. A call that raises, crashes, times out or
-    returns NaN goes into ``failures``.
+    returns NaN goes into ``failures``. The memory of calls takes about 250 bytes a point.
+
+    Without ``workers``, a ``timeout`` interrupts the function when it next runs Python code or waits. The function
+    stays on the main thread, and may use any signal but ``SIGVTALRM``. On Windows and on an executor's threads it
+    moves to a helper thread.
+
+    The processes of ``workers`` get ``jax_enable_x64`` if it is on, and ``JAX_PLATFORMS=cpu``, since on a GPU each
+    would reserve most of the memory. They end with your script, even if that is killed.
+
+    If a call ends a process of a ``ProcessPoolExecutor``, the pool is broken for good, and after a warning the
+    calls go on as with ``workers``. Dask first repeats the calls of a dead worker. Each that it gives up runs once
+    more alone, and fails if it ends that worker too. If an executor fails for another reason, its points are
+    invalid and are not journalled, so a later run computes them.
 
     Args:
         fn: Takes a dict of floats and NumPy arrays by name, and returns a dict with the outputs. For an
@@ -59,9 +71,11 @@ class BlackBox:
         inputs: The names that ``fn`` reads; it gets no others. Points that agree in them share one call, and the
             journal stays useful when other inputs are added. By default it gets all.
         retries: How often to repeat a call that fails, at the same point. Only the last outcome is recorded.
+            The points of a vectorised call that raised are repeated singly.
         on_failure: What a failed call means. With ``"bounds"`` it is unknown, and the interval covers the point as
             safe and as failed. With ``"failure"`` the structure has collapsed. With ``"ignore"`` it has nothing
-            to do with the state, and a call at a point close by takes its place.
+            to do with the state, and a call at a point close by takes its place. Under ``"failure"``, a call that
+            could not be made at all, as when the program is missing, stops the analysis.
         spot_check: Whether to repeat some of the journal's calls, and compare them, before the rest are trusted.
             It costs a slow solver one call, which no result counts.
 

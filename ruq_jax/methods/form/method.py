@@ -35,7 +35,9 @@ class FORM(Method):
 
     ``details`` has the ``design_count``, and for each design point, nearest first and padded with NaN:
     ``design_points`` by name, ``design_standard``, ``design_betas``, ``design_cut_sets``, ``alphas`` and
-    ``mode_shares`` of Pf. ``importance`` holds the importance factors by name, which sum to one.
+    ``mode_shares`` of Pf. A design point's β is negative where the origin fails. ``importance`` holds the
+    importance factors by name: the squared direction cosines, averaged by those shares, which sum to one.
+    Correlated inputs use the γ vector, which does not depend on their order.
 
     Source: Der Kiureghian (2005), "First- and second-order reliability methods", chapter 14 of the Engineering
     Design Reliability Handbook, CRC Press.
