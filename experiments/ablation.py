@@ -1,32 +1,26 @@
 """What each of Auto's strategies, heuristics and tuned numbers is worth: change it, and compare cost and coverage.
 
-    heuristics   each switched off
-    numbers      each halved and doubled
-    sizes        the same, for the numbers that fix the shapes of arrays
-    strategies   each switched off, on problems that take it
-
-Heuristics and numbers are arguments of one compiled program for each problem. The rest compile anew, so each runs in a
-process of its own, on the problems that it bears on. Every variant has the same keys.
+Heuristics and numbers are arguments of one compiled program for each problem. A strategy that is switched off compiles
+anew, so it runs in a process of its own, on a problem that takes it. Every variant has the same keys.
 """
 
 import concurrent.futures
 import contextlib
-import json
+import functools
 import multiprocessing
-import warnings
 from unittest import mock
 
 import jax
 import numpy as np
 
 import ruq_jax as ruq
-from experiments import common, score
+from experiments import common, problems, score
 from ruq_jax import tuning
 
+# Those of the development problems on which some heuristic matters most.
 PROBLEMS = [
-    *("parabola", "hexagon", "far_corner", "misleading_slope", "thin_arch", "hidden_ball", "pass_or_fail"),
-    *("sharp_twin_peaks", "three_members_6", "corrosion"),
-    *("cliff_8", "cubic_branch_9", "cubic_ridge_5", "exponential_sum_12", "side_bend_24", "curved_branch_30"),
+    *("parabola", "thin_arch", "hidden_ball", "three_members_6", "corrosion"),
+    *("exponential_sum_12", "side_bend_24", "curved_branch_30"),
 ]
 HEURISTICS = {
     "mode search": {"NEGLIGIBLE_SHARE": np.inf},
@@ -54,38 +48,18 @@ NUMBERS = [
     *("OVERSHOOT", "EXPLAINED", "RETREAT", "UNCOVERED_WEIGHT"),
     *("LEAST_NEW_MASS", "TOLERATED_WEIGHT"),
 ]
-SIZES = {
-    "POINTS_PER_VARIABLE": ["far_corner"],
-    "LARGEST_BATCH": ["truss"],
-    "COMPONENTS": ["three_members_6"],
-    "POOLED_BATCHES": ["three_members_6"],
-    "EFFECTIVE_SHARE": ["three_members_6"],
-    "PER_STRATUM": ["three_members_6"],
-    "SCREENED_PER_CALL": ["truss"],
-    "GRADIENTS_PER_LEVEL": ["curved_branch_30"],
-    "SEARCH_POINTS": ["curved_branch_30"],
-    "POINTS_PER_DIRECTION": ["three_planes_200" + score.WITHOUT_GRADIENTS],
-}
-_NEVER = np.False_
-# These few runs are costly, or their changes are no halving and doubling.
 STRATEGIES = {
-    "tangent planes": ({"tangent_planes.budget_for": None}, ["side_bend_24"]),
-    "whitening": ({"whitening.can_whiten": False}, ["survey_60"]),
-    "the ridge": ({"whitening._may_follow_ridge": False}, ["product_gauge"]),
-    "design points": ({"many_modes.is_possible": False}, ["series_60"]),
+    "growing reach": ("pass_or_fail_24", {"REACH_GROWTH": 0}),
+    "whitening": ("survey_60", {"whitening.can_whiten": False}),
+    "the ridge": ("product_gauge", {"whitening._may_follow_ridge": False}),
+    "stalling": ("product_gauge", {"STALLED_BELOW": 0}),
+    "design points": ("series_60", {"many_modes.is_possible": False}),
     "sequential Monte Carlo": (
-        {"last_resort.is_needed": _NEVER, "SEQUENTIAL_VARIANCE": np.inf, "INFINITE_VARIANCE": np.inf},
-        ["specimens_unknown_spread"],
+        "specimens_unknown_spread",
+        {"last_resort.is_needed": np.False_, "SEQUENTIAL_VARIANCE": np.inf, "INFINITE_VARIANCE": np.inf},
     ),
-    "stalling": ({"STALLED_BELOW": 0}, ["product_gauge"]),
-    "growing reach": ({"REACH_GROWTH": 0}, ["pass_or_fail_24"]),
-    "slabs before the root, but for one": (
-        {"SLAB_GROWTH": (1.0, 60.0), "SLAB_SHARES": (1 / 2, 7 / 16, 1 / 16)},
-        ["side_bend_24"],
-    ),
-    "unequal shares of the slabs": ({"SLAB_SHARES": (1 / 6,) * 6}, ["side_bend_24"]),
-    "`SEQUENTIAL_CORRELATION` doubled": ({"SEQUENTIAL_CORRELATION": 0.2}, ["specimens_unknown_spread"]),
 }
+NUMBERS_SHOWN = 6
 MAX_CALLS = 60_000  # Too few for the rare strategies, whose branches would double the time to compile.
 
 
@@ -95,7 +69,7 @@ def halved_and_doubled(name):
     is_share = np.all(np.asarray(value) < 1)
     for label, factor in (("halved", 0.5), ("doubled", 2)):
         changed = np.multiply(value, factor) / (1 + is_share * (factor - 1) * np.asarray(value))
-        yield f"`{name}` {label}", {name: type(value)(changed.tolist())}
+        yield f"{name} {label}", {name: type(value)(changed.tolist())}
 
 
 def scores_of(result, reference):
@@ -107,7 +81,7 @@ def scores_of(result, reference):
 
 def in_one_program(name, runs, variants):
     """The scores ``(4, runs)`` of each variant, and under "none" those of the library as it is."""
-    problem, reference = score.problem_and_reference(name)
+    problem, reference = problems.problem_and_reference(name)
     method = ruq.Auto(max_calls=MAX_CALLS)
     defaults = {number: getattr(tuning, number) for changes in variants.values() for number in changes}
 
@@ -127,8 +101,9 @@ def in_one_program(name, runs, variants):
 
 
 def _with_patches(name, runs, changes):
-    _configure()
-    problem, reference = score.problem_and_reference(name)
+    # The cache finds a stage by its name, and so must never hold one with patched numbers.
+    common.configure(cache=not changes)
+    problem, reference = problems.problem_and_reference(name)
     method = score.method_for(name)
     with contextlib.ExitStack() as patches:
         for target, value in changes.items():
@@ -145,77 +120,51 @@ def in_new_process(name, runs, changes):
         return process.submit(_with_patches, name, runs, changes).result()
 
 
-def summarise(own, base):
-    """The mean change of ln cost over the problems, with the standard error of its paired differences."""
-    names = list(own)
-    own, base = (np.array([found[name] for name in names]) for found in (own, base))
-    changes = np.log(own[:, 0] / base[:, 0])
-    error = np.sqrt(np.sum(changes.var(axis=1) / changes.shape[1])) / len(changes)
-    worst = np.argmax(changes.mean(axis=1))
-    return (
-        f"{100 * np.expm1(changes.mean()):+.1f} ± {100 * error * np.exp(changes.mean()):.1f} %",
-        f"{100 * np.expm1(changes[worst].mean()):+.0f} % on {names[worst]}" if changes.any() else "",
-        common.percent(own[:, 2].mean()),
-        int(np.sum((own[:, 3] > 0) & (np.abs(own[:, 1]) > 0.1))),
-        int(np.sum(own[:, 3] == 0)),
-    )
+def mean_change(log_ratios):
+    """The mean change in cost in per cent, with its standard error, from log ratios ``(problems, runs)``."""
+    mean, runs = log_ratios.mean(), log_ratios.shape[1]
+    error = np.sqrt(np.sum(log_ratios.var(axis=1) / runs)) / len(log_ratios)
+    return f"{100 * np.expm1(mean):+.1f} ± {100 * error * np.exp(mean):.1f}"
 
 
-def print_header():
-    common.header("Change", "Calls", "Most", "Coverage", "ok, 10 % off", "Not ok")
+def heuristics_and_numbers(options):
+    names = common.first_if_quick(PROBLEMS, options)
+    variants = HEURISTICS | {
+        label: changes for name in NUMBERS for label, changes in halved_and_doubled(name)
+    }
+    by_problem = [in_one_program(name, options.runs, variants) for name in names]
+    # Each has the shape (4, problems, runs).
+    scores = {
+        variant: np.stack([found[variant] for found in by_problem], axis=1) for variant in by_problem[0]
+    }
+    log_ratios = {variant: np.log(found[0] / scores["none"][0]) for variant, found in scores.items()}
+    common.header("Switched off", "Runs", "Cost, %", "Most, %", "Coverage, %", "ok, 10 % off", "Not ok")
+    for variant in ["none", *HEURISTICS]:
+        _, errors, holds, ok = scores[variant]
+        changes = np.expm1(log_ratios[variant].mean(axis=1))
+        most = f"{100 * changes.max():+.0f} on {names[changes.argmax()]}" if changes.max() > 0 else ""
+        verdicts = common.in_percent(holds.mean()), np.sum((ok > 0) & (np.abs(errors) > 0.1)), np.sum(ok == 0)
+        common.row(variant, ok.size, mean_change(log_ratios[variant]), most, *verdicts)
+    common.header("Number", "Cost if halved, %", "Cost if doubled, %")
+    both = {name: [log_ratios[label] for label, _ in halved_and_doubled(name)] for name in NUMBERS}
+    largest = {name: max(abs(np.expm1(ratios.mean())) for ratios in both[name]) for name in NUMBERS}
+    for name in sorted(NUMBERS, key=largest.get, reverse=True)[:NUMBERS_SHOWN]:
+        common.row(f"`{name}`", *map(mean_change, both[name]))
 
 
-def compare_in_one_program(variants, names, runs):
-    found = {name: in_one_program(name, runs, variants) for name in names}
-    print_header()
-    for variant in ["none", *variants]:
-        own, base = ({name: found[name][which] for name in names} for which in (variant, "none"))
-        common.row(variant, *summarise(own, base))
-
-
-def compare_in_new_processes(variants, runs):
-    """``variants`` has each one's changes and problems."""
-    print_header()
-    base = {}
-    for variant, (changes, names) in variants.items():
-        base |= {name: in_new_process(name, runs, {}) for name in names if name not in base}
-        common.row(variant, *summarise({name: in_new_process(name, runs, changes) for name in names}, base))
+def strategies(options):
+    common.header("Switched off", "Problem", "Runs", "Cost, %", "Not ok", "Not ok with it")
+    unchanged = functools.cache(lambda name: in_new_process(name, options.runs, {}))
+    for variant, (name, changes) in common.first_if_quick(STRATEGIES.items(), options):
+        own, base = in_new_process(name, options.runs, changes), unchanged(name)
+        change = mean_change(np.log(own[:1] / base[:1]))
+        common.row(variant, name, options.runs, change, np.sum(own[3] == 0), np.sum(base[3] == 0))
 
 
 def main(argv=None):
-    tables = ["heuristics", "numbers", "sizes", "strategies"]
-    parser = common.parser(__doc__, runs=16)
-    parser.add_argument("tables", nargs="*", default=tables, help=", ".join(tables))
-    parser.add_argument("--problems", nargs="+", default=PROBLEMS, help="for heuristics and numbers")
-    parser.add_argument("--variants", type=json.loads, default=HEURISTICS, help="other heuristics, as JSON")
-    options = parser.parse_args(argv)
-    if unknown := set(options.tables) - set(tables):
-        parser.error(f"There is no table {unknown.pop()}.")
-    traced = options.variants if "heuristics" in options.tables else {}
-    if "numbers" in options.tables:
-        traced = traced | {label: changes for name in NUMBERS for label, changes in halved_and_doubled(name)}
-    if options.quick:
-        compare_in_one_program(traced, options.problems[:1], 2)
-        return
-    if traced:
-        compare_in_one_program(traced, options.problems, options.runs)
-    if "sizes" in options.tables:
-        each = {
-            label: (changes, names)
-            for name, names in SIZES.items()
-            for label, changes in halved_and_doubled(name)
-        }
-        compare_in_new_processes(each, 2 * options.runs)
-    if "strategies" in options.tables:
-        compare_in_new_processes(STRATEGIES, max(options.runs // 2, 2))
-
-
-def _configure():
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_cpu_enable_async_dispatch", False)
-    warnings.simplefilter("ignore", ruq.EstimateWarning)
+    common.make_parts(__doc__, [strategies, heuristics_and_numbers], argv, runs=16)
 
 
 if __name__ == "__main__":
-    _configure()
+    common.configure(cache=False)
     main()

@@ -1,9 +1,7 @@
-"""What BlackBox costs in calls, what a failing solver does to the bounds, and anaStruct on the truss."""
+"""What BlackBox costs in calls, what a failing solver does to the estimate, and anaStruct on the truss."""
 
 import math
 import random
-import time
-import warnings
 
 import jax
 import numpy as np
@@ -87,88 +85,71 @@ def largest_difference(points):
     return np.max(np.abs(theirs / ours["deflection"] - 1))
 
 
-def boxed(function):
-    solver = Counted(function)
-    return solver, ruq.Problem(ruq.Inputs.standard_normal(2), lambda x: x["g"], ruq.BlackBox(solver, ["g"]))
+def boxed(function, **settings):
+    box = ruq.BlackBox(function, ["g"], **settings)
+    return ruq.Problem(ruq.Inputs.standard_normal(2), lambda x: x["g"], box)
 
 
-def compare_calls(method, runs, with_jax):
-    entry = ruq.catalog.get("four_branch")
-    common.header("four_branch", *common.ACCURACY, "Own count equals calls")
-    solver, problem = boxed(four_branch)
-    for name, candidate in [("BlackBox", problem), ("JAX", entry.problem)][: 1 + with_jax]:
-        study = ruq.replicate(jax.random.key(0), candidate, method, runs=runs)
-        counted = "" if name == "JAX" else "yes" if solver.count == study.results.calls.sum() else "NO"
-        common.row(name, *common.accuracy(study.summary(reference=entry.reference)), counted)
+def _study(problem, options, runs):
+    method = ruq.MonteCarlo(samples=3000) if options.quick else ruq.Auto()
+    return ruq.replicate(jax.random.key(0), problem, method, runs=runs)
 
 
-def failing_solvers(method, runs):
-    reference = ruq.catalog.get("four_branch").reference
-    common.header("The solver raises", "Failed calls", "Bounds hold the reference", "Median bounds")
-    solver, problem = boxed(None)
-    cases = {"at 1 % of its points": raising_at_random, "on 1 % of the prior": raising_in_a_region}
-    for seed, name in enumerate(cases, 1):
-        solver.function = cases[name]  # Another key gives other points, so one compiled program serves both.
-        results = ruq.replicate(jax.random.key(seed), problem, method, runs=runs).results
+def crashes(options):
+    """The same keys without crashes, with crashes that are ignored, and with crashes that are repeated."""
+    entry, counted = ruq.catalog.get("four_branch"), Counted(four_branch)
+    cases = {
+        "`BlackBox`": boxed(counted),
+        "JAX": entry.problem,
+        "Crashes by chance, ignored": boxed(crashing_by_chance(four_branch, 0.01), on_failure="ignore"),
+        "Crashes at fixed points, ignored": boxed(raising_at_random, on_failure="ignore"),
+        "Crashes by chance, `retries=3`": boxed(crashing_by_chance(four_branch, 0.01), retries=3),
+    }
+    common.header("Model", *common.ACCURACY, "Interval's width, % of Pf")
+    for name in common.first_if_quick(cases, options):
+        study = _study(cases[name], options, options.runs)
+        if name == "`BlackBox`" and counted.count != study.results.calls.sum():
+            raise RuntimeError(
+                f"The function counted {counted.count} calls, which the results do not report."
+            )
+        low, high = study.results.interval()
+        width = common.in_percent(np.mean(high - low) / entry.reference, decimals=2)
+        common.row(name, *common.accuracy(study.summary(entry.reference)), width)
+
+
+def bounds(options):
+    reference, runs = ruq.catalog.get("four_branch").reference, math.ceil(options.runs / 10)
+    cases = {"At 1 % of its points, anywhere": raising_at_random, "Around one mode": raising_in_a_region}
+    common.header("The solver raises", "Failed calls, %", "Bounds hold the reference", "Median bounds")
+    for name, function in cases.items():
+        results = _study(boxed(function), options, runs).results
         low, high = map(np.asarray, results.bounds)
-        failed = common.percent(results.invalid_calls.sum() / results.calls.sum())
+        failed = common.in_percent(results.invalid_calls.sum() / results.calls.sum())
         held = np.sum((low <= reference) & (reference <= high))
         common.row(name, failed, f"{held} of {runs}", f"{np.median(low):.2e} to {np.median(high):.2e}")
 
 
-def ignored_crashes(method, runs):
-    """The same keys without crashes, with crashes that are ignored, and with crashes that are repeated."""
-    reference = ruq.catalog.get("four_branch").reference
-    common.header("four_branch", *common.ACCURACY, "Mean width of the interval")
-    cases = {
-        "No crashes": (four_branch, {}),
-        '1 % by chance, `on_failure="ignore"`': (
-            crashing_by_chance(four_branch, 0.01),
-            {"on_failure": "ignore"},
-        ),
-        '1 % of the points, `on_failure="ignore"`': (raising_at_random, {"on_failure": "ignore"}),
-        "1 % by chance, `retries=3`": (crashing_by_chance(four_branch, 0.01), {"retries": 3}),
-    }
-    for name, (solver, settings) in cases.items():
-        box = ruq.BlackBox(solver, ["g"], **settings)
-        problem = ruq.Problem(ruq.Inputs.standard_normal(2), lambda x: x["g"], box)
-        study = ruq.replicate(jax.random.key(0), problem, method, runs=runs)
-        low, high = study.results.interval()
-        width = f"{100 * np.mean(high - low) / reference:.2f} % of Pf"
-        common.row(name, *common.accuracy(study.summary(reference=reference)), width)
-
-
-def finite_elements(method):
-    entry, solver = ruq.catalog.get("truss_stage2"), Counted(anastruct_truss)
+def finite_elements(options):
+    entry = ruq.catalog.get("truss_stage2")
     ours = entry.problem
-    theirs = ruq.Problem(ours.inputs, ours.limit_state, ruq.BlackBox(solver, ["deflection"]))
-    print(f"\nanaStruct and JAX differ in the deflection by at most {largest_difference(100):.0e} of it.")
-    common.header(
-        f"truss_stage2, reference {entry.reference:.4e}", "Pf", "95 % interval", "Calls", "CPU seconds"
-    )
-    for name, problem in (("JAX", ours), ("anaStruct", theirs.observe(ours.observations))):
-        start = time.process_time()
+    theirs = ruq.Problem(ours.inputs, ours.limit_state, ruq.BlackBox(anastruct_truss, ["deflection"]))
+    method = ruq.MonteCarlo(samples=100) if options.quick else ruq.Auto(target_cov=0.05, gradients=False)
+    common.header("Model", "Pf", "95 % interval", "Reference", "Calls", "Deflection's relative difference")
+    for name, problem, difference in (
+        ("JAX", ours, ""),
+        ("anaStruct", theirs.observe(ours.observations), f"{largest_difference(100):.0e}"),
+    ):
         result = ruq.estimate(jax.random.key(0), problem, method)
-        interval = "{:.4e} to {:.4e}".format(*result.interval())
+        interval = "{:.3e} to {:.3e}".format(*result.interval())
         common.row(
-            name, f"{result.pf:.4e}", interval, f"{result.calls:,}", f"{time.process_time() - start:.0f}"
+            name, f"{result.pf:.3e}", interval, f"{entry.reference:.3e}", f"{result.calls:,}", difference
         )
-    print(f"\nanaStruct was called {solver.count:,} times.")
 
 
 def main(argv=None):
-    arguments = common.parser(__doc__).parse_args(argv)
-    if arguments.quick:
-        compare_calls(ruq.MonteCarlo(samples=3000), 2, with_jax=False)
-        return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ruq.EstimateWarning)
-        compare_calls(ruq.Auto(), arguments.runs, with_jax=True)
-        failing_solvers(ruq.Auto(), max(arguments.runs // 10, 1))
-        ignored_crashes(ruq.Auto(), arguments.runs)
-    finite_elements(ruq.Auto(target_cov=0.05, gradients=False))
+    common.make_parts(__doc__, [crashes, bounds, finite_elements], argv, runs=100)
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+    common.configure()
     main()

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import ruq_jax as ruq
-from experiments.common import OUTPUT, header, parser, percent, row
+from experiments import common
 from experiments.conditional import ACCURACY, accuracy
 from experiments.truss_reference import MEMBERS, deflection, exact_log_pf, mean_load_deflection
 
@@ -57,18 +57,16 @@ def plot(studies, path):
         densities.set(title=case, xlabel="ln P", ylabel="density")
         calls.set(xlabel="draws solved", ylabel="model calls so far, millions")
     figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
-    path.parent.mkdir(exist_ok=True)
-    figure.savefig(path, dpi=90)
-    plt.close(figure)
+    common.save_figure(figure, path, dpi=90)
 
 
-def main(argv=None):
-    options = parser(__doc__, runs=500).parse_args(argv)
+def figure_2(options):
+    """Here a run is a draw."""
     cases, ways, draws = problems(), methods(ruq.SIS(check_modes=False)), options.runs
     if options.quick:
         quick = ruq.InitializedSIS(method=ruq.SIS(samples=500, move=ruq.ConditionalSampling()), bridge=True)
         cases, ways, draws = {"prior": cases["prior"]}, {"SIS-I": quick}, 12
-    header("Draws from", "Method", *ACCURACY, "Restarts", "Saving at equal error")
+    common.header("Draws from", "Method", *ACCURACY, "Saving at equal error, %")
     studies = {case: {} for case in cases}
     for case, problem in cases.items():
         works = []
@@ -77,13 +75,17 @@ def main(argv=None):
                 jax.random.key(0), problem, method, on=MEMBERS, draws=draws
             )
             exact = exact_log_pf(study.values)
-            # Every method's squared error falls in proportion to its calls, so their product is the work.
+            # Every method's squared error falls in inverse proportion to its calls, so their product is the work.
             works.append(study.calls * np.mean((study.log_pf - exact) ** 2))
-            restarts = percent(study.details["restarted"].mean()) if "restarted" in study.details else ""
-            row(case, name, *accuracy(study, exact), restarts, percent(1 - works[-1] / works[0]))
-    plot(studies, OUTPUT / f"conditional_sis{'_quick' * options.quick}.png")
+            saving = common.in_percent(1 - works[-1] / works[0]) if len(works) > 1 else ""
+            common.row(case, name, *accuracy(study, exact), saving)
+    plot(studies, options.images / "conditional_sis.png")
+
+
+def main(argv=None):
+    common.make_parts(__doc__, [figure_2], argv, runs=500)
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+    common.configure()
     main()

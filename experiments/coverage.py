@@ -1,9 +1,6 @@
-"""How often the 95 % interval holds, on the problems where each method finds that hardest."""
+"""How often a method says ok while it has missed a part of failure, on the problems where that is easiest."""
 
 import dataclasses
-import functools
-import time
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +8,7 @@ import numpy as np
 from jax.scipy.stats import norm
 
 import ruq_jax as ruq
-from experiments import common, margin_scales, score
-from experiments.invented import hard, surveys
+from experiments import common, problems
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -44,71 +40,35 @@ class Widened(ruq.CustomMethod):
 
 
 METHODS = {"SIS, conditional": lambda: ruq.SIS(move=ruq.ConditionalSampling()), "CustomMethod": Widened}
-PROBLEMS = {
-    **{build.__name__: build for build in (hard.absent_load, hard.rare_component, hard.hundred_modes)},
-    **{f"oscillator_{level}": functools.partial(hard.oscillator, level) for level in (1.8, 2.4)},
-    **margin_scales.CASES,
-    **surveys.SURVEYS,
-}
-GROUPS = {
-    "modes": [
-        ("CrossEntropy", "three_modes"),
-        ("ImprovedCrossEntropy", "three_modes"),
-        ("SIS", "three_modes"),
-        ("LineSampling", "absent_load"),
-        ("ImportanceSampling", "absent_load"),
-        ("ImportanceSampling", "hundred_modes"),
-        ("CustomMethod", "linear_20"),
-        ("SIS, conditional", "oscillator_1.8"),
-        ("ImportanceSampling", "oscillator_1.8"),
-        ("SIS, conditional", "oscillator_2.4"),
-    ],
-    "intervals": [
-        ("LineSampling", "parabola"),
-        ("LineSampling", "pentagon"),
-        ("ActiveLearning", "four_branch"),
-        ("Auto", "rare_component"),
-        ("Auto", "field_80"),
-        ("Auto", "cable_20"),
-    ],
-}
+ROWS = [
+    ("three_modes", "CrossEntropy"),
+    ("three_modes", "ImprovedCrossEntropy"),
+    ("three_modes", "SIS"),
+    ("absent_load", "LineSampling"),
+    ("absent_load", "ImportanceSampling"),
+    ("hundred_modes", "ImportanceSampling"),
+    ("linear_20", "CustomMethod"),
+    ("oscillator_1.8", "SIS, conditional"),
+    ("oscillator_1.8", "ImportanceSampling"),
+    ("oscillator_2.4", "SIS, conditional"),
+]
 
 
-def study_of(method_name, problem_name, runs, seed=0):
-    build = PROBLEMS.get(problem_name)
-    problem, reference = build() if build else score.problem_and_reference(problem_name)
-    method = (METHODS.get(method_name) or getattr(ruq, method_name))()
-    return ruq.replicate(jax.random.key(seed), problem, method, runs=runs, progress=False), reference
-
-
-def measure(method_name, problem_name, runs, seed):
-    started = time.process_time()
-    study, reference = study_of(method_name, problem_name, runs, seed)
-    low, high = study.results.interval()
-    holds = (low <= reference) & (reference <= high)
-    ok = np.asarray(study.results.ok)
-    common.row(
-        method_name,
-        problem_name,
-        *common.accuracy(study.summary(reference)),
-        common.percent(np.mean(ok & holds)),
-        common.percent(np.mean(ok & ~holds)),
-        f"{time.process_time() - started:.0f}",
-    )
+def modes(options):
+    """The oscillator has 1,501 variables, and gets a quarter of the runs."""
+    common.header(*common.COMPARED, "ok and misses, %")
+    for name, label in common.first_if_quick(ROWS, options):
+        method = (METHODS.get(label) or getattr(ruq, label))()
+        runs = max(options.runs // 4, 1) if name.startswith("oscillator") else options.runs
+        study, reference = problems.study_and_reference(name, method, runs)
+        misled = np.mean(study.results.ok & ~common.holds(study.results, reference))
+        common.row(name, label, *common.accuracy(study.summary(reference)), common.in_percent(misled))
 
 
 def main(argv=None):
-    parser = common.parser(__doc__, runs=200)
-    parser.add_argument("cases", nargs="*", default=list(GROUPS), help="groups, or METHOD:PROBLEM")
-    parser.add_argument("--seed", type=int, default=0)
-    options = parser.parse_args(argv)
-    cases = [case for given in options.cases for case in GROUPS.get(given, [given.split(":")])]
-    common.header("Method", "Problem", *common.ACCURACY, "ok and holds", "ok and misses", "CPU s")
-    for method_name, problem_name in cases[:1] if options.quick else cases:
-        measure(method_name, problem_name, 2 if options.quick else options.runs, options.seed)
+    common.make_parts(__doc__, [modes], argv, runs=200)
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", ruq.EstimateWarning)  # A column counts them.
+    common.configure()
     main()

@@ -1,7 +1,6 @@
 """Derivatives of ln Pf against quadrature, their standard errors against their spread, and their cost."""
 
-import collections
-import sys
+import math
 import time
 
 import jax
@@ -11,7 +10,7 @@ from scipy import stats
 from scipy.special import log_ndtr, ndtr
 
 import ruq_jax as ruq
-from experiments.common import header, parser, percent, row
+from experiments import common
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(200)
 
@@ -128,15 +127,15 @@ def _from_catalog(name):
 
 
 CASES = {
-    "prior": (prior, lognormal_log_pf),
-    "posterior": (posterior, lognormal_log_pf),
     "corners": (corners, corners_log_pf),
+    "posterior": (posterior, lognormal_log_pf),
     "vehicles": (vehicles, vehicles_log_pf),
     "series_60": (_from_catalog("series_60"), series_log_pf),
     "product_gauge": (_from_catalog("product_gauge"), gauge_log_pf),
     "wires_40_outliers": (_from_catalog("wires_40_outliers"), wires_log_pf),
 }
 METHODS = {"wires_40_outliers": ruq.Auto(target_cov=0.05, max_calls=2_000_000)}
+COSTLY = ("series_60", "product_gauge", "wires_40_outliers")  # These get a tenth of the runs.
 
 
 def differences(log_pf, parameters):
@@ -156,80 +155,69 @@ def differences(log_pf, parameters):
     }
 
 
-def accuracy(case, method, runs):
-    """A row for each parameter. The elements of a long vector share one."""
-    build, log_pf = CASES[case]
-    problem = build()
-    found = [ruq.sensitivity(jax.random.key(seed), problem, method) for seed in range(runs)]
-    for name, exact in differences(log_pf, found[0].parameters).items():
-        slopes = np.array([one.derivatives[name] for one in found]).reshape(runs, -1)
-        errors = np.array([one.standard_errors[name] for one in found]).reshape(runs, -1)
-        labels = [f"{name}{list(index) if index else ''}" for index in np.ndindex(exact.shape)]
-        parts = (
-            [(f"{name}, all {exact.size}", slice(None))]
-            if exact.size > 4
-            else zip(labels, np.c_[: exact.size], strict=True)
-        )
-        for label, index in parts:
-            row(case, label, *_cells(slopes[:, index], errors[:, index], exact.ravel()[index]))
-    strategies = collections.Counter(str(one.result.strategy) for one in found)
-    costs = [
-        np.mean([int(one.calls + 3 * one.gradient_calls) for one in ones])
-        for ones in (found, [f.result for f in found])
-    ]
-    print(
-        f"{case}: {dict(strategies)}; cost {costs[0]:,.0f} beside the estimate's {costs[1]:,.0f}",
-        file=sys.stderr,
-    )
+def _judged(slopes, errors, exact):
+    """The bias in standard errors, the reported error over the spread, and the share within three errors.
 
-
-def _cells(slopes, errors, exact):
-    """For ``(runs, elements)``. The mean and its error are those of the elements' average."""
-    averages = slopes.mean(axis=1)
+    The first two arguments have the shape ``(runs, elements)``. The bias is that of the elements' average.
+    """
+    averages = np.mean(slopes - exact, axis=1)
     spread = np.sqrt(np.mean(slopes.var(axis=0, ddof=1)))
-    return (
-        f"{exact.mean():.4g}",
-        f"{averages.mean():.4g} ± {stats.sem(averages):.2g}",
-        f"{spread:.2g}",
-        f"{np.sqrt(np.mean(errors**2)) / spread:.2f}",
-        percent(np.mean(np.abs(slopes - exact) <= 3 * errors)),
-    )
+    is_within = np.abs(slopes - exact) <= 3 * errors
+    return abs(averages.mean()) / stats.sem(averages), np.sqrt(np.mean(errors**2)) / spread, is_within.mean()
 
 
-def cost(name, problem, runs):
+def _by_parameter(found, log_pf):
+    """``_judged`` for each parameter. The elements of a long vector count as one."""
+    for name, exact in differences(log_pf, found[0].parameters).items():
+        slopes = np.array([np.ravel(one.derivatives[name]) for one in found])
+        errors = np.array([np.ravel(one.standard_errors[name]) for one in found])
+        for part in [slice(None)] if exact.size > 4 else [[index] for index in range(exact.size)]:
+            yield _judged(slopes[:, part], errors[:, part], exact.ravel()[part])
+
+
+def _total_cost(results):
+    return sum(int(one.calls + 3 * one.gradient_calls) for one in results)
+
+
+def accuracy(options):
+    columns = ("Largest bias, in standard errors", "Reported error / spread", "Within 3 errors, least %")
+    common.header("Problem", "Runs", "Parameters", *columns, "Cost over the estimate's")
+    for case in common.first_if_quick(CASES, options):
+        build, log_pf = CASES[case]
+        method = ruq.MonteCarlo(samples=20_000) if options.quick else METHODS.get(case, ruq.Auto())
+        runs = max(math.ceil(options.runs / 10), 2) if case in COSTLY else options.runs
+        problem = build()
+        found = [ruq.sensitivity(jax.random.key(seed), problem, method) for seed in range(runs)]
+        biases, ratios, within = np.array(list(_by_parameter(found, log_pf))).T
+        judged = f"{biases.max():.1f}", common.span(ratios, ".2f"), common.in_percent(within.min())
+        cost = _total_cost(found) / _total_cost(one.result for one in found)
+        common.row(case, runs, len(biases), *judged, f"{cost:.2g}")
+
+
+def cost(options):
+    method = ruq.MonteCarlo(samples=20_000) if options.quick else ruq.Auto()
+
     def log_pf(problem, key):
-        return ruq.estimate(key, problem, ruq.Auto()).log_pf
+        return ruq.estimate(key, problem, method).log_pf
 
-    functions, problem = (jax.jit(log_pf), jax.jit(jax.value_and_grad(log_pf))), jax.device_put(problem)
-    seconds = np.zeros((runs + 1, 2))
-    for seed, side in np.ndindex(seconds.shape):
-        key, started = jax.random.key(seed), time.process_time()
-        jax.block_until_ready(functions[side](problem, key))
-        seconds[seed, side] = time.process_time() - started
-    plain, both = seconds[1:].mean(axis=0)  # The first row holds the compilation.
-    count = sum(np.size(leaf) for leaf in jax.tree.leaves(problem))
-    row(name, f"{count:,}", f"{1e3 * plain:.1f} ms", f"{1e3 * both:.1f} ms", f"{both / plain:.2f}")
+    functions = jax.jit(log_pf), jax.jit(jax.value_and_grad(log_pf))
+    common.header("Problem", "Parameters", "Estimate, ms", "With its gradient, ms", "Ratio")
+    for name in common.first_if_quick(("truss", "linear_1000"), options):
+        problem = jax.device_put(ruq.catalog.get(name).problem)
+        seconds = np.zeros((options.runs + 1, 2))
+        for seed, side in np.ndindex(seconds.shape):
+            key, started = jax.random.key(seed), time.process_time()
+            jax.block_until_ready(functions[side](problem, key))
+            seconds[seed, side] = time.process_time() - started
+        plain, both = seconds[1:].mean(axis=0)  # The first row holds the compilation.
+        count = sum(np.size(leaf) for leaf in jax.tree.leaves(problem))
+        common.row(name, f"{count:,}", f"{1e3 * plain:.1f}", f"{1e3 * both:.1f}", f"{both / plain:.1f}")
 
 
 def main(argv=None):
-    arguments = parser(__doc__, runs=200)
-    arguments.add_argument("--only", choices=("accuracy", "cost"), help="make one of the two tables")
-    arguments.add_argument("cases", nargs="*", default=list(CASES), help=f"any of {', '.join(CASES)}")
-    options = arguments.parse_args(argv)
-    if options.only != "cost":
-        columns = ("d ln Pf", "Mean of the runs", "Spread", "Reported error / spread", "Within 3 errors")
-        header("Problem", "Parameter", *columns)
-        if options.quick:
-            accuracy("corners", ruq.MonteCarlo(samples=20_000), 3)
-        for case in () if options.quick else options.cases:
-            accuracy(case, METHODS.get(case, ruq.Auto()), options.runs)
-    if options.only != "accuracy" and not options.quick:
-        header("Problem", "Parameters", "Estimate", "Estimate and gradient", "Ratio")
-        cost("posterior", posterior(), 20)
-        for name in ("truss", "truss_stage2", "linear_1000"):
-            cost(name, ruq.catalog.get(name).problem, 20)
+    common.make_parts(__doc__, [accuracy, cost], argv, runs=100)
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+    common.configure()
     main()

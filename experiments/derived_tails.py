@@ -210,5 +210,5 @@ def main(argv=None):
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+    common.configure(cache=False)
     main()

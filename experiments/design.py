@@ -5,10 +5,10 @@ import math
 import jax
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 import ruq_jax as ruq
-from experiments.common import header, parser, percent, row
+from experiments import common
 from experiments.truss_reference import MEMBERS, deflection, exact_log_pf
 
 TARGET_BETA = 3.8
@@ -56,47 +56,38 @@ def exact_optimum():
     )
 
 
-def main(argv=None):
-    options = parser(__doc__, runs=3).parse_args(argv)
-    method, runs, steps = (
-        (ruq.MonteCarlo(samples=4000), 1, 12) if options.quick else (ruq.Auto(), options.runs, 40)
-    )
-    target = 2.0 if options.quick else TARGET_BETA
-    start = {name: 0.9 * area for name, area in START.items()} if options.quick else START
-    header(
-        "Design",
-        "A1, cm²",
-        "A2, cm²",
-        "Volume, m³",
-        "β, fresh estimate",
-        "β, quadrature",
-        "Calls and gradients",
-        "ok",
-    )
+def _cells(designs):
+    """The ranges of the areas, the volume and the exact β over these designs."""
+    areas = (common.span([1e4 * float(one[member]) for one in designs], ".2f") for member in START)
+    volumes = [float(volume(one)) for one in designs]
+    return *areas, common.span(volumes, ".4f"), common.span([-ndtri(exact_pf(one)) for one in designs], ".3f")
 
-    def show(name, areas, *found):
-        exact = -float(jax.scipy.special.ndtri(exact_pf(areas)))
-        sizes = (f"{1e4 * areas[member]:.2f}" for member in START)
-        row(name, *sizes, f"{volume(areas):.4f}", *found[:1], f"{exact:.3f}", *found[1:])
 
-    show("start", start, "", "", "")
-    costs = []
-    for seed in range(runs):
-        found = ruq.design(
+def truss(options):
+    method, runs, steps, target, start = ruq.Auto(), options.runs, 40, TARGET_BETA, START
+    if options.quick:
+        method, runs, steps, target = ruq.MonteCarlo(samples=4000), 1, 12, 2.0
+        start = {name: 0.9 * area for name, area in START.items()}
+    sizes = ("Chords, cm²", "Diagonals, cm²", "Volume, m³")
+    common.header("Design", *sizes, "β by quadrature", "β by the fresh estimate", "Runs ok")
+    common.row("Start", *_cells([start]), "", "")
+    found = [
+        ruq.design(
             jax.random.key(seed), build, volume, start, method, target_beta=target, low=1e-4, steps=steps
         )
-        calls = f"{int(found.calls):,} and {int(found.gradient_calls):,}"
-        show(f"seed {seed}", found.parameters, f"{float(found.result.beta):.3f}", calls, found.ok)
-        costs.append(float(found.cost))
+        for seed in range(runs)
+    ]
+    fresh = common.span([float(one.result.beta) for one in found], ".3f")
+    ok = sum(bool(one.ok) for one in found)
+    common.row("Found", *_cells([one.parameters for one in found]), fresh, f"{ok} of {runs}")
     if not options.quick:
-        best = exact_optimum()
-        show("optimum by quadrature", best, "", "", "")
-        excess = np.array(costs) / volume(best) - 1
-        print(
-            f"\nVolumes lie {percent(excess.min(), True)} to {percent(excess.max(), True)} from the optimum's."
-        )
+        common.row("Optimum by quadrature", *_cells([exact_optimum()]), "", "")
+
+
+def main(argv=None):
+    common.make_parts(__doc__, [truss], argv, runs=3)
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+    common.configure()
     main()

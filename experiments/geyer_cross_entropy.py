@@ -1,15 +1,13 @@
 """Tables 1 to 3 and Figures 3, 4, 6, 7 and 9 of Geyer, Papaioannou and Straub (2019), beside ours."""
 
 import functools
-import pathlib
-import warnings
-from typing import NamedTuple
+import itertools
 
 import jax
 import numpy as np
 
 import ruq_jax as ruq
-from experiments.common import OUTPUT, header, parser, percent, row
+from experiments import common
 
 EXAMPLES = ("parabola", "four_branch", "linear_2", "linear_convex")
 METHODS = {
@@ -23,55 +21,21 @@ METHODS = {
         move=ruq.GaussianMixture(**options), samples=n, check_modes=False
     ),
 }
-SIZES = (250, 500, 1000, 2000, 4000, 8000, 16000)
 
-# For each method and size the paper's mean estimate times 1,000, its COV, its levels and its components.
+# For each method and number of samples the paper's mean estimate times 1,000, its COV and its levels.
 TABLE_1 = {
-    "CE, Gaussian": [
-        (2.99, 0.40, 3.20, 1),
-        (3.01, 0.18, 3.09, 1),
-        (3.01, 0.11, 3.02, 1),
-        (3.00, 0.07, 3, 1),
-        (3.01, 0.05, 3, 1),
-    ],
-    "CE, mixture": [
-        (1.53, 0.72, 4.85, 2.55),
-        (2.67, 0.33, 3.51, 2.30),
-        (2.94, 0.10, 3.17, 2.19),
-        (3.00, 0.04, 3.08, 2.12),
-        (3.02, 0.04, 3.06, 2.03),
-    ],
-    "SIS, mixture": [
-        (1.67, 0.59, 4.08, 3.09),
-        (2.66, 0.21, 3.98, 2.39),
-        (2.93, 0.12, 3.98, 2.29),
-        (2.98, 0.07, 4, 2.17),
-        (3.00, 0.05, 4, 2.15),
-    ],
+    "CE, Gaussian": {250: (2.99, 0.40, 3.20), 1000: (3.01, 0.11, 3.02), 4000: (3.01, 0.05, 3)},
+    "CE, mixture": {250: (1.53, 0.72, 4.85), 1000: (2.94, 0.10, 3.17), 4000: (3.02, 0.04, 3.06)},
+    "SIS, mixture": {250: (1.67, 0.59, 4.08), 1000: (2.93, 0.12, 3.98), 4000: (3.00, 0.05, 4)},
 }
 TABLE_3 = {
-    "CE, Gaussian": [
-        (4.83, 0.13, 3, 1),
-        (4.89, 0.10, 3, 1),
-        (4.90, 0.07, 3, 1),
-        (4.89, 0.04, 3, 1),
-        (4.90, 0.03, 3, 1),
-    ],
-    "CE, mixture": [
-        (4.19, 0.26, 4, 3.49),
-        (4.52, 0.16, 4, 3.54),
-        (4.74, 0.14, 4, 4.29),
-        (4.80, 0.05, 4, 4.74),
-        (4.85, 0.04, 4, 5.21),
-    ],
-    "SIS, mixture": [
-        (4.64, 0.12, 3.96, 2.96),
-        (4.76, 0.08, 3.98, 2.61),
-        (4.83, 0.05, 4, 2.52),
-        (4.87, 0.03, 4, 2.47),
-        (4.88, 0.02, 4, 2.42),
-    ],
+    "CE, Gaussian": {1000: (4.83, 0.13, 3), 4000: (4.90, 0.07, 3), 16000: (4.90, 0.03, 3)},
+    "CE, mixture": {1000: (4.19, 0.26, 4), 4000: (4.74, 0.14, 4), 16000: (4.85, 0.04, 4)},
+    "SIS, mixture": {1000: (4.64, 0.12, 3.96), 4000: (4.83, 0.05, 4), 16000: (4.88, 0.02, 4)},
 }
+# Each table with the paper's reference times 1,000.
+PUBLISHED = {"parabola": (TABLE_1, 3.01), "linear_convex": (TABLE_3, 4.90)}
+SIZES = (250, 1000, 4000)
 TABLE_2 = {
     None: (2.94, 0.10, 3.17),
     2: (2.77, 0.19, 4.00),
@@ -86,18 +50,7 @@ AT_1000 = {
     "linear_2": [(1.52e-4, 1.53), (0.64e-5, 1.44), (1.60e-4, 0.54)],
     "linear_convex": [(4.83e-3, 0.13), (4.19e-3, 0.26), (4.64e-3, 0.12)],
 }
-
-
-class Measured(NamedTuple):
-    """A study's statistics. ``error`` is Eq. 52 over the reference."""
-
-    mean: float
-    cov: float
-    error: float
-    coverage: float
-    calls: float
-    components: float
-    not_ok: str
+_COLUMNS = ("Runs", "Mean × 10³", "Levels", "Coverage, %", "Not ok")
 
 
 @functools.cache
@@ -112,68 +65,67 @@ def one_of(names, name, dim):
     return ruq.Problem(ruq.Inputs({"u": normals, "example": names.index(name)}), _chosen_limit_state(names))
 
 
-def measure(problem, reference, method, runs):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ruq.EstimateWarning)  # The tables count these runs.
-        study = ruq.replicate(jax.random.key(0), problem, method, runs=runs)
-    summary = study.summary(reference)
-    not_ok = ", ".join(f"{count} {name}" for name, count in summary.statuses.items() if name != "ok")
-    components = float(np.mean(study.results.details.get("components", np.nan)))
-    statistics = summary.mean, summary.cov, summary.rmse, summary.coverage, summary.calls
-    return Measured(*map(float, statistics), components, not_ok or "none")
-
-
 @functools.cache
 def example(name, method, runs):
+    """The summary of a study. Its RMSE is the paper's Eq. 52 over the reference."""
     entry = ruq.catalog.get(name)
     problem = one_of(EXAMPLES, name, 2) if name in EXAMPLES else entry.problem
-    return measure(problem, entry.reference, method, runs)
+    return ruq.replicate(jax.random.key(0), problem, method, runs=runs).summary(entry.reference)
 
 
 def published_error(mean, cov, reference):
     return np.hypot(mean - reference, mean * cov) / reference
 
 
-def size_table(name, published, reference, sizes, runs):
-    header("Method", "Samples", "Mean × 10³", "Error", "Ratio", "Levels", "Components", "Coverage", "Not ok")
-    for label, rows in published.items():
-        for size, (mean, cov, levels, components) in zip(sizes, rows, strict=False):
-            ours, error = example(name, METHODS[label](size), runs), published_error(mean, cov, reference)
-            cells = f"{1e3 * ours.mean:.2f} ({mean:.2f})", f"{ours.error:.3f} ({error:.3f})"
-            counts = f"{ours.calls / size:.2f} ({levels:.2f})", f"{ours.components:.1f} ({components:.1f})"
-            row(
-                label, size, *cells, f"{ours.error / error:.2f}", *counts, percent(ours.coverage), ours.not_ok
-            )
+def _cells(ours, size, mean, levels):
+    """The cells under ``_COLUMNS``, with the paper's mean and levels."""
+    beside = f"{1e3 * ours.mean:.2f} ({mean:.2f})", f"{ours.calls / size:.2f} ({levels:.2f})"
+    return ours.runs, *beside, common.in_percent(ours.coverage), common.not_ok(ours)
 
 
-def table_1(runs):
-    size_table("parabola", TABLE_1, 3.01, SIZES[:5], runs)
+def errors(options):
+    """Tables 1 and 3."""
+    common.header("Problem", "Method", "Samples", "Error", *_COLUMNS)
+    for name, label in common.first_if_quick(itertools.product(PUBLISHED, METHODS), options):
+        table, reference = PUBLISHED[name]
+        for size, (mean, cov, levels) in common.first_if_quick(table[label].items(), options):
+            ours = example(name, METHODS[label](size), options.runs)
+            error = f"{ours.rmse:.3f} ({published_error(mean, cov, reference):.3f})"
+            common.row(name, label, size, error, *_cells(ours, size, mean, levels))
 
 
-def table_3(runs):
-    size_table("linear_convex", TABLE_3, 4.90, SIZES[2:], runs)
+def components(options):
+    """Table 2."""
+    common.header("Components", "COV", *_COLUMNS)
+    for count, (mean, cov, levels) in common.first_if_quick(TABLE_2.items(), options):
+        ours = example("parabola", METHODS["CE, mixture"](1000, components=count), options.runs)
+        common.row(count or "DBSCAN", f"{ours.cov:.3f} ({cov:.2f})", *_cells(ours, 1000, mean, levels))
 
 
-def table_2(runs):
-    header("Components", "Mean × 10³", "COV", "Levels", "Coverage", "Not ok")
-    for components, (mean, cov, levels) in TABLE_2.items():
-        ours = example("parabola", METHODS["CE, mixture"](1000, components=components), runs)
-        cells = f"{1e3 * ours.mean:.2f} ({mean:.2f})", f"{ours.cov:.3f} ({cov:.2f})"
-        counted = f"{ours.calls / 1000:.2f} ({levels:.2f})"
-        row(components or "DBSCAN", *cells, counted, percent(ours.coverage), ours.not_ok)
-
-
-def safeguards(runs):
-    """The four examples at 1,000 samples a level: the paper, our plain fit, and our default."""
-    plain = "Plain: bias, COV, coverage", "Plain: not ok"
-    header("Problem", "Method", "Paper: bias, COV", *plain, "Default: bias, COV, coverage")
-    for name, published in AT_1000.items():
-        reference = ruq.catalog.get(name).reference
-        for (label, method), (mean, cov) in zip(METHODS.items(), published, strict=True):
-            both = [example(name, method(1000, safeguarded=flag), runs) for flag in (False, True)]
-            cells = [f"{m.mean / reference - 1:+.1%}, {m.cov:.2f}, {m.coverage:.0%}" for m in both]
-            cells = [f"{mean / reference - 1:+.1%}, {cov:.2f}", cells[0], both[0].not_ok, cells[1]]
-            row(name, label, *(cell.replace("%", " %") for cell in cells))
+def safeguards(options):
+    """The four examples at 1,000 samples a level: our plain fit with the paper's, and our default."""
+    plain_columns = "Plain bias, %", "Plain COV", "Plain coverage, %", "Plain, not ok"
+    common.header("Problem", "Method", "Runs", *plain_columns, "Bias, %", "COV", "Coverage, %")
+    for name, (number, label) in common.first_if_quick(
+        itertools.product(AT_1000, enumerate(METHODS)), options
+    ):
+        mean, cov = AT_1000[name][number]
+        bias = mean / ruq.catalog.get(name).reference - 1
+        plain, ours = (
+            example(name, METHODS[label](1000, safeguarded=on), options.runs) for on in (False, True)
+        )
+        common.row(
+            name,
+            label,
+            options.runs,
+            f"{100 * plain.bias:+.1f} ({100 * bias:+.1f})",
+            f"{plain.cov:.2f} ({cov:.2f})",
+            f"{100 * plain.coverage:.0f}",
+            common.not_ok(plain),
+            f"{100 * ours.bias:+.1f}",
+            f"{ours.cov:.2f}",
+            f"{100 * ours.coverage:.0f}",
+        )
 
 
 def _panels(count):
@@ -183,30 +135,14 @@ def _panels(count):
 
 
 def _save(figure, path):
-    import matplotlib.pyplot as plt
-
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=80)
-    plt.close(figure)
+    common.save_figure(figure, path)
 
 
 def _mean_and_cov(curves, reference, axis, published, path):
-    """Print and draw the mean and the COV of each curve ``{position: Measured}``, with the paper's points."""
+    """Draw the mean and the COV of each curve ``{position: Summary}``, with the paper's points."""
     figure, (left, right) = _panels(2)
-    header("Method", axis, "Bias", "COV", "Coverage", "Calls", "Not ok")
     for label, curve in curves.items():
-        for position, ours in curve.items():
-            bias = percent(ours.mean / reference - 1, signed=True)
-            row(
-                label,
-                position,
-                bias,
-                f"{ours.cov:.3f}",
-                percent(ours.coverage),
-                f"{ours.calls:,.0f}",
-                ours.not_ok,
-            )
         (line,) = left.semilogx(list(curve), [m.mean / reference for m in curve.values()], "o-", label=label)
         right.loglog(list(curve), [m.cov for m in curve.values()], "o-")
         if label in published:
@@ -223,14 +159,18 @@ def _mean_and_cov(curves, reference, axis, published, path):
     _save(figure, path)
 
 
-def figures_3_4(runs, directory, sizes=SIZES[:5], methods=METHODS):
-    curves = {label: {n: example("four_branch", methods[label](n), runs) for n in sizes} for label in methods}
+def figures_3_4(options):
+    sizes = common.first_if_quick(SIZES, options)
+    curves = {
+        label: {size: example("four_branch", METHODS[label](size), options.runs) for size in sizes}
+        for label in common.first_if_quick(METHODS, options)
+    }
     published = {label: (1000, *pair) for label, pair in zip(METHODS, AT_1000["four_branch"], strict=True)}
     reference = ruq.catalog.get("four_branch").reference
-    _mean_and_cov(curves, reference, "Samples a level", published, directory / "geyer-series.png")
+    _mean_and_cov(curves, reference, "Samples a level", published, options.images / "geyer-series.png")
 
 
-def figures_6_7(runs, directory):
+def figures_6_7(options):
     """From ten variables the paper's mixtures have one component, so one Gaussian stands for them."""
     methods = {
         "CE, plain Gaussian": METHODS["CE, Gaussian"](8000, safeguarded=False),
@@ -238,25 +178,26 @@ def figures_6_7(runs, directory):
         "SIS, Gaussian": ruq.SIS(move=ruq.Gaussian(), samples=8000, check_modes=False),
         "SIS, conditional": ruq.SIS(move=ruq.ConditionalSampling(), samples=8000, check_modes=False),
     }
+    dims, runs = common.first_if_quick((2, 10, 20, 50), options), min(options.runs, 10)
     curves = {
-        label: {dim: example(f"linear_{dim}", method, runs) for dim in (2, 10, 20, 50)}
-        for label, method in methods.items()
+        label: {dim: example(f"linear_{dim}", methods[label], runs) for dim in dims}
+        for label in common.first_if_quick(methods, options)
     }
     published = {"CE, plain Gaussian": (2, 2.26e-4, 0.10), "SIS, Gaussian": (2, 2.28e-4, 0.04)}
     reference = ruq.catalog.get("linear_2").reference
-    _mean_and_cov(curves, reference, "Variables", published, directory / "geyer-dimensions.png")
+    _mean_and_cov(curves, reference, "Variables", published, options.images / "geyer-dimensions.png")
 
 
-def figure_9(runs, directory):
+def figure_9(options):
     figure, panels = _panels(len(EXAMPLES))
-    tables = {"parabola": (TABLE_1, 3.01, SIZES[:5]), "linear_convex": (TABLE_3, 4.90, SIZES[2:])}
-    for panel, name in zip(panels, EXAMPLES, strict=True):
-        table, reference, sizes = tables.get(name, ({}, None, SIZES[:5]))
-        for label, method in METHODS.items():
-            ours = [example(name, method(size), runs) for size in sizes]
-            (line,) = panel.loglog([m.calls for m in ours], [m.error for m in ours], "o-", label=label)
+    for panel, name in common.first_if_quick(zip(panels, EXAMPLES, strict=True), options):
+        table, reference = PUBLISHED.get(name, (None, None))
+        for label in common.first_if_quick(METHODS, options):
+            sizes = list(table[label] if table else SIZES)
+            ours = [example(name, METHODS[label](size), options.runs) for size in sizes]
+            (line,) = panel.loglog([m.calls for m in ours], [m.rmse for m in ours], "o-", label=label)
             if table:
-                means, covs, levels, _ = np.array(table[label]).T
+                means, covs, levels = np.array(list(table[label].values())).T
                 panel.loglog(
                     levels * sizes, published_error(means, covs, reference), "x:", color=line.get_color()
                 )
@@ -264,33 +205,14 @@ def figure_9(runs, directory):
         panel.tick_params(which="minor", labelbottom=False, labelleft=False)
     panels[0].plot([], [], "kx:", label="paper")
     panels[0].set(ylabel="Error (Eq. 52) / reference")
-    _save(figure, directory / "geyer-errors.png")
-
-
-TABLES = {"table1": table_1, "table3": table_3, "table2": table_2, "safeguards": safeguards}
-FIGURES = {"figures3-4": figures_3_4, "figure9": figure_9, "figures6-7": figures_6_7}
+    _save(figure, options.images / "geyer-errors.png")
 
 
 def main(argv=None):
-    options = parser(__doc__)
-    options.add_argument("parts", nargs="*", help=f"any of {', '.join(TABLES | FIGURES)}; by default all")
-    options.add_argument("--images", type=pathlib.Path, default=OUTPUT, help="the folder for the figures")
-    arguments = options.parse_args(argv)
-    if unknown := set(arguments.parts) - set(TABLES | FIGURES):
-        options.error(f"unknown part {unknown.pop()}; choose among {', '.join(TABLES | FIGURES)}")
-    if arguments.quick:
-        label = "CE, Gaussian"
-        size_table("parabola", {label: TABLE_1[label]}, 3.01, SIZES[:1], 16)
-        figures_3_4(16, arguments.images, SIZES[:1], {label: METHODS[label]})
-        return
-    for part in arguments.parts or TABLES | FIGURES:
-        print(f"\n{part}, {arguments.runs} runs a row; the paper's values are in brackets")
-        if part in TABLES:
-            TABLES[part](arguments.runs)
-        else:
-            FIGURES[part](arguments.runs, arguments.images)
+    parts = [errors, components, safeguards, figures_3_4, figures_6_7, figure_9]
+    common.make_parts(__doc__, parts, argv, runs=200)
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+    common.configure()
     main()

@@ -129,20 +129,20 @@ def quantiles(marginal, u):
     return jax.vmap(marginal.to_physical)(u)
 
 
-def nanoseconds_a_value(marginal):
+def microseconds_a_value(marginal):
     one = jax.tree.map(lambda leaf: leaf[len(leaf) // 2] if leaf.ndim else leaf, marginal)
     u = np.random.default_rng(0).normal(size=2000)
     quantiles(one, u).block_until_ready()
     start = time.process_time()
     for _ in range(20):
         quantiles(one, u).block_until_ready()
-    return (time.process_time() - start) / (20 * u.size) * 1e9
+    return (time.process_time() - start) / (20 * u.size) * 1e6
 
 
 def main(argv=None):
     arguments = common.parser(__doc__).parse_args(argv)
     u = np.linspace(-8, 8, 9 if arguments.quick else 129)
-    common.header("Family", "Parameter sets", "float64", "float32", "CPU ns a value, float64")
+    common.header("Family", "Shapes tried", "float64", "float32", "CPU µs a value")
     for name in ["Gumbel"] if arguments.quick else FAMILIES:
         build, parameters, refer = FAMILIES[name]
         marginal, reference = build(**parameters), refer(*parameters.values())
@@ -150,10 +150,12 @@ def main(argv=None):
         for double in (True, False):
             with jax.enable_x64(double):
                 errors.append(worst_error(np.asarray(quantiles(marginal, u)), reference, exact))
-        cost = nanoseconds_a_value(marginal)
-        common.row(name, exact.shape[1], *(f"{error:.0e}" for error in errors), f"{cost:,.0f}")
+        shapes = [parameters[one] for one in ("log_std", "shape", "a", "b", "dof") if one in parameters]
+        tried = common.span(shapes, ".3g") if shapes else ""
+        cost = microseconds_a_value(marginal)
+        common.row(name, tried, *(f"{error:.0e}" for error in errors), f"{cost:.1g}")
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+    common.configure(cache=False)
     main()

@@ -20,7 +20,6 @@ class Case:
 
     problem: ruq.Problem
     exact_cumulative: Callable[[], np.ndarray]
-    tabled_years: tuple[int, ...]
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def references(self) -> dict[str, np.ndarray]:
@@ -48,7 +47,7 @@ def fatigue(clean=(), reading=None) -> Case:
     if reading:
         problem = problem.observe(ruq.Measurement("depth", time=reading[0], value=reading[1], std=reading[2]))
     exact = _exact_measured_fatigue if reading and reading[2] < reading[1] / 20 else _exact_fatigue
-    return Case(problem, functools.partial(exact, clean, reading), (35, 40, 50))
+    return Case(problem, functools.partial(exact, clean, reading))
 
 
 def _exact_fatigue(clean, reading):
@@ -112,7 +111,7 @@ def corroding_beam(survived=None) -> Case:
         }
     )
     problem = ruq.Problem(inputs, lambda x: x["R"] * (1 - x["d"] * x["t"]) - x["S"])
-    return Case(problem, _exact_beam, (31, 50), {"renewed": "S", "survived": survived})
+    return Case(problem, _exact_beam, {"renewed": "S", "survived": survived})
 
 
 def _exact_beam():
@@ -137,7 +136,7 @@ def raised_dike() -> Case:
         }
     )
     problem = ruq.Problem(inputs, freeboard).observe(ruq.Measurement(freeboard, value=1.1, std=0.1, time=8))
-    return Case(problem, _exact_dike, (10, 25, 26, 50), {"renewed": "water", "survived": 8})
+    return Case(problem, _exact_dike, {"renewed": "water", "survived": 8})
 
 
 def _exact_dike():
@@ -165,7 +164,7 @@ def two_mechanisms() -> Case:
     def exact():
         return -np.expm1(special.log_ndtr(4.6 - 0.02 * YEARS) + special.log_ndtr(9 - 0.15 * YEARS))
 
-    return Case(ruq.Problem(inputs, limit_state), exact, (2, 20, 30, 50))
+    return Case(ruq.Problem(inputs, limit_state), exact)
 
 
 def repaired_coating() -> Case:
@@ -183,7 +182,7 @@ def repaired_coating() -> Case:
         failing = special.ndtr(_lognormal(0.1, 0.5, u)[:, None] * age - 10)
         return stats.norm.pdf(u) @ failing * (u[1] - u[0])
 
-    return Case(ruq.Problem(inputs, limit_state), exact, (10, 20, 41, 50))
+    return Case(ruq.Problem(inputs, limit_state), exact)
 
 
 def replaced_joint() -> Case:
@@ -194,7 +193,7 @@ def replaced_joint() -> Case:
         old, new = measured.exact_cumulative()[:30], fatigue().exact_cumulative()[:20]
         return np.append(old, old[-1] + (1 - old[-1]) * new)
 
-    return Case(measured.problem.observe(ruq.Repair(time=30)), exact, (35, 40, 50))
+    return Case(measured.problem.observe(ruq.Repair(time=30)), exact)
 
 
 def recoated_beam() -> Case:
@@ -213,7 +212,7 @@ def recoated_beam() -> Case:
         return weights @ (1 - surviving)
 
     repairs = [ruq.Repair(time=year, renews="d") for year in (20, 35)]
-    return Case(beam.problem.observe(repairs), exact, (20, 21, 36, 50), beam.options)
+    return Case(beam.problem.observe(repairs), exact, beam.options)
 
 
 def relined_wall() -> Case:
@@ -228,7 +227,7 @@ def relined_wall() -> Case:
         surviving = np.hstack([holds[:, :20], holds[:, 19:20] * holds[:, :30]])
         return stats.norm.pdf(u) @ (1 - surviving) * (u[1] - u[0])
 
-    return Case(problem.observe(ruq.Repair(time=20, renews="rate")), exact, (20, 35, 41, 50))
+    return Case(problem.observe(ruq.Repair(time=20, renews="rate")), exact)
 
 
 def rotating_load() -> Case:
@@ -244,7 +243,7 @@ def rotating_load() -> Case:
         nearness = np.maximum(np.cos(angles - turn * YEARS), 1e-3) / (4 - 0.01 * YEARS)
         return np.mean(np.exp(-0.5 / np.maximum.accumulate(nearness, axis=1) ** 2), axis=0)
 
-    return Case(ruq.Problem(inputs, limit_state), exact, (1, 2, 25, 50))
+    return Case(ruq.Problem(inputs, limit_state), exact)
 
 
 def three_members() -> Case:
@@ -259,7 +258,7 @@ def three_members() -> Case:
     def exact():
         return -np.expm1(sum(special.log_ndtr(start - rate * YEARS) for _, start, rate, _ in members))
 
-    return Case(ruq.Problem(inputs, ruq.series(*(member(*one) for one in members))), exact, (1, 20, 35, 50))
+    return Case(ruq.Problem(inputs, ruq.series(*(member(*one) for one in members))), exact)
 
 
 def surveyed_settlement(layers: int, std: float) -> Case:
@@ -294,7 +293,7 @@ def surveyed_settlement(layers: int, std: float) -> Case:
         # The readings leave no chance of a negative rate, so the margin only falls.
         return special.ndtr((rows @ mean - 11) / np.sqrt(1 + variance))
 
-    return Case(problem, exact, (35, 40, 50))
+    return Case(problem, exact)
 
 
 CASES: dict[str, Callable[[], Case]] = {

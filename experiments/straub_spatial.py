@@ -1,7 +1,5 @@
 """Straub's Gaussian process: his Table 1, his Figures 1 and 2, and the reliability index at all 100 places."""
 
-import pathlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -56,67 +54,56 @@ def plot(path, panels):
     for axes in grid[-1]:
         axes.set_xlabel("place")
     grid[0, 0].legend(loc="upper left", fontsize=8)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    figure.savefig(path, dpi=80)
-    plt.close(figure)
+    common.save_figure(figure, path)
 
 
-def table_1_and_figure_1(cases, samples, images):
+def rejection(options):
+    """His Table 1 and Figure 1."""
     common.header("Case", "Pr(Zₑ), sampled", "Exact", "Paper", "Accepted points")
-    results, method = {}, ruq.MonteCarlo(samples=samples)
-    for seed, case in enumerate(cases):
-        result = results[case] = ruq.estimate(
-            jax.random.key(seed), ruq.as_inequality(entry(case).problem), method
-        )
+    results, method = {}, ruq.MonteCarlo(samples=4000 if options.quick else 100_000)
+    for seed, case in enumerate(common.first_if_quick(TABLE_1, options)):
+        problem = ruq.as_inequality(entry(case).problem)
+        result = results[case] = ruq.estimate(jax.random.key(seed), problem, method)
         accepted = float(result.details["effective_samples"])
         common.row(case, f"{np.exp(result.log_evidence):.3g}", *TABLE_1[case][::-1], f"{accepted:,.0f}")
-    plot(images / "straub-figure-1.png", {"Monte Carlo, Eq. 16": results})
+    plot(options.images / "straub-figure-1.png", {"Monte Carlo, Eq. 16": results})
 
 
-def all_places(runs):
+def _all_places(cases, runs):
     """Print the worst error in β of any place in any run, and return each case's first run."""
-    columns = ("Smallest Pf", "Largest error in β", "Coverage", "Calls", "Gradients", "Not ok")
-    common.header("Case", "Runs", *columns)
+    common.header("Case", "Runs", "Smallest Pf", "Largest error in β", "Coverage, %", "Calls", "Not ok")
     first = {}
-    for seed, case in enumerate(TABLE_1):
+    for seed, case in enumerate(cases):
         study = ruq.replicate(jax.random.key(seed), entry(case).problem, POSTERIOR_MIXTURE, runs=runs)
         exact = entry(case).reference
         summary, error = study.summary(exact), np.max(np.abs(study.results.beta + ndtri(exact)))
-        accuracy = f"{exact.min():.1e}", f"{error:.3f}", common.percent(summary.coverage.mean())
-        cost = f"{summary.calls:,.0f}", f"{summary.gradient_calls:,.0f}"
-        common.row(case, runs, *accuracy, *cost, int(np.sum(~np.asarray(study.results.ok))))
-        first[case] = jax.tree.map(lambda leaf: leaf[0], study.results)
+        accuracy = f"{exact.min():.1e}", f"{error:.3f}", common.in_percent(summary.coverage.mean())
+        common.row(case, runs, *accuracy, f"{summary.calls:,.0f}", common.not_ok(summary))
+        first[case] = study[0]
     return first
 
 
-def figure_2(runs, images):
+def importance(options):
+    """His Figure 2, with a further row for the design points of the posterior."""
+    cases = common.first_if_quick(TABLE_1, options)
     methods = {
         "prior, Eq. 23": ruq.MonteCarlo(samples=100_000),
         "prior design points, Eq. 22": ruq.ImportanceSampling(
             samples=100_000, proposal=prior_design_points()
         ),
     }
-    last_row = {"posterior design points": all_places(runs)}
     panels = {
-        title: {case: ruq.estimate(jax.random.key(0), entry(case).problem, method) for case in TABLE_1}
+        title: {case: ruq.estimate(jax.random.key(0), entry(case).problem, method) for case in cases}
         for title, method in methods.items()
     }
-    plot(images / "straub-figure-2.png", panels | last_row)
+    panels["posterior design points"] = _all_places(cases, options.runs)
+    plot(options.images / "straub-figure-2.png", panels)
 
 
 def main(argv=None):
-    parser = common.parser(__doc__, runs=10)
-    parser.add_argument(
-        "--images", type=pathlib.Path, default=common.OUTPUT, help="the folder for the figures"
-    )
-    options = parser.parse_args(argv)
-    if options.quick:
-        table_1_and_figure_1("a", 4000, options.images)
-        return
-    table_1_and_figure_1(TABLE_1, 100_000, options.images)
-    figure_2(options.runs, options.images)
+    common.make_parts(__doc__, [rejection, importance], argv, runs=3)
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+    common.configure()
     main()

@@ -6,7 +6,6 @@ Each row runs in a fresh process without a cache, so its time includes compiling
 import pathlib
 import tempfile
 import time
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -145,7 +144,6 @@ def measure(name, runs):
     is_judged = reference > NEGLIGIBLE if np.ndim(reference) > len(problem.shape) else reference > 0
     ok, errors, holds, calls, figures = [], [], [], [], {}
     for seed in range(runs):
-        start = time.perf_counter()
         if np.ndim(reference) > len(problem.shape):
             life = ruq.lifetime(jax.random.key(seed), problem, YEARS)
             found = life.cumulative
@@ -153,12 +151,10 @@ def measure(name, runs):
         else:
             found = ruq.estimate(jax.random.key(seed), problem)
             calls.append(int(found.calls + 3 * found.gradient_calls))
-        low, high = np.asarray(found.interval())
-        figures.setdefault("seconds", time.perf_counter() - start)
+        holds.append(common.holds(found, reference)[is_judged])
         figures.setdefault("cpu_seconds", time.process_time())
         ok.append(np.mean(found.ok))
         errors.append((np.asarray(found.beta) + special.ndtri(reference))[is_judged])
-        holds.append(((low <= reference) & (reference <= high))[is_judged])
     means = {"ok": ok, "bias": errors, "holds": holds, "calls": calls, "mean_square": np.square(errors)}
     return (
         figures
@@ -179,56 +175,36 @@ ROWS = {
 }
 
 
-def straub(runs):
-    common.header("Case", "Runs", "Ok", "RMS error in β", "Coverage", "Calls", "Gradients")
-    for case in "abc":
+def decks(options):
+    """Each row has its own number of runs, and ``--runs`` limits that."""
+    accuracy = ("Values judged", "Mean error in β", "RMS error in β", "Coverage, %")
+    common.header("Case", "Runs", "ok, %", *accuracy, "Cost", "CPU s", "MB")
+    for name in common.first_if_quick(ROWS, options):
+        title, runs = ROWS[name][0], 1 if options.quick else min(options.runs, ROWS[name][1])
+        found = timing.measure((measure, {"name": name, "runs": runs}), timing.cores())
+        errors = f"{found['bias']:+.3f}", f"{found['mean_square'] ** 0.5:.3f}"
+        spent = (f"{found[part]:,.0f}" for part in ("calls", "cpu_seconds", "megabytes"))
+        ok, coverage = common.in_percent(found["ok"]), common.in_percent(found["holds"])
+        common.row(title, runs, ok, f"{found['judged']:,}", *errors, coverage, *spent)
+
+
+def straub(options):
+    common.header("Case", "Runs", "ok, %", "RMS error in β", "Coverage, %", "Calls", "Gradients")
+    for case in common.first_if_quick("abc", options):
         entry = ruq.catalog.get(f"gaussian_process_{case}")
-        results = ruq.replicate(jax.random.key(0), entry.problem, runs=runs).results
-        low, high = results.interval()
+        results = ruq.replicate(jax.random.key(0), entry.problem, runs=options.runs).results
         error = np.sqrt(np.mean((results.beta + special.ndtri(entry.reference)) ** 2))
-        holds = (low <= entry.reference) & (entry.reference <= high)
+        ok, coverage = np.mean(results.ok), np.mean(common.holds(results, entry.reference))
         counts = (f"{np.mean(count):,.0f}" for count in (results.calls, results.gradient_calls))
         common.row(
-            case,
-            runs,
-            common.percent(np.mean(results.ok)),
-            f"{error:.3f}",
-            common.percent(holds.mean()),
-            *counts,
+            case, options.runs, common.in_percent(ok), f"{error:.3f}", common.in_percent(coverage), *counts
         )
 
 
 def main(argv=None):
-    parser = common.parser(__doc__, runs=None)
-    parser.add_argument("--only", nargs="+", choices=[*ROWS, "straub"], default=[*ROWS, "straub"])
-    options = parser.parse_args(argv)
-    titles = (
-        "Runs",
-        "Ok",
-        "Values judged",
-        "Mean error in β",
-        "RMS error in β",
-        "Coverage",
-        "Cost",
-        "Seconds",
-        "CPU seconds",
-        "MB",
-    )
-    common.header("Case", *titles)
-    for name in ["plate"] if options.quick else [name for name in options.only if name in ROWS]:
-        title, runs = ROWS[name][0], 1 if options.quick else options.runs or ROWS[name][1]
-        found = timing.measure((measure, {"name": name, "runs": runs}), timing.cores())
-        accuracy = (
-            f"{found['bias']:+.3f}",
-            f"{found['mean_square'] ** 0.5:.3f}",
-            common.percent(found["holds"]),
-        )
-        spent = (f"{found[part]:,.0f}" for part in ("calls", "seconds", "cpu_seconds", "megabytes"))
-        common.row(title, runs, common.percent(found["ok"]), f"{found['judged']:,}", *accuracy, *spent)
-    if "straub" in options.only and not options.quick:
-        straub(options.runs or 3)
+    common.make_parts(__doc__, [decks, straub], argv, runs=10)
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", ruq.EstimateWarning)  # A column counts them.
+    common.configure(float64=False)
     main()

@@ -1,26 +1,16 @@
-"""The tables of the classic methods, each a call or two of ``compare``, with the papers' figures beside ours."""
+"""The tables of the classic methods, with the figures of Song's lectures and of the RU-SAIS paper beside ours."""
 
 import math
-import warnings
 
 import jax
 import jax.numpy as jnp
 from scipy.special import ndtr
 
 import ruq_jax as ruq
-from experiments import common, score
+from experiments import common, problems
 
-# The samples of the single Monte Carlo runs in Song's lectures, by target COV. They state none for the paraboloids,
-# whose counts fit 5 %.
-LECTURES = {
-    "parabola": {0.1: 32_000, 0.05: 128_000, 0.03: 364_000},
-    "four_branch": {0.1: 60_000, 0.05: 190_000, 0.03: 520_000},
-    "cantilever_bar": {0.1: 20_000, 0.05: 60_000, 0.03: 150_000},
-    "noisy_parabola": {0.1: 23_400, 0.05: 130_000, 0.03: 360_000},
-    "paraboloid_convex": {0.05: 308_300},
-    "paraboloid_flat": {0.05: 292_400},
-    "paraboloid_concave": {0.05: 306_400},
-}
+# The samples of the single Monte Carlo runs to a COV of 5 % in Song's lectures.
+LECTURES = {"parabola": 128_000, "four_branch": 190_000, "cantilever_bar": 60_000, "noisy_parabola": 130_000}
 # The single runs in the RU-SAIS paper's Tables 1, 3, 4 and 6: Pf, calls, and our method at about those calls.
 BASELINES = [
     ("bimodal_update", 3.63e-5, 208_000, ruq.BUS(samples=30_000, check_modes=False)),
@@ -32,60 +22,48 @@ BASELINES = [
 BETA = 3.5  # Of linear_2.
 
 
-def compared(names, methods, runs):
-    """On problems of the catalog or invented ones."""
-    found = {name: score.problem_and_reference(name) for name in names}
-    problems, references = ({name: pair[part] for name, pair in found.items()} for part in (0, 1))
-    return ruq.compare(jax.random.key(0), problems, methods, runs=runs, references=references)
+def _print_comparison(names, methods, options):
+    found = problems.compare(common.first_if_quick(names, options), methods, options.runs)
+    for pair in found:
+        common.row(*common.compared(found, pair))
 
 
-def subset(runs):
+def subset(options):
     """Cheap problems get ten times the runs, which narrows the bias that a row can show."""
-    methods = [ruq.SubsetSimulation(check_modes=False)]
-    yield ("Median reported COV",)
-    for names, multiple in (
-        (("parabola", "four_branch", "linear_2"), 10),
-        (("linear_100", "linear_1000"), 1),
-    ):
-        found = compared(names, methods, multiple * runs)
-        yield from ((found, pair, common.percent(found[pair].summary().reported_cov)) for pair in found)
+    multiples = {"parabola": 10, "four_branch": 10, "linear_2": 10, "linear_1000": 1}
+    method = ruq.SubsetSimulation(check_modes=False)
+    common.header("Problem", *common.ACCURACY, "Median reported COV, %")
+    for name in common.first_if_quick(multiples, options):
+        study, reference = problems.study_and_reference(name, method, multiples[name] * options.runs)
+        summary = study.summary(reference)
+        common.row(name, *common.accuracy(summary), common.in_percent(summary.reported_cov))
 
 
-def lines(runs):
+def lines(options):
     both = ("parabola", "four_branch", "paraboloid_convex", "paraboloid_concave", "thin_slabs_3", "pentagon")
-    yield ()
-    for kind, others in (
-        (ruq.LineSampling, ("truss", "linear_100")),
-        (ruq.DirectionalSampling, ("hidden_box",)),
-    ):
-        found = compared((*both, *others), [kind(check_modes=False)], runs)
-        yield from ((found, pair) for pair in found)
+    common.header(*common.COMPARED)
+    _print_comparison((*both, "truss", "linear_100"), [ruq.LineSampling(check_modes=False)], options)
+    _print_comparison((*both, "hidden_box"), [ruq.DirectionalSampling(check_modes=False)], options)
 
 
-def monte_carlo(runs):
-    yield "(1 - Pf) / (Pf COV²)", "Lectures' calls"
-    for name, published in LECTURES.items():
-        found = compared(
-            [name], {f"COV {cov:.0%}": ruq.MonteCarlo(target_cov=cov) for cov in published}, runs
-        )
-        pf = found.references[name]
-        for pair, (cov, calls) in zip(found, published.items(), strict=True):
-            yield found, pair, f"{(1 - pf) / pf / cov**2:,.0f}", f"{calls:,}"
+def monte_carlo(options):
+    cov = 0.05
+    common.header("Problem", *common.ACCURACY, "(1 − Pf) / (Pf COV²)", "Lectures' calls")
+    for name in common.first_if_quick(LECTURES, options):
+        study, pf = problems.study_and_reference(name, ruq.MonteCarlo(target_cov=cov), options.runs)
+        needed = (1 - pf) / pf / cov**2
+        common.row(name, *common.accuracy(study.summary(pf)), f"{needed:,.0f}", f"{LECTURES[name]:,}")
 
 
-def importance(runs):
-    at_design_points = ("parabola", "four_branch", "cantilever_bar", "parallel_planes", "paraboloid_concave")
-    yield ()
-    for label, proposal, names in (
-        ("design points", None, at_design_points),
-        ("outside the β-sphere", ruq.OutsideSphere(), ("parabola", "paraboloid_flat")),
-    ):
-        found = compared(
-            names,
-            {label: ruq.ImportanceSampling(target_cov=0.05, proposal=proposal, check_modes=False)},
-            runs,
-        )
-        yield from ((found, pair) for pair in found)
+def importance(options):
+    def sampler(proposal):
+        return ruq.ImportanceSampling(target_cov=0.05, proposal=proposal, check_modes=False)
+
+    names = ("parabola", "four_branch", "cantilever_bar", "parallel_planes", "paraboloid_concave")
+    outside = {"outside the β-sphere": sampler(ruq.OutsideSphere())}
+    common.header(*common.COMPARED)
+    _print_comparison(names, {"design points": sampler(None)}, options)
+    _print_comparison(("parabola", "paraboloid_flat"), outside, options)
 
 
 def uniform_square(half_width):
@@ -100,53 +78,30 @@ def uniform_square(half_width):
     return ruq.CustomProposal(sample=sample, log_prob=lambda u: -2 * math.log(2 * half_width))
 
 
-def box(runs):
-    widths = (1, 2, 3)
-    methods = {
-        f"half-width {w}": ruq.ImportanceSampling(proposal=uniform_square(w), check_modes=False)
-        for w in widths
-    }
-    found = compared(["linear_2"], methods, runs)
-    yield ("Share of Pf outside the box",)
-    for pair, width in zip(found, widths, strict=True):
-        yield (
-            found,
-            pair,
-            common.percent(1 - (1 - ndtr(-BETA - width) / ndtr(-BETA)) * (1 - 2 * ndtr(-width))),
-        )
+def box(options):
+    common.header("Half-width", *common.ACCURACY, "Pf outside the box, %")
+    for width in common.first_if_quick((1, 2, 3), options):
+        method = ruq.ImportanceSampling(proposal=uniform_square(width), check_modes=False)
+        study, reference = problems.study_and_reference("linear_2", method, options.runs)
+        inside = (1 - ndtr(-BETA - width) / ndtr(-BETA)) * (1 - 2 * ndtr(-width))
+        common.row(width, *common.accuracy(study.summary(reference)), common.in_percent(1 - inside))
 
 
-def baselines(runs):
-    yield "Paper's error", "Paper's calls"
-    for name, pf, calls, method in BASELINES:
-        entry = ruq.catalog.get(name)
-        problem = entry.problem if isinstance(method, ruq.BUS) else ruq.as_inequality(entry.problem)
-        found = ruq.compare(
-            jax.random.key(0), {name: problem}, [method], runs=runs, references={name: entry.reference}
-        )
-        yield found, next(iter(found)), common.percent(pf / entry.reference - 1, signed=True), f"{calls:,}"
-
-
-# Each gives the titles of its further columns, and then for each row a comparison, a pair and those columns.
-TABLES = {subset: 500, lines: 200, monte_carlo: 500, importance: 500, box: 100, baselines: 50}
+def baselines(options):
+    common.header(*common.COMPARED, "Paper's error, %", "Paper's calls")
+    for name, pf, calls, method in common.first_if_quick(BASELINES, options):
+        problem, reference = problems.problem_and_reference(name)
+        if isinstance(method, ruq.MonteCarlo):
+            problem = ruq.as_inequality(problem)
+        summary = ruq.replicate(jax.random.key(0), problem, method, runs=options.runs).summary(reference)
+        paper = common.in_percent(pf / reference - 1, signed=True), f"{calls:,}"
+        common.row(name, type(method).__name__, *common.accuracy(summary), *paper)
 
 
 def main(argv=None):
-    names = {table.__name__: table for table in TABLES}
-    parser = common.parser(__doc__, runs=None)
-    parser.add_argument("tables", nargs="*", default=list(names), help=f"any of {', '.join(names)}")
-    options = parser.parse_args(argv)
-    if unknown := set(options.tables) - set(names):
-        parser.error(f"there is no table {unknown.pop()}; choose among {', '.join(names)}")
-    for table in [box] if options.quick else map(names.get, options.tables):
-        rows = table(8 if options.quick else options.runs or TABLES[table])
-        common.header(*common.COMPARED, *next(rows))
-        for comparison, pair, *further in rows:
-            common.row(*common.compared(comparison, pair), *further)
+    common.make_parts(__doc__, [subset, lines, monte_carlo, importance, box, baselines], argv, runs=200)
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", ruq.EstimateWarning)  # A column counts them.
-    ruq.enable_cache()
+    common.configure()
     main()

@@ -1,5 +1,6 @@
 """Problems on which a method can say ok while it has missed a part of failure. Each comes with its reference."""
 
+import functools
 import math
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 from scipy.special import ndtr
 
 import ruq_jax as ruq
+from experiments.invented.references import any_of, rotated_axes
 
 RESISTANCE = ruq.Normal(mean=120, std=10)
 USUAL_LOAD = ruq.Normal(mean=50, std=10)
@@ -55,3 +57,34 @@ def oscillator(level=1.8):
         return level - jnp.max(jnp.abs(displacement))
 
     return ruq.Problem(ruq.Inputs.standard_normal(count), margin), {1.8: 1.17e-3, 2.4: 6.10e-7}[level]
+
+
+def two_scales():
+    system = ruq.series(lambda x: 30 * (3.6 - x["u"][0]), lambda x: 5 - x["u"][1])
+    return ruq.Problem(ruq.Inputs.standard_normal(2), system), any_of(ndtr(-3.6), ndtr(-5))
+
+
+def three_modes():
+    """Ten variables, scales from 1e-6 to 1e6, and a lognormal load in the largest mode."""
+    a, b, c = rotated_axes(10, 3)
+    system = ruq.series(
+        lambda x: 1e6 * (math.exp(0.5 * 3.8) - jnp.exp(0.5 * a @ x["u"])),
+        lambda x: 4.0 - b @ x["u"],
+        lambda x: 1e-6 * (4.2 - c @ x["u"]),
+    )
+    return ruq.Problem(ruq.Inputs.standard_normal(10), system), any_of(ndtr(-3.8), ndtr(-4.0), ndtr(-4.2))
+
+
+def measured():
+    """A precise reading leaves one margin small and nearly certain, while the other holds most of Pf."""
+    system = ruq.series(lambda x: 1e-3 * (2.9 - x["u"][0]), lambda x: 1e3 * (3.6 - x["u"][1]))
+    reading = ruq.Measurement("u[0]", value=2, std=0.25)
+    reference = any_of(ndtr(-(2.9 - 32 / 17) * math.sqrt(17)), ndtr(-3.6))
+    return ruq.Problem(ruq.Inputs.standard_normal(4), system).observe(reading), reference
+
+
+CASES = {
+    **{build.__name__: build for build in (absent_load, rare_component, hundred_modes)},
+    **{f"oscillator_{level}": functools.partial(oscillator, level) for level in (1.8, 2.4)},
+    **{build.__name__: build for build in (two_scales, three_modes, measured)},
+}

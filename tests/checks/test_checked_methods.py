@@ -11,7 +11,7 @@ from scipy.special import ndtr
 import ruq_jax as ruq
 from experiments import coverage
 from experiments.invented import hard
-from experiments.margin_scales import three_modes
+from experiments.invented.hard import three_modes
 from ruq_jax import Status
 from tests.support.assertions import assert_unbiased
 from tests.support.methods import is_right, one_by_one

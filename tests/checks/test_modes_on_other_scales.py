@@ -7,7 +7,7 @@ import pytest
 from scipy.special import ndtr
 
 import ruq_jax as ruq
-from experiments.margin_scales import measured, two_scales
+from experiments.invented.hard import measured, two_scales
 from ruq_jax.problem.integrand import Integrand
 from ruq_jax.results.printout import skipped_mode_check
 from ruq_jax.search.margin_scales import PILOT_POINTS, with_scaled_margins

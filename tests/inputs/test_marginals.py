@@ -205,4 +205,4 @@ def test_bad_parameters_are_refused_with_the_cause(build, message):
 
 def test_the_experiment_runs(capsys):
     marginal_tails.main(["--quick"])
-    assert "| Gumbel | 6 |" in capsys.readouterr().out
+    assert "| Gumbel |  | " in capsys.readouterr().out

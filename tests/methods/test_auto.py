@@ -132,7 +132,7 @@ def test_touching_components_form_one_mode():
 
 @pytest.mark.slow
 def test_the_script_prints_a_row(capsys):
-    score.main(["--quick"])
+    score.main(["hard", "--quick"])
     assert "| hexagon | 4 |" in capsys.readouterr().out
 
 

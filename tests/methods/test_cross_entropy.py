@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import ruq_jax as ruq
-from experiments import geyer_cross_entropy, lectures_cross_entropy
+from experiments import common, geyer_cross_entropy, lectures_cross_entropy
 from experiments.geyer_cross_entropy import EXAMPLES, one_of
 from tests.support.assertions import RUNS, assert_covers, assert_unbiased
 
@@ -116,9 +116,10 @@ def test_bad_settings(build, message):
         build()
 
 
-def test_experiments(tmp_path, capsys):
-    geyer_cross_entropy.main(["--quick", "--images", str(tmp_path)])
+def test_experiments(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(common, "OUTPUT", tmp_path)
+    geyer_cross_entropy.main(["errors", "figures_3_4", "--quick"])
     assert "(2.99)" in capsys.readouterr().out
     assert (tmp_path / "geyer-series.png").exists()
-    lectures_cross_entropy.main(["--quick"])
+    lectures_cross_entropy.main(["gaussian", "--quick"])
     assert "| parabola | Gaussian |" in capsys.readouterr().out

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 import ruq_jax as ruq
-from experiments import score
+from experiments.problems import problem_and_reference
 from tests.support.assertions import RUNS, assert_covers, assert_unbiased
 from tests.support.methods import METHODS, is_right, one_by_one, with_slow
 
@@ -19,7 +19,7 @@ def _problem(limit_state):
     return ruq.Problem(ruq.Inputs.standard_normal(2), lambda x: limit_state(x["u"]))
 
 
-CURVED = {name: score.problem_and_reference(name) for name in ("four_branch", "parabola", "pentagon")}
+CURVED = {name: problem_and_reference(name) for name in ("four_branch", "parabola", "pentagon")}
 
 
 def _curved(x):

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import ndtr
 
 import ruq_jax as ruq
-from experiments import form, straub_spatial, tables
+from experiments import common, form, straub_spatial, tables
 from ruq_jax import Status
 from tests.support.assertions import RUNS, assert_covers
 
@@ -184,14 +184,15 @@ def test_the_experiment_runs(script, expected, capsys):
 
 
 def test_shinozukas_box_misses_what_lies_outside_it(capsys):
-    tables.main(["--quick"])
-    cells = capsys.readouterr().out.splitlines()[-3].replace("%", "").split("|")
-    bias = float(cells[4].split()[0])
+    tables.main(["box", "--quick"])
+    cells = capsys.readouterr().out.splitlines()[-1].split("|")
+    bias = float(cells[3])
     assert bias == pytest.approx(-float(cells[-2]), abs=2) and bias < -30
 
 
-def test_straubs_figure_is_drawn(tmp_path, capsys):
-    straub_spatial.main(["--quick", "--images", str(tmp_path)])
+def test_straubs_figure_is_drawn(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(common, "OUTPUT", tmp_path)
+    straub_spatial.main(["rejection", "--quick"])
     sampled, exact = map(float, capsys.readouterr().out.splitlines()[-1].split("|")[2:4])
     assert abs(sampled - exact) < 4 * np.sqrt(exact / 4000)
     assert (tmp_path / "straub-figure-1.png").stat().st_size > 0

@@ -294,5 +294,5 @@ def test_misuse_is_refused_with_the_cure(build, message):
 def test_the_experiment_and_anastruct_against_the_jax_truss(capsys):
     pytest.importorskip("anastruct")
     assert experiment.largest_difference(points=3) < 1e-6
-    experiment.main(["--quick"])
-    assert "| yes |" in capsys.readouterr().out
+    experiment.main(["crashes", "--quick"])  # It raises unless the function's own count equals the calls.
+    assert "| `BlackBox` | 4 |" in capsys.readouterr().out

@@ -206,8 +206,10 @@ def test_the_catalog_truss_agrees_with_the_closed_form_and_the_pinned_values():
     solved = float(jax.jit(problem.model)(x)["deflection"])
     assert solved == pytest.approx(truss_reference.deflection(x), rel=1e-9)
     assert x["limit"] == pytest.approx(truss_reference.LIMIT)
-    pinned = {name: np.broadcast_to(value, 3) for name, value in experiment.PINNED.items()}
-    np.testing.assert_allclose(np.exp(truss_reference.exact_log_pf(pinned)), experiment.PINNED_PF, rtol=4e-3)
+    members = {"E1": [2.1e11, 1.8e11, 2.4e11], "A1": [2e-3, 1.8e-3, 2.2e-3], "E2": 2.1e11, "A2": 1e-3}
+    pinned = {name: np.broadcast_to(value, 3) for name, value in members.items()}
+    known = (1.1222e-6, 7.029e-3, 6.418e-11)
+    np.testing.assert_allclose(np.exp(truss_reference.exact_log_pf(pinned)), known, rtol=4e-3)
 
 
 @pytest.mark.filterwarnings("ignore::ruq_jax.EstimateWarning")

@@ -147,6 +147,6 @@ def test_bad_requests_are_refused(changes, message):
 def test_the_truss_experiment_reaches_its_target_by_quadrature(capsys):
     experiment.main(["--quick"])
     cells = capsys.readouterr().out.strip().splitlines()[-1].split("|")
-    assert float(cells[6]) == pytest.approx(
+    assert float(cells[5]) == pytest.approx(
         aimed(2.0, 4000), abs=0.12
     )  # Four standard errors of the averaged steps.

@@ -109,8 +109,8 @@ def test_a_discrete_input_has_derivatives_by_its_values_and_probabilities():
 
 
 def test_the_experiment_runs(capsys):
-    derivatives.main(["--quick"])
-    assert capsys.readouterr().out.count("| corners |") == 10
+    derivatives.main(["accuracy", "--quick"])
+    assert "| corners | 4 | 10 |" in capsys.readouterr().out
 
 
 @pytest.mark.slow
