@@ -48,7 +48,6 @@ AT_1000 = {
     "parabola": [(3.01e-3, 0.11), (2.94e-3, 0.10), (2.93e-3, 0.12)],
     "four_branch": [(2.17e-3, 0.21), (1.45e-3, 0.30), (1.82e-3, 0.16)],
     "linear_2": [(1.52e-4, 1.53), (0.64e-5, 1.44), (1.60e-4, 0.54)],
-    "linear_convex": [(4.83e-3, 0.13), (4.19e-3, 0.26), (4.64e-3, 0.12)],
 }
 _COLUMNS = ("Runs", "Mean × 10³", "Levels", "Coverage, %", "Not ok")
 
@@ -84,11 +83,11 @@ def _cells(ours, size, mean, levels):
 
 
 def errors(options):
-    """Tables 1 and 3."""
+    """Tables 1 and 3, at the least and the most samples. Figure 9 also has a size between them."""
     common.header("Problem", "Method", "Samples", "Error", *_COLUMNS)
     for name, label in common.first_if_quick(itertools.product(PUBLISHED, METHODS), options):
         table, reference = PUBLISHED[name]
-        for size, (mean, cov, levels) in common.first_if_quick(table[label].items(), options):
+        for size, (mean, cov, levels) in common.first_if_quick(list(table[label].items())[::2], options):
             ours = example(name, METHODS[label](size), options.runs)
             error = f"{ours.rmse:.3f} ({published_error(mean, cov, reference):.3f})"
             common.row(name, label, size, error, *_cells(ours, size, mean, levels))
@@ -103,7 +102,7 @@ def components(options):
 
 
 def safeguards(options):
-    """The four examples at 1,000 samples a level: our plain fit with the paper's, and our default."""
+    """Three examples at 1,000 samples a level: our plain fit with the paper's, and our default."""
     plain_columns = "Plain bias, %", "Plain COV", "Plain coverage, %", "Plain, not ok"
     common.header("Problem", "Method", "Runs", *plain_columns, "Bias, %", "COV", "Coverage, %")
     for name, (number, label) in common.first_if_quick(

@@ -10,7 +10,7 @@ import ruq_jax as ruq
 from experiments import common, problems
 
 # The samples of the single Monte Carlo runs to a COV of 5 % in Song's lectures.
-LECTURES = {"parabola": 128_000, "four_branch": 190_000, "cantilever_bar": 60_000, "noisy_parabola": 130_000}
+LECTURES = {"parabola": 128_000, "four_branch": 190_000, "cantilever_bar": 60_000}
 # The single runs in the RU-SAIS paper's Tables 1, 3, 4 and 6: Pf, calls, and our method at about those calls.
 BASELINES = [
     ("bimodal_update", 3.63e-5, 208_000, ruq.BUS(samples=30_000, check_modes=False)),
@@ -30,7 +30,7 @@ def _print_comparison(names, methods, options):
 
 def subset(options):
     """Cheap problems get ten times the runs, which narrows the bias that a row can show."""
-    multiples = {"parabola": 10, "four_branch": 10, "linear_2": 10, "linear_1000": 1}
+    multiples = {"parabola": 10, "linear_2": 10, "linear_1000": 1}
     method = ruq.SubsetSimulation(check_modes=False)
     common.header("Problem", *common.ACCURACY, "Median reported COV, %")
     for name in common.first_if_quick(multiples, options):
@@ -40,7 +40,7 @@ def subset(options):
 
 
 def lines(options):
-    both = ("parabola", "four_branch", "paraboloid_convex", "paraboloid_concave", "thin_slabs_3", "pentagon")
+    both = ("parabola", "four_branch", "paraboloid_convex", "thin_slabs_3", "pentagon")
     common.header(*common.COMPARED)
     _print_comparison((*both, "truss", "linear_100"), [ruq.LineSampling(check_modes=False)], options)
     _print_comparison((*both, "hidden_box"), [ruq.DirectionalSampling(check_modes=False)], options)
@@ -59,11 +59,11 @@ def importance(options):
     def sampler(proposal):
         return ruq.ImportanceSampling(target_cov=0.05, proposal=proposal, check_modes=False)
 
-    names = ("parabola", "four_branch", "cantilever_bar", "parallel_planes", "paraboloid_concave")
+    names = ("parabola", "four_branch", "parallel_planes", "paraboloid_concave")
     outside = {"outside the β-sphere": sampler(ruq.OutsideSphere())}
     common.header(*common.COMPARED)
     _print_comparison(names, {"design points": sampler(None)}, options)
-    _print_comparison(("parabola", "paraboloid_flat"), outside, options)
+    _print_comparison(["parabola"], outside, options)
 
 
 def uniform_square(half_width):
