@@ -17,7 +17,7 @@ import ruq_jax as ruq
 from experiments import common, problems, score
 from ruq_jax import tuning
 
-# Those of the development problems on which some heuristic matters most.
+# The problems on which some heuristic matters most.
 PROBLEMS = [
     *("parabola", "thin_arch", "hidden_ball", "three_members_6", "corrosion"),
     *("exponential_sum_12", "side_bend_24", "curved_branch_30"),
