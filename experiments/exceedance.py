@@ -3,7 +3,6 @@
 The cost counts a gradient as three calls. It is compared with that of ``estimate`` with a COV of 5 % at the last level.
 """
 
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -255,7 +254,7 @@ CASES = {
 }  # fmt: skip
 COLUMNS = (
     "Quantity", "Runs", "Largest bias", "Largest RMSE", "Coverage", "Least coverage", "Coverage of quantiles",
-    "RMSE of the mean excess", "ok", "Cost", "Over one estimate", "Seconds",
+    "RMSE of the mean excess", "ok", "Cost", "Over one estimate",
 )  # fmt: skip
 
 
@@ -270,11 +269,10 @@ def measure(name, runs, target_cov, verbose=False):
     levels = np.unique(quantiles - 0.5 * case.is_discrete)
     exact = np.array([case.tail(level) for level in levels])
     keys = jax.random.split(jax.random.key(2025), runs)
-    seconds, curves = [], []
-    for key in keys:
-        started = time.process_time()
-        curves.append(ruq.exceedance(key, case.problem, case.quantity, peak=case.peak, target_cov=target_cov))
-        seconds.append(time.process_time() - started)
+    curves = [
+        ruq.exceedance(key, case.problem, case.quantity, peak=case.peak, target_cov=target_cov)
+        for key in keys
+    ]
     errors = np.nan_to_num(np.array([curve.probability(levels) for curve in curves]) / exact - 1, nan=-1)
     low, high = np.stack([curve.interval(levels) for curve in curves], axis=1)
     holds = (low <= exact) & (exact <= high)
@@ -299,7 +297,6 @@ def measure(name, runs, target_cov, verbose=False):
         common.percent(np.mean([curve.ok for curve in curves])),
         f"{np.mean(costs):,.0f}",
         f"{np.mean(costs) / np.mean(single):.1f}",
-        f"{np.median(seconds):.2f}",
     )
 
 

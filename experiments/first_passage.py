@@ -1,7 +1,6 @@
 """Auto on first passages, over independent runs, with a gradient as three calls."""
 
 import time
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -125,11 +124,12 @@ def main(argv=None):
     parser.add_argument("--only", nargs="+", choices=[*CASES, "steps"], default=[*CASES, "steps"])
     parser.add_argument("--methods", nargs="+", choices=["Auto", "SubsetSimulation"], default=["Auto"])
     options = parser.parse_args(argv)
-    common.header("Problem", "Method", "Runs", "Bias", "RMSE", "Coverage", "Ok", "Cost", "W")
-    for name in ["oscillator_1.8"] if options.quick else [name for name in options.only if name in CASES]:
+    if names := [name for name in options.only if name in CASES]:
+        common.header("Problem", "Method", "Runs", "Bias", "RMSE", "Coverage", "Ok", "Cost", "W")
+    for name in common.first_if_quick(names, options):
         for method in options.methods:
             accuracy(name, method, 2 if options.quick else options.runs)
-    if "steps" in options.only and not options.quick:
+    if "steps" in options.only:
         common.header(
             "Instants",
             "First estimate, s",
@@ -138,13 +138,12 @@ def main(argv=None):
             "Calls",
             "Peak MB",
         )
-        for instants, step in ((1501, 0.02), (15_001, 0.002)):
+        for instants, step in common.first_if_quick([(1501, 0.02), (15_001, 0.002)], options):
             found = timing.measure((resources, {"instants": instants, "step": step}), timing.cores()[:1])
             seconds = (f"{value:.2g}" for value in found["cells"])
             common.row(f"{instants:,}", *seconds, f"{found['calls']:,}", f"{found['megabytes']:,.0f}")
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", ruq.EstimateWarning)  # A column counts them.
-    ruq.enable_cache()
+    common.configure(float64=False)
     main()

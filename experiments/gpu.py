@@ -81,7 +81,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         common.row(*cells)
     if not (options.no_benchmark or options.quick):
         print()
-        compare.main([])
+        compare.main(["--details"])
     if failures:
         raise SystemExit(f"{failures} rows of the accuracy table fail.")
 

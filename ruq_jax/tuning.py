@@ -4,7 +4,7 @@ Each is marked as one of:
 
 - Derived: it follows from a formula, from rounding, or from a limit on memory or time, and a wide range would do.
 - Literature: it comes from the source named.
-- Tuned: it was chosen on the development problems. docs/validation/ablation.md shows what changing it does.
+- Tuned: it was chosen on the development problems. docs/validation/ablation.md shows what changing the chief ones does.
 """
 
 # Sizes

@@ -15,7 +15,6 @@ from tests.support.methods import METHODS
 @pytest.mark.parametrize(
     ("script", "expected"),
     [
-        (compare, "| parabola | CrossEntropy | float64 | 10"),
         pytest.param(scaling, "| CrossEntropy on parabola | 100 |", marks=pytest.mark.slow),
         (kernels, "| effective sample size | 1 |"),
         (startup, "| First estimate, empty cache, s |"),
@@ -24,6 +23,12 @@ from tests.support.methods import METHODS
 def test_a_script_prints_its_table(script, expected, capsys):
     script.main(["--quick"])
     assert expected in capsys.readouterr().out
+
+
+def test_the_benchmark_prints_its_rows_and_their_ratios(capsys):
+    compare.main(["--quick", "--details"])
+    printed = capsys.readouterr().out
+    assert "| parabola | CrossEntropy | float64 | 10" in printed and "| cross entropy | parabola |" in printed
 
 
 @pytest.mark.parametrize("name", kernels.KERNELS)

@@ -17,7 +17,7 @@ PAIRS = (
     ("parabola", "SubsetSimulation", "subset simulation"),
     ("linear_100", "SubsetSimulation", "subset simulation"),
 )
-LINE_METHODS = {"DirectionalSampling": ("directional sampling",), "LineSampling": peer.LINE_METHODS}
+LINE_METHODS = ("DirectionalSampling", "LineSampling")
 WITH_LINE_METHODS = ("parabola", "paraboloid_convex")
 
 
@@ -30,13 +30,13 @@ class Case(NamedTuple):
 Figures = dict[Case, dict[str, Any]]
 
 
-def cases(problems: Sequence[str]) -> list[Case]:
+def cases(problems: Sequence[str], with_lines: bool = False) -> list[Case]:
     """Each problem's rows lie together, so that the two sides meet the machine in the same state."""
     listed = []
     for problem in problems:
         methods = ["Auto", *(method for name, method, _ in PAIRS if name == problem)]
         listed += [Case(problem, method, precision) for method in methods for precision in PRECISIONS]
-        if problem in WITH_LINE_METHODS:
+        if with_lines and problem in WITH_LINE_METHODS:
             listed += [Case(problem, method, "float64") for method in LINE_METHODS]
         # NAIS, a kernel density, takes minutes a run in 100 dimensions.
         listed += [Case(problem, m, PEER) for m in peer.METHODS if (problem, m) != ("linear_100", "NAIS")]
@@ -92,31 +92,45 @@ def print_row(case: Case, figures: dict[str, Any]) -> None:
     )
 
 
-def print_ratios(found: Figures) -> None:
-    def ratios(problem: str, method: str, theirs: float, measure: Any) -> list[str]:
-        own = [found.get(Case(problem, method, precision)) for precision in PRECISIONS]
-        return [f"{_ratio(theirs / measure(one))} ({one['compile']:.0f} s)" if one else "" for one in own]
+def _ratios(found: Figures, problem: str, method: str, theirs: float, measure: Any) -> list[str]:
+    own = [found.get(Case(problem, method, precision)) for precision in PRECISIONS]
+    return [_ratio(theirs / measure(one)) if one else "" for one in own]
 
-    header("OpenTURNS's time over ours (our compile time)", *PRECISIONS)
-    for problem, method, their_method in PAIRS:
-        if theirs := found.get(Case(problem, their_method, PEER)):
-            cells = ratios(problem, method, theirs["seconds"], lambda figures: figures["seconds"])
-            row(f"A run of {their_method}, {problem}", *cells)
-    for problem in dict.fromkeys(case.problem for case in found if case.method == "Auto"):
-        times = {
-            c.method: to_one_percent(f) for c, f in found.items() if (c.problem, c.side) == (problem, PEER)
+
+def print_times_to_one_percent(found: Figures) -> None:
+    """Line sampling follows one direction. Its ratio is shown only where that is enough, as on a plane."""
+    header(
+        *("Problem", "Auto, ms", "Its compiling, s", "The best of OpenTURNS", "Its ms"),
+        *("Ratio", "In float32", "Ratio to its line sampling"),
+    )
+    for problem in dict.fromkeys(case.problem for case in found):
+        theirs = {
+            case.method: one for case, one in found.items() if (case.problem, case.side) == (problem, PEER)
         }
-        ranked = sorted(set(times) - set(peer.LINE_METHODS), key=times.get)
-        adaptive = [method for method in ranked if method in peer.LEVEL_METHODS]
-        for rival in dict.fromkeys(ranked[:1] + adaptive[:1]):
-            title = "its best of six" if rival == ranked[0] else "its best adaptive sampler"
-            cells = ratios(problem, "Auto", times[rival], to_one_percent)
-            row(f"1 % error, {problem}: Auto against {title}, {rival}", *cells)
-        for method, rivals in [("Auto", peer.LINE_METHODS), *LINE_METHODS.items()]:
-            if times and Case(problem, method, "float64") in found:
-                rival = min(rivals, key=times.get)
-                cells = ratios(problem, method, times[rival], to_one_percent)
-                row(f"1 % error, {problem}: {method} against its {rival}", *cells)
+        times = {method: to_one_percent(one) for method, one in theirs.items()}
+        rival = min(set(times) - set(peer.LINE_METHODS), key=times.get)
+        lines = min(peer.LINE_METHODS, key=times.get)
+        method = next(case.method for case in found if case.problem == problem)
+        own = found[Case(problem, method, "float64")]
+        row(
+            problem,
+            _milliseconds(to_one_percent(own)),
+            f"{own['compile']:.0f}",
+            rival,
+            _milliseconds(times[rival]),
+            *_ratios(found, problem, method, times[rival], to_one_percent),
+            _ratio(times[lines] / to_one_percent(own)) if theirs[lines]["rmse"] < 0.01 else "",
+        )
+
+
+def print_same_methods(found: Figures) -> None:
+    header("A run of", "Problem", "OpenTURNS, ms", "Ratio", "In float32")
+    for problem, method, their_method in PAIRS:
+        if (theirs := found.get(Case(problem, their_method, PEER))) and Case(
+            problem, method, "float64"
+        ) in found:
+            ratios = _ratios(found, problem, method, theirs["seconds"], lambda figures: figures["seconds"])
+            row(their_method, problem, _milliseconds(theirs["seconds"]), *ratios)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -125,8 +139,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--samples", type=int, default=1000, help="samples for each level")
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
     parser.add_argument("--workers", type=int, help="rows measured at once, each on a core of its own")
+    parser.add_argument("--details", action="store_true", help="list every row, and add our line methods")
     options = parser.parse_args(argv)
-    workers, listed = timing.describe_machine(options.quick), cases(options.problems)
+    workers, listed = timing.describe_machine(options.quick), cases(options.problems, options.details)
     if options.quick:
         options.runs, options.samples = 10, 200
         listed = [
@@ -138,19 +153,23 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(f"OpenTURNS {version('openturns')}")
     else:
         print('OpenTURNS is not installed, so only our side is timed: pip install ".[benchmark]".')
-        listed = [case for case in listed if case.side != PEER]
+        listed, options.details = [case for case in listed if case.side != PEER], True
     jobs = [job(case, options) for case in listed]
     measured = (
         (timing.measure(one, None) for one in jobs)
         if options.quick
         else timing.side_by_side(timing.measure, jobs, options.workers or workers)
     )
-    header(
-        *("Problem", "Method", "Side", "Runs", "ms a run", "Floor, ms", "Compile, s"),
-        *("Bias", "RMSE", "Calls", "Peak MB", "ms to 1 %"),
-    )
+    if options.details:
+        header(
+            *("Problem", "Method", "Side", "Runs", "ms a run", "Floor, ms", "Compile, s"),
+            *("Bias", "RMSE", "Calls", "Peak MB", "ms to 1 %"),
+        )
     found = {}
     for case, figures in zip(listed, measured, strict=True):
-        print_row(case, figures)
         found[case] = figures
-    print_ratios(found)
+        if options.details:
+            print_row(case, figures)
+    if any(case.side == PEER for case in found):
+        print_times_to_one_percent(found)
+        print_same_methods(found)

@@ -1,10 +1,11 @@
 """How long a user waits: for first estimates, gradients and studies, for edited models, and for Ctrl-C.
 
-With --baseline, a checkout of another release does the same work in the same run. Each group of rows has a process of
+With --baseline, another commit of this repository does the same work in the same run. Each group of rows has a process of
 its own, which starts with an empty cache unless the row says otherwise.
 """
 
 import argparse
+import compileall
 import json
 import math
 import pathlib
@@ -167,7 +168,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     groups = [*(name for name in _SCRIPTS if name != "cached"), "interrupt"]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=groups, default=groups)
-    parser.add_argument("--baseline", type=pathlib.Path, help="a checkout of the release to compare with")
+    parser.add_argument("--baseline", help="the commit to compare with, such as 5654e59 for 0.2.0")
     parser.add_argument(
         "--patience", type=float, default=math.inf, help="stop the baseline's sweep at this multiple of ours"
     )
@@ -176,16 +177,25 @@ def main(argv: Sequence[str] | None = None) -> None:
     options = parser.parse_args(argv)
     timing.describe_machine(options.quick)
     header("Work", "Baseline", "This release", "Ratio")
+    with tempfile.TemporaryDirectory() as folder:
+        _print_groups(options, options.baseline and _export(options.baseline, pathlib.Path(folder)))
+
+
+def _export(commit: str, folder: pathlib.Path) -> pathlib.Path:
+    archive = subprocess.run(["git", "archive", commit], cwd=_ROOT, stdout=subprocess.PIPE, check=True)
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
+    compileall.compile_dir(folder, quiet=2)  # An installed package has its bytecode.
+    return folder
+
+
+def _print_groups(options: argparse.Namespace, baseline: pathlib.Path | None) -> None:
     for group in ["estimate"] if options.quick else options.only:
         if group == "interrupt":
             _print_rows({group: max(map(_seconds_to_stop, (1, 4, 12)))}, {})
             continue
         present = measure(group, _ROOT, options)
         most_seconds = options.patience * present.get("sweep", 1)
-        _print_rows(
-            present,
-            measure(group, options.baseline.resolve(), options, most_seconds) if options.baseline else {},
-        )
+        _print_rows(present, measure(group, baseline, options, most_seconds) if baseline else {})
 
 
 if __name__ == "__main__":

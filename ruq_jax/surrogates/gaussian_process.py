@@ -11,7 +11,7 @@ one oblique direction needs only one short length ℓ. All of c, s, ℓ, a, b an
 with a weak prior on ℓ.
 
 The arithmetic is NumPy's, in float64 whatever JAX's precision. The training set grows with every batch, so tinygp
-would compile again and again, and it is slower even then. docs/validation/active-learning.md has the measurements.
+would compile again and again.
 """
 
 import dataclasses
