@@ -9,6 +9,15 @@ from ruq_jax.densities.fixed import CustomProposal, OutsideSphere
 from ruq_jax.densities.gaussian import Gaussian, GaussianMixture
 from ruq_jax.densities.von_mises_fisher import VonMisesFisherMixture
 from ruq_jax.estimate import estimate
+from ruq_jax.inputs.contours import contour
+from ruq_jax.inputs.copulas.families import (
+    ClaytonCopula,
+    FrankCopula,
+    GaussianCopula,
+    GumbelCopula,
+    StudentTCopula,
+)
+from ruq_jax.inputs.copulas.fitted import from_vine
 from ruq_jax.inputs.fields import RandomField
 from ruq_jax.inputs.joint import Inputs
 from ruq_jax.inputs.marginals.closed_form import (
@@ -83,6 +92,7 @@ __all__ = [
     "Beta",
     "BlackBox",
     "Bound",
+    "ClaytonCopula",
     "Command",
     "Comparison",
     "Conditional",
@@ -98,13 +108,16 @@ __all__ = [
     "EstimateWarning",
     "Exponential",
     "FORM",
+    "FrankCopula",
     "Frechet",
     "GEV",
     "Gamma",
     "Gaussian",
+    "GaussianCopula",
     "GaussianMixture",
     "GeneralizedPareto",
     "Gumbel",
+    "GumbelCopula",
     "GumbelMin",
     "ImportanceSampling",
     "ImprovedCrossEntropy",
@@ -137,6 +150,7 @@ __all__ = [
     "SpectralProcess",
     "Status",
     "StudentT",
+    "StudentTCopula",
     "Study",
     "SubsetSimulation",
     "Triangular",
@@ -150,6 +164,7 @@ __all__ = [
     "catalog",
     "compare",
     "conditional",
+    "contour",
     "cut_sets",
     "design",
     "design_values",
@@ -160,6 +175,7 @@ __all__ = [
     "failed_share",
     "first_passage",
     "from_numpyro",
+    "from_vine",
     "lifetime",
     "load",
     "parallel",

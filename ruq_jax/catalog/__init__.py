@@ -8,6 +8,7 @@ from ruq_jax.catalog import (
     analytic,
     conditional,
     decisions,
+    dependent_loads,
     oscillators,
     spatial,
     surveys,
@@ -61,6 +62,13 @@ _BUILDERS: dict[str, Callable[[], Entry]] = {
         surveys.product_gauge,
         surveys.series_60,
         surveys.bowl_80,
+        dependent_loads.joint_loads,
+        dependent_loads.joint_loads_gaussian,
+        dependent_loads.joint_loads_clayton,
+        dependent_loads.joint_loads_frank,
+        dependent_loads.joint_loads_student,
+        dependent_loads.sea_state,
+        dependent_loads.sea_state_steeper,
         decisions.cracked_system,
     )
 }

@@ -7,7 +7,7 @@ are held fixed in the map from u to x, and act through the density of x instead:
     ∂I/∂w = ∫ 1[m ≤ 0] (∂ ln p(x; w) / ∂w) L φ du
 
 The same goes for whatever else moves a gap: the n of a ``Maximum``, the part of each component that a truncation
-leaves, and a correlation. The components' own parameters leave the gaps in place, and may move a bound.
+leaves, a correlation and a copula. The components' own parameters leave the gaps in place, and may move a bound.
 """
 
 from typing import Any, NamedTuple
@@ -124,7 +124,12 @@ class Separated(NamedTuple):
         if inputs.correlation is not None and inputs.correlation.names[0] in weighed:
             factor = inputs.prepared().correlation_factor
             in_map = in_map.replace(correlation_factor=stop_gradient(factor))
-        return cls(in_map, inputs.replace(variables=variables, correlation_factor=factor), names)
+        copulas = None
+        if inputs.copulas is not None and inputs.copula_names[0] in weighed:
+            copulas = inputs.copulas.prepared()
+            in_map = in_map.replace(copulas=stop_gradient(copulas))
+        in_density = inputs.replace(variables=variables, correlation_factor=factor, copulas=copulas)
+        return cls(in_map, in_density, names)
 
     def log_density(self, x: Point) -> Array:
         """It has the derivatives of ln p(x). Its value means nothing."""
@@ -146,13 +151,14 @@ class Separated(NamedTuple):
 
 
 def _names(inputs: Inputs) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The mixtures; and the same with all correlated variables, if one of the mixtures is among those."""
+    """The mixtures; and the same with all correlated variables, or all with copulas, if a mixture is among those."""
     variables = inputs.variables
     names = tuple(
         name for name in inputs.names if variables[name].may_have_gaps and can_separate(variables[name])
     )
-    correlated = () if inputs.correlation is None else inputs.correlation.names
-    return names, tuple(dict.fromkeys((*names, *(correlated if set(names) & set(correlated) else ()))))
+    groups = (inputs.correlated_names, inputs.copula_names)
+    tied = [name for group in groups if set(names) & set(group) for name in group]
+    return names, tuple(dict.fromkeys((*names, *tied)))
 
 
 def coordinates_with_gaps(inputs: Inputs) -> np.ndarray:

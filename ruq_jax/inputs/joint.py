@@ -10,6 +10,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ruq_jax.inputs import conversion
+from ruq_jax.inputs.copulas.families import Copula
+from ruq_jax.inputs.copulas.vine import Vine
 from ruq_jax.inputs.explaining import explaining
 from ruq_jax.inputs.fields import RandomField
 from ruq_jax.inputs.marginals.base import Marginal
@@ -22,6 +24,7 @@ from ruq_jax.inputs.variable import (
     Point,
     UnknownNameError,
     Variable,
+    name_of,
     placeholders,
     unknown_name_message,
 )
@@ -130,7 +133,8 @@ class Inputs(Node):
 
     Correlated variables follow the Nataf model: z = L u, where L is the Cholesky factor of the Gaussian
     correlation matrix, and xᵢ = Fᵢ⁻¹(Φ(zᵢ)). A variable given as a function follows the Rosenblatt
-    transformation, xᵢ = Fᵢ⁻¹(Φ(uᵢ) | x₁, …, xᵢ₋₁).
+    transformation, xᵢ = Fᵢ⁻¹(Φ(uᵢ) | x₁, …, xᵢ₋₁). So do variables with copulas. They are drawn in the order of
+    ``variables``, except that each must come after the neighbour through which the tree reaches it.
 
     Args:
         variables: A dict by name. A value is a marginal (this library's, NumPyro's or a frozen one of SciPy),
@@ -140,6 +144,8 @@ class Inputs(Node):
             vector paired with itself takes one number or a matrix. Pairs left out are independent.
         correlation_type: What those numbers are: ``"pearson"`` (the linear correlation of the physical
             variables), or the rank correlation ``"spearman"`` or ``"kendall"``.
+        copulas: Copulas such as ``GumbelCopula`` by pair of names or elements, for variables without a correlation.
+            The pairs must form a tree, or several. Two variables are independent given any one between them.
 
     Example:
         >>> inputs = ruq.Inputs({"R": ruq.Normal(mean=300, std=30), "area": 314.0})
@@ -155,6 +161,7 @@ class Inputs(Node):
         correlation: Mapping[tuple[str, str], ArrayLike] | None = None,
         *,
         correlation_type: str = "pearson",
+        copulas: Mapping[tuple[str, str], Copula] | Vine | None = None,
     ) -> None:
         if not isinstance(variables, Mapping) or not all(isinstance(name, str) for name in variables):
             raise TypeError('Inputs takes a dict by name, as in {"R": LogNormal(mean=300, std=30)}.')
@@ -175,7 +182,15 @@ class Inputs(Node):
             None if uncorrelated else Correlation(correlation, self.variables, correlation_type)
         )
         self.correlation_factor: Array | None = None
+        self.copulas = self._checked_vine(copulas)
         self._stacks: dict[tuple[str, ...], Variable] = {}
+
+    def _checked_vine(self, copulas: Any) -> Vine | None:
+        if copulas is None:
+            return None
+        vine = copulas if isinstance(copulas, Vine) else Vine.of_pairs(copulas, self.labels)
+        vine.check(self.variables, self.labels, self.correlated_names)
+        return vine if vine.pairs else None
 
     @classmethod
     def standard_normal(cls, dim: int) -> Self:
@@ -202,7 +217,19 @@ class Inputs(Node):
         return iter(self.names)
 
     def __repr__(self) -> str:
-        return f"Inputs({ {name: self[name] for name in self.names} })"
+        copulas = "" if self.copulas is None else f", copulas={self.copulas}"
+        return f"Inputs({ {name: self[name] for name in self.names} }{copulas})"
+
+    def describe_dependence(self) -> list[str]:
+        """A line of words for each correlation and each copula. Variables given as functions are not listed.
+
+        Example:
+            >>> loads = {"wind": ruq.Gumbel(mean=10, std=2), "wave": ruq.Gumbel(mean=6, std=1.5)}
+            >>> ruq.Inputs(loads, copulas={("wind", "wave"): ruq.GumbelCopula(tau=0.5)}).describe_dependence()
+            ["wind and wave: Gumbel copula with Kendall's τ = 0.5 (theta = 2)"]
+        """
+        parts = (self.correlation, self.copulas)
+        return [line for part in parts if part is not None for line in part.describe()]
 
     @property
     def dim(self) -> int:
@@ -225,31 +252,82 @@ class Inputs(Node):
         slices = self.slices()
         return np.concatenate([np.arange(self.dim)[slices[name]] for name in self.correlation.names])
 
+    @property
+    def correlated_names(self) -> tuple[str, ...]:
+        """The variables that have a correlation."""
+        return () if self.correlation is None else self.correlation.names
+
+    @property
+    def copula_names(self) -> tuple[str, ...]:
+        """The variables that the copulas join."""
+        labels = () if self.copulas is None else self.copulas.labels
+        return tuple(dict.fromkeys(name_of(label, self.variables) for label in labels))
+
+    def copula_coordinates(self) -> np.ndarray:
+        """The indices of the coordinates that ``copulas`` acts on, in its order."""
+        assert self.copulas is not None
+        indices = {label: index for index, label in enumerate(self.labels)}
+        return np.array([indices[label] for label in self.copulas.labels], int)
+
+    def copula_across(self, is_member: np.ndarray) -> tuple[str, str] | None:
+        """A pair whose copula ties one of the marked coordinates to one that is not marked, if there is any."""
+        if self.copulas is None:
+            return None
+        return self.copulas.pair_across({self.labels[i] for i in self.copula_coordinates() if is_member[i]})
+
     def prepared(self) -> Self:
         """The same inputs with native parameters and the Nataf factor solved, once for all points."""
         variables = {name: variable.prepared() for name, variable in self.variables.items()}
         factor = self.correlation_factor
         if factor is None and self.correlation is not None:
             factor = self.correlation.factor(variables)
-        return self.replace(variables=variables, correlation_factor=factor, _stacks=_stacked(self.variables))
+        copulas = None if self.copulas is None else self.copulas.prepared()
+        stacks = _stacked(self.variables)
+        return self.replace(variables=variables, correlation_factor=factor, copulas=copulas, _stacks=stacks)
 
-    def physical_point(self, u: Array) -> Point:
-        """The values at one standard normal point ``(dim,)``. The inputs must be prepared."""
+    def normal_scores(self, u: Array) -> Array:
+        """z at one standard normal point ``(dim,)``. The inputs must be prepared.
+
+        A marginal's score is Φ⁻¹(F(x)), which differs from its u if it has a correlation or a copula.
+        """
         if self.correlation_factor is not None:
             index = self.correlated_coordinates()
             u = u.at[index].set(matmul(self.correlation_factor, u[index][:, None])[:, 0])
+        if self.copulas is not None:
+            index = self.copula_coordinates()
+            u = u.at[index].set(self.copulas.to_scores(u[index]))
+        return u
+
+    def independent_normals(self, z: Array) -> Array:
+        """The inverse of ``normal_scores``."""
+        if self.correlation_factor is not None:
+            index = self.correlated_coordinates()
+            z = z.at[index].set(
+                jax.scipy.linalg.solve_triangular(self.correlation_factor, z[index], lower=True)
+            )
+        if self.copulas is not None:
+            index = self.copula_coordinates()
+            z = z.at[index].set(self.copulas.to_independent(z[index]))
+        return z
+
+    def physical_point(self, u: Array) -> Point:
+        """The values at one standard normal point ``(dim,)``. The inputs must be prepared."""
+        return self.values_at_scores(self.normal_scores(u))
+
+    def values_at_scores(self, z: Array) -> Point:
+        """The values at one point's ``normal_scores``."""
         slices = self.slices()
         values = Point()
         stacked_values = Point()
         for names, stack in self._stacks.items():
-            found = stack.to_physical(u[np.array([slices[name].start for name in names])])
+            found = stack.to_physical(z[np.array([slices[name].start for name in names])])
             stacked_values.update(zip(names, jnp.unstack(found), strict=True))
         for name, where in slices.items():
             variable = given_earlier(name, self.variables[name], values)
             values[name] = (
                 stacked_values[name]
                 if name in stacked_values
-                else variable.to_physical(u[where].reshape(variable.standard_shape))
+                else variable.to_physical(z[where].reshape(variable.standard_shape))
             )
         return values
 
@@ -261,13 +339,7 @@ class Inputs(Node):
             variable = given_earlier(name, self.variables[name], values)
             values[name] = jnp.asarray(variable.value, float) if isinstance(variable, Constant) else x[name]
             parts.append(variable.to_standard(values[name]).ravel())
-        u = jnp.concatenate(parts)
-        if self.correlation_factor is None:
-            return u
-        index = self.correlated_coordinates()
-        return u.at[index].set(
-            jax.scipy.linalg.solve_triangular(self.correlation_factor, u[index], lower=True)
-        )
+        return self.independent_normals(jnp.concatenate(parts))
 
     def to_physical(self, u: ArrayLike) -> dict[str, Array]:
         """The values by name at points of standard normal space.

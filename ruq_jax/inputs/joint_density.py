@@ -9,11 +9,34 @@ from jax import Array
 from ruq_jax.inputs.joint import Inputs, given_earlier
 from ruq_jax.inputs.marginals.base import Marginal
 from ruq_jax.inputs.marginals.density import log_density
+from ruq_jax.inputs.nataf import element_labels
 from ruq_jax.inputs.variable import Point, Variable
 
 
 def log_copula_density(inputs: Inputs, variables: Mapping[str, Variable], x: Point) -> Array:
-    """What the correlation adds to the log density at one point. It is 0 for inputs without a correlation factor."""
+    """What the correlation factor and the copulas of prepared inputs add to the log density at one point."""
+    return _log_nataf_density(inputs, variables, x) + _log_vine_density(inputs, variables, x)
+
+
+def labelled_scores(variables: Mapping[str, Variable], x: Mapping[str, Array]) -> dict[str, Array]:
+    """The normal score of each element of these values, by its label."""
+    return {
+        label: score
+        for name, value in x.items()
+        for label, score in zip(
+            element_labels(name, variables[name]), variables[name].to_standard(value).ravel(), strict=True
+        )
+    }
+
+
+def _log_vine_density(inputs: Inputs, variables: Mapping[str, Variable], x: Point) -> Array:
+    if inputs.copulas is None:
+        return jnp.zeros(())
+    scores = labelled_scores(variables, {name: x[name] for name in inputs.copula_names})
+    return inputs.copulas.log_density(jnp.stack([scores[label] for label in inputs.copulas.labels]))
+
+
+def _log_nataf_density(inputs: Inputs, variables: Mapping[str, Variable], x: Point) -> Array:
     if inputs.correlation is None or inputs.correlation_factor is None:
         return jnp.zeros(())
     normals = jnp.concatenate(

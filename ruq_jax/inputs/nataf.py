@@ -18,7 +18,7 @@ from jax import Array
 from ruq_jax.inputs import mehler
 from ruq_jax.inputs.marginals.base import Marginal
 from ruq_jax.inputs.marginals.discrete import Discrete
-from ruq_jax.inputs.variable import Variable, split_element, unknown_name_message
+from ruq_jax.inputs.variable import Variable, name_of, unknown_name_message
 from ruq_jax.tree import Node, as_leaf, is_traced
 
 _GAUSSIAN_FROM_RANK = {
@@ -48,7 +48,7 @@ class Correlation(Node):
             raise TypeError('correlation must map pairs of names to numbers, as in {("R", "F"): 0.2}.')
         self.kind = kind
         self.values = {pair: as_leaf(value, f"The correlation of {pair}") for pair, value in given.items()}
-        mentioned = {name if name in variables else split_element(name)[0] for pair in given for name in pair}
+        mentioned = {name_of(label, variables) for pair in given for label in pair}
         for name in mentioned:
             _check_correlatable(name, variables, kind)
         self.names = tuple(name for name in variables if name in mentioned)
@@ -60,6 +60,15 @@ class Correlation(Node):
 
     def __getitem__(self, pair: tuple[str, str]) -> Array:
         return self.values[pair if pair in self.values else (pair[1], pair[0])]
+
+    def describe(self) -> list[str]:
+        """A line of words for each entry."""
+        lines = []
+        for (first, second), value in self.values.items():
+            which = f"the elements of {first}" if first == second else f"{first} and {second}"
+            number = "matrix" if np.ndim(value) else f"of {float(value):.4g}"
+            lines.append(f"{which}: {self.kind.capitalize()} correlation {number}")
+        return lines
 
     def labels(self, variables: Mapping[str, Variable]) -> list[str]:
         """The names of the coordinates that ``factor`` acts on."""

@@ -3,7 +3,7 @@
 import difflib
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
 from typing import Any, Self, cast
 
 import jax
@@ -75,6 +75,11 @@ def split_element(name: str) -> tuple[str, int | None]:
     """``"P[2]"`` names element 2 of ``P``, counted from 0."""
     match = re.fullmatch(r"(.+)\[(\d+)\]", name)
     return (match[1], int(match[2])) if match else (name, None)
+
+
+def name_of(label: str, names: Container[str]) -> str:
+    """The name of the variable to which a label such as ``"R"`` or ``"P[2]"`` belongs."""
+    return label if label in names else split_element(label)[0]
 
 
 def unknown_name_message(name: object, known: Iterable[str]) -> str:

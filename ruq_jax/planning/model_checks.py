@@ -44,8 +44,8 @@ def check_model(request: Request, timeline: Timeline, is_shared: np.ndarray, dat
         )
     for name in (name for name in request.shared if with_component[name]):
         raise ValueError(
-            f"{name!r} is shared, but is correlated with a variable that is not, or is a function of one. Share "
-            "both, or write the other variable as a function of the shared one."
+            f"{name!r} is shared, but is correlated with a variable that is not, has a copula with one, or is a "
+            "function of one. Share both, or write the other variable as a function of the shared one."
         )
     for one in (one for one in data if observed and not with_component[one.quantity]):
         raise ValueError(

@@ -2,6 +2,7 @@
 
 from ruq_jax.plots.active_learning import learning
 from ruq_jax.plots.comparisons import comparison
+from ruq_jax.plots.contours import contour
 from ruq_jax.plots.estimates import beta_profile, stages
 from ruq_jax.plots.maps import beta_map
 from ruq_jax.plots.planning import plan
@@ -15,6 +16,7 @@ __all__ = [
     "beta_map",
     "beta_profile",
     "comparison",
+    "contour",
     "distribution",
     "error_against_calls",
     "exceedance",

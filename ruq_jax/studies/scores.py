@@ -77,6 +77,7 @@ def _has_score(problem: Problem) -> Array:
         if isinstance(variable, Marginal):
             marks.inputs.variables[name] = _marked(variable)
     marks.inputs.correlation = _filled(inputs.correlation, True)
+    marks.inputs.copulas = _filled(inputs.copulas, True)
     return (ravel_pytree(marks)[0] > 0) & (not has_tied_discrete(problem))
 
 

@@ -15,6 +15,7 @@ from ruq_jax.derivatives.slopes import REASONS, Slopes, sampled_slopes
 from ruq_jax.derivatives.surface_integral import DerivativeStatus
 from ruq_jax.driver.method import Method
 from ruq_jax.estimate import DEFAULT_METHOD, estimate
+from ruq_jax.inputs.joint import Inputs
 from ruq_jax.problem.problem import Problem
 from ruq_jax.request_checks import check_request
 from ruq_jax.results.result import Result
@@ -38,8 +39,8 @@ _BY_SCORE = (
 class Sensitivity(Node):
     """What ``sensitivity`` found. It prints as tables.
 
-    Parameters have names such as ``"R.mean"``, ``"area"``, ``"correlation(R, F)"`` and ``"observations[0].value"``.
-    Each entry of a dict has the shape of its parameter or variable.
+    Parameters have names such as ``"R.mean"``, ``"area"``, ``"correlation(R, F)"``, ``"copula(wind, wave).tau"`` and
+    ``"observations[0].value"``. Each entry of a dict has the shape of its parameter or variable.
 
     Attributes:
         result: The estimate.
@@ -162,6 +163,9 @@ def _label(path: tuple[Any, ...]) -> str | None:
     elif steps[:2] == ["inputs", "correlation"]:
         name = "correlation({}, {})".format(*steps[3])
         rest = []
+    elif steps[:3] == ["inputs", "copulas", "pairs"]:
+        name = "copula({}, {})".format(*steps[3])
+        rest = steps[4:]
     elif steps[:2] == ["inputs", "variables"]:
         name = steps[2]
         rest = [] if steps[3:] == ["value"] else steps[3:]
@@ -202,6 +206,28 @@ def _slopes(key: Array, problem: Problem, result: Result, count: int) -> tuple[S
     return found._replace(values=values, errors=errors), reason + _BY_SCORE  # type: ignore[arg-type]
 
 
+def _require_whole_copulas(inputs: Inputs, groups: Mapping[str, np.ndarray]) -> None:
+    for name, is_member in groups.items():
+        if pair := inputs.copula_across(is_member):
+            raise ValueError(
+                f"The group {name!r} holds only one of {pair[0]!r} and {pair[1]!r}, which have a copula. "
+                "Put both in it, or neither."
+            )
+
+
+def _total_effects(
+    key: Array, problem: Problem, result: Result, groups: Mapping[str, np.ndarray]
+) -> tuple[Effects, str]:
+    """The effects and a message. A variable with a copula is not drawn again alone, so it has none of its own."""
+    tied = problem.inputs.copula_names
+    with interruptible(problem.model):
+        found = effects(key, problem, result, groups, unused_inputs(problem) | set(tied))
+    for name in tied:
+        found.total[name] = found.total_errors[name] = np.full_like(found.total[name], np.nan)
+    note = f"The total effects of {', '.join(tied)} are NaN, since copulas join them. Give them as one of groups=."
+    return found, note if tied else ""
+
+
 def sensitivity(
     key: Array,
     problem: Problem,
@@ -229,7 +255,7 @@ def sensitivity(
         cost_ratio: For the value of information, the cost of a repair over that of a failure. It defaults to Pf,
             at which both decisions have the same expected cost.
         total_effects: Whether to give each variable's total-effect index too. Each costs 1,024 model calls, or twice
-            as many with data. A random field counts as one variable.
+            as many with data. A random field counts as one variable. Variables with copulas have one only as a group.
         groups: By name, lists of variables or of elements such as ``"P[2]"``. Each group gets a first-order and a
             total-effect index, at the cost of two variables. Giving groups implies ``total_effects``.
 
@@ -252,6 +278,7 @@ def sensitivity(
     if cost_ratio is not None:
         require_fraction(cost_ratio, "cost_ratio")
     members = {} if groups is None else group_coordinates(problem.inputs, groups)
+    _require_whole_copulas(problem.inputs, members)
     result = estimate(key, problem, method, warm_start, keep_samples=True)
     if result.failure_samples is None or (problem.observations and result.posterior_samples is None):
         raise ValueError(f"{type(method).__name__} keeps no samples, which sensitivity needs. Use Auto.")
@@ -271,8 +298,8 @@ def sensitivity(
     measures = importance(jax.random.fold_in(key, 1), problem, result, cost_ratio)
     further = Effects(None, None, {}, {}, 0)  # type: ignore[arg-type]
     if total_effects or groups is not None:
-        with interruptible(problem.model):
-            further = effects(jax.random.fold_in(key, 2), problem, result, members, unused_inputs(problem))
+        further, note = _total_effects(jax.random.fold_in(key, 2), problem, result, members)
+        message = f"{message} {note}".strip()
     measures.sobol.update(further.first_order)
     measures.sobol_errors.update(further.first_order_errors)
     return Sensitivity(

@@ -12,11 +12,13 @@ from jax import Array
 
 from ruq_jax.compilation import jaxprs
 from ruq_jax.compilation.stages import stage
+from ruq_jax.inputs.copulas.vine import Vine
 from ruq_jax.inputs.joint import Dependent, Inputs, as_variable, given_earlier
+from ruq_jax.inputs.joint_density import labelled_scores
 from ruq_jax.inputs.marginals.base import Marginal
 from ruq_jax.inputs.marginals.density import log_density
 from ruq_jax.inputs.marginals.discrete import Discrete
-from ruq_jax.inputs.variable import Constant, Point, unknown_name_message
+from ruq_jax.inputs.variable import Constant, Point, name_of, unknown_name_message
 from ruq_jax.problem.observations import LogLikelihood, read_quantity
 from ruq_jax.problem.problem import Problem
 
@@ -33,18 +35,28 @@ class _OffsetInputs(Inputs):
         return super().standard_point(x) - self._offset
 
 
+def _copulas_given(inputs: Inputs, values: Mapping[str, Array]) -> Vine | None:
+    """The copulas conditioned on these values, or None if they join no other variable."""
+    if inputs.copulas is None or set(inputs.copula_names) <= values.keys():
+        return None
+    known = {name: values[name] for name in inputs.copula_names if name in values}
+    scores = labelled_scores(inputs.variables, known)
+    return inputs.copulas.given({label: scores[label] for label in inputs.copulas.labels if label in scores})
+
+
 @stage
 def _inputs_given(inputs: Inputs, values: Mapping[str, Array]) -> Inputs:
-    """The inputs with these values as constants, and their correlated normals conditioned on them.
+    """The inputs with these values as constants, and their copulas and correlated normals conditioned on them.
 
     With the known normals z_B first, let the Cholesky factor of the correlation have the blocks L_BB, L_AB, L_AA:
 
         z_A = L_AA (u + offset),    offset = L_AA⁻¹ L_AB L_BB⁻¹ z_B
     """
     fixed = {name: Constant(value) for name, value in values.items()}
-    if inputs.correlation is None or not values.keys() & set(inputs.correlation.names):
+    inputs = inputs.replace(copulas=_copulas_given(inputs, values))
+    names = inputs.correlated_names
+    if not values.keys() & set(names):
         return inputs.replace(variables=inputs.variables | fixed)
-    names = inputs.correlation.names
     prepared = inputs.prepared()
     rest = prepared.replace(variables=prepared.variables | fixed)
     is_known = np.concatenate([np.full(inputs.variables[name].dim, name in values) for name in names])
@@ -134,14 +146,13 @@ class Condition:
 
 
 def _check_names(inputs: Inputs, on: Sequence[str]) -> None:
-    correlated = () if inputs.correlation is None else inputs.correlation.names
     for name in on:
         if name not in inputs.names:
             hint = " Condition on a whole vector, or make its element a variable." if "[" in str(name) else ""
             raise ValueError(
                 f"Cannot condition on {name!r}. {unknown_name_message(name, inputs.names)}{hint}"
             )
-        if name in correlated and isinstance(inputs.variables[name], Discrete):
+        if name in inputs.correlated_names and isinstance(inputs.variables[name], Discrete):
             raise ValueError(
                 f"Cannot condition on {name!r}, which is discrete and correlated. "
                 "Write the other variables as functions of it instead."
@@ -150,3 +161,11 @@ def _check_names(inputs: Inputs, on: Sequence[str]) -> None:
         raise ValueError(f"on must name at least one input, and each only once, but is {list(on)}.")
     if sum(inputs.variables[name].dim for name in on) == inputs.dim:
         raise ValueError("on names every random variable, so nothing is left to make failure uncertain.")
+    if inputs.copulas is not None:
+        known = [label for label in inputs.copulas.labels if name_of(label, inputs.variables) in on]
+        if inputs.copulas.starting_with(known) is None:
+            raise ValueError(
+                f"Cannot condition on {' and '.join(map(repr, known))}: the copulas join them only through other "
+                "variables, whose distribution given them has no closed form. Condition on those as well, or observe "
+                "the values with a Measurement."
+            )

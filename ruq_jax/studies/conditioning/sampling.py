@@ -133,10 +133,9 @@ def checked(problem: Problem, given: Mapping[str, Any]) -> Draws:
     count = max(counts.values())
     if set(counts.values()) - {1, count}:
         raise ValueError(f"Every input needs the same number of draws, but they have {counts}.")
-    correlation = problem.inputs.correlation
-    for name in columns.keys() & set(() if correlation is None else correlation.names):
+    for name in columns.keys() & {*problem.inputs.correlated_names, *problem.inputs.copula_names}:
         if not np.all(np.isfinite(jax.vmap(variables[name].to_standard)(columns[name]))):  # type: ignore[call-overload]
             raise ValueError(
-                f"Some draws of {name!r} lie outside its support, where its correlations mean nothing."
+                f"Some draws of {name!r} lie outside its support, where its correlations or copulas mean nothing."
             )
     return {name: np.array(np.broadcast_to(c, (count, *c.shape[1:]))) for name, c in columns.items()}

@@ -76,6 +76,11 @@ def check_correlation(timeline: Timeline) -> None:
 def _require_uncorrelated(timeline: Timeline, names: tuple[str, ...], how: str) -> None:
     """Variables that are drawn afresh must be independent of those that are not."""
     inputs = timeline.inputs
+    if pair := inputs.copula_across(timeline.belongs_to(names)):
+        raise ValueError(
+            f"{pair[0]!r} and {pair[1]!r} have a copula, but only one of them is {how}. Renew both, or write the "
+            "renewed one as a function of the other."
+        )
     if inputs.correlation_factor is None:
         return
     coordinates = inputs.correlated_coordinates()
