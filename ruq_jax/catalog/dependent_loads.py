@@ -44,12 +44,12 @@ def joint_loads_clayton() -> Entry:
 
 def joint_loads_frank() -> Entry:
     """The same two loads with the same τ, under a Frank copula."""
-    return _joint_loads(1e-4, copulas={_PAIR: FrankCopula(tau=_TAU)})
+    return _joint_loads(4.4474e-5, copulas={_PAIR: FrankCopula(tau=_TAU)})
 
 
 def joint_loads_student() -> Entry:
     """The same two loads with the same τ, under a Student-t copula with 4 degrees of freedom."""
-    return _joint_loads(1e-3, copulas={_PAIR: StudentTCopula(tau=_TAU, dof=4)})
+    return _joint_loads(5.2132e-4, copulas={_PAIR: StudentTCopula(tau=_TAU, dof=4)})
 
 
 def _period(x: Point) -> LogNormal:

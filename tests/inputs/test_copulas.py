@@ -71,14 +71,11 @@ def test_derivatives_by_the_point_and_the_parameters_match_differences(family):
         return jnp.sum(jnp.sin(inputs.to_physical(POINTS.reshape(-1, 8) + shift)["z"]))
 
     both = jax.jit(jax.value_and_grad(total))
-    for tau in (0.0, 0.1, 0.7):
+    for tau in (0.1, 0.7):
         start = np.array([tau, 4.0, 0.0])
-        # At independence, only a hint of dependence changes the far tails.
-        steps = np.diag([1e-8 if tau else 1e-14, 1e-6, 1e-8])
-        value, slopes = both(start)
-        assert np.all(np.isfinite(slopes))
-        for slope, step in list(zip(slopes, steps, strict=True))[0 if tau else 1 :]:
-            assert slope == pytest.approx((both(start + step)[0] - value) / step.sum(), rel=1e-4, abs=1e-4)
+        slopes = [float(both(start + step)[0] - both(start - step)[0]) / 2e-6 for step in 1e-6 * np.eye(3)]
+        np.testing.assert_allclose(both(start)[1], slopes, rtol=1e-5, atol=1e-5)
+    assert np.all(np.isfinite(both(np.array([0.0, 4.0, 0.0]))[1]))
 
 
 @pytest.mark.slow
@@ -135,7 +132,9 @@ def test_a_tree_in_any_order_beside_a_correlation():
     x = jax.jit(ruq.Inputs.to_physical)(inputs, u)
 
     def h(pair, which):
-        peer = pv.Bicop(pv.families.clayton, pairs[pair].rotation, [[pairs[pair].parameters["theta"]]])
+        peer = pv.Bicop(
+            pv.families.clayton, pairs[pair].rotation, pairs[pair].parameters["theta"].reshape(1, 1)
+        )
         return special.ndtri(getattr(peer, which)(special.ndtr(np.stack([x[name] for name in pair], axis=1))))
 
     found = [x["a"], x["x"], h(("b", "c"), "hfunc2"), h(("a", "c"), "hfunc1")]

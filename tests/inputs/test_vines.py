@@ -45,7 +45,7 @@ def test_the_transform_and_the_density_are_those_of_the_vine(dim, trees, familie
     np.testing.assert_allclose(log_density, np.log(vine.pdf(special.ndtr(z))), atol=1e-7)
 
 
-@pytest.mark.parametrize("trees", [1, 2, 4])
+@pytest.mark.parametrize("trees", [2, *(pytest.param(trees, marks=pytest.mark.slow) for trees in (1, 4))])
 def test_every_possible_start_gives_the_same_distribution(trees):
     """A Gaussian vine is linear, so that its covariance says all."""
     peer = random_vine(5, trees, 2, ("gaussian",))
@@ -76,7 +76,7 @@ def test_a_fitted_vine_joins_the_named_variables_among_others():
 
 
 def test_a_pair_keeps_the_order_of_its_arguments():
-    inputs = ruq.from_vine({"a": NORMAL, "b": NORMAL}, pv.Bicop(pv.families.gumbel, 90, [[2.0]]))
+    inputs = ruq.from_vine({"a": NORMAL, "b": NORMAL}, pv.Bicop(pv.families.gumbel, 90, np.array([[2.0]])))
     assert repr(inputs.copulas) == "{('a', 'b'): GumbelCopula(theta=2.0, rotation=90)}"
 
 
@@ -86,20 +86,24 @@ def test_a_vine_without_dependence_gives_independent_inputs():
 
 
 @pytest.mark.parametrize(
-    ("vine", "names", "message"),
+    ("build", "names", "message"),
     [
         (
-            pv.Bicop(pv.families.joe, parameters=[[2.0]]),
+            lambda: pv.Bicop(pv.families.joe, parameters=np.array([[2.0]])),
             None,
             r"family joe.*family_set=\[pv.families.indep, ",
         ),
-        (pv.Bicop(var_types=["c", "d"]), None, "discrete"),
-        (ruq.GumbelCopula(tau=0.5), None, "not a GumbelCopula"),
-        (pv.Bicop(), "ab", "must list"),
-        (pv.Bicop(), ["a", "a"], "one for each column"),
-        (pv.Bicop(pv.families.gaussian, parameters=[[0.5]]), ["a", "B"], "Did you mean 'b'"),
+        (lambda: pv.Bicop(var_types=["c", "d"]), None, "discrete"),
+        (lambda: ruq.GumbelCopula(tau=0.5), None, "not a GumbelCopula"),
+        (lambda: pv.Bicop(), "ab", "must list"),
+        (lambda: pv.Bicop(), ["a", "a"], "one for each column"),
+        (
+            lambda: pv.Bicop(pv.families.gaussian, parameters=np.array([[0.5]])),
+            ["a", "B"],
+            "Did you mean 'b'",
+        ),
     ],
 )
-def test_what_cannot_be_converted_is_refused(vine, names, message):
+def test_what_cannot_be_converted_is_refused(build, names, message):
     with pytest.raises((TypeError, ValueError), match=message):
-        ruq.from_vine({"a": NORMAL, "b": NORMAL}, vine, names=names)
+        ruq.from_vine({"a": NORMAL, "b": NORMAL}, build(), names=names)

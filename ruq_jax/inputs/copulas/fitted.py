@@ -51,8 +51,9 @@ def from_vine(
         correlation_type: As for ``Inputs``.
 
     Example:
+        >>> import numpy as np
         >>> import pyvinecopulib as pv
-        >>> pair = pv.Bicop(pv.families.gumbel, parameters=[[2.0]])
+        >>> pair = pv.Bicop(pv.families.gumbel, parameters=np.array([[2.0]]))
         >>> loads = {"wind": ruq.Gumbel(mean=10, std=2), "wave": ruq.Gumbel(mean=6, std=1.5)}
         >>> ruq.from_vine(loads, pair).describe_dependence()
         ["wind and wave: Gumbel copula with Kendall's τ = 0.5 (theta = 2)"]
