@@ -26,11 +26,17 @@ from jax.scipy.special import gammaln
 from jax.typing import ArrayLike
 
 from ruq_kernels.bisection import increasing_root
-from ruq_kernels.extremes import exprel, gumbel_quantile, gumbel_standard_normal, log1p_ratio
+from ruq_kernels.extremes import (
+    exprel,
+    gumbel_quantile,
+    gumbel_standard_normal,
+    largest_exponent,
+    log1p_ratio,
+)
 from ruq_kernels.log_concave import student_quantile, student_standard_normal
 from ruq_kernels.special import log_ndtr, ndtr, ndtri_exp
 
-_NEWTON_STEPS = 10
+_NEWTON_STEPS = 10  # They invert the Gumbel copula to rounding, from θ = 1 to 50 and out to scores of ±30.
 # With this many terms, both series for Frank's τ are exact to rounding where they meet.
 _SERIES_TERMS = 20
 _SERIES_MEET = 2.0
@@ -220,7 +226,10 @@ class Student(NamedTuple):
 
     def inverse(self, z: Array, given: Array) -> Array:
         location, scale = self._location_and_scale(given)
-        return student_standard_normal(location + scale * student_quantile(z, self.dof + 1), self.dof)
+        t = location + scale * student_quantile(z, self.dof + 1)
+        # Like the quantiles themselves, it saturates before it overflows.
+        limit = math.exp(largest_exponent(t.dtype))
+        return student_standard_normal(jnp.clip(t, -limit, limit), self.dof)
 
     def log_density(self, z: Array, given: Array) -> Array:
         location, scale = self._location_and_scale(given)

@@ -130,9 +130,11 @@ def test_sensitivity_by_tau_agrees_with_quadrature_and_can_be_saved(by_scores, t
     if by_scores:
         box = ruq.BlackBox(lambda x: {"g": 34 - x["wind"] - x["wave"]}, ["g"])
         problem = ruq.Problem(problem.inputs, lambda x: x["g"], box)
-    found = ruq.sensitivity(KEY, problem, groups={"loads": ["wind", "wave"]})
-    ruq.save(tmp_path / "found.npz", found)
-    found = ruq.load(tmp_path / "found.npz")
+    runs = [
+        ruq.sensitivity(key, problem, groups={"loads": ["wind", "wave"]}) for key in jax.random.split(KEY, 4)
+    ]
+    ruq.save(tmp_path / "found.npz", runs[0])
+    found = runs[0] = ruq.load(tmp_path / "found.npz")
     changes = {
         "copula(wind, wave).tau": ({"tau": 0.501}, {"tau": 0.499}),
         "wave.mean": ({"capacity": 33.999}, {"capacity": 34.001}),
@@ -140,7 +142,8 @@ def test_sensitivity_by_tau_agrees_with_quadrature_and_can_be_saved(by_scores, t
     for name, ends in changes.items():
         high, low = (dependence.joint_loads_pf("gumbel", **end) for end in ends)
         exact = np.log(high / low) / 0.002
-        assert abs(found.derivatives[name] - exact) < 4 * found.standard_errors[name] < 0.5 * exact
+        error = np.linalg.norm([run.standard_errors[name] for run in runs]) / len(runs)
+        assert abs(np.mean([run.derivatives[name] for run in runs]) - exact) < 4 * error < 0.5 * exact
     assert np.isnan(found.total_effects["wind"]) and "wind, wave are NaN" in found.message
     assert found.total_effects["loads"] == pytest.approx(1, abs=0.01)
 
