@@ -14,6 +14,7 @@ from ruq_jax.scheduling.fingerprints import fingerprint
 from ruq_jax.studies.conditioning.condition import Condition
 from ruq_jax.studies.importance import importance, unused_inputs
 from tests.support.methods import is_right
+from tests.support.studied import compilations
 
 KEY = jax.random.key(0)
 NORMAL = ruq.Normal(mean=0, std=1)
@@ -206,3 +207,18 @@ def test_the_importance_factors_follow_the_slopes_in_the_normal_scores():
     squares = np.array([jax.grad(load.to_physical)(score) for score in scores]) ** 2
     found = [result.details["importance"][name] for name in "ab"]
     np.testing.assert_allclose(found, squares / squares.sum(), rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_sweep_over_tau_compiles_once_and_runs_under_vmap():
+    def log_pf(tau):
+        variables = {name: LOADS.problem.inputs[name] for name in LOADS.problem.inputs}
+        inputs = ruq.Inputs(variables, copulas={("wind", "wave"): ruq.GumbelCopula(tau=tau)})
+        problem = ruq.Problem(inputs, LOADS.problem.limit_state)
+        return ruq.estimate(KEY, problem, ruq.MonteCarlo(samples=200_000)).log_pf
+
+    first = log_pf(0.3)
+    with compilations() as compiled:
+        second = log_pf(0.7)
+    assert not compiled and first < second
+    np.testing.assert_allclose(jax.vmap(log_pf)(np.array([0.3, 0.7])), [first, second])
