@@ -54,6 +54,8 @@ def _problem_facts(problem: Problem) -> Iterator[tuple[str, str]]:
     yield "the correlation", numbers_text(inputs.correlation) or "none"
     if inputs.correlation is not None:
         yield "the type of correlation", inputs.correlation.kind
+    if inputs.copulas is not None:
+        yield "the copulas", repr(inputs.copulas)
     yield "the number of observations", str(len(problem.observations))
     for number, observation in enumerate(problem.observations, 1):
         quantity = observation.quantity if isinstance(observation.quantity, str) else "a function"

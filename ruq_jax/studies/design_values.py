@@ -254,7 +254,7 @@ def _at_design_point(
     inputs = problem.inputs
     values = inputs.physical_point(u)
     jacobians = jax.jacfwd(inputs.physical_point)(u)
-    gamma = importance_vectors(inputs, laplace, normal[None])[0]
+    gamma = importance_vectors(inputs, laplace, u[None], normal[None])[0]
     slices = inputs.slices()
     alphas = {}
     effects = {}

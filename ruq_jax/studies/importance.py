@@ -13,7 +13,6 @@ as importance. Weights are ``(folds, samples)``, and histograms ``(folds, bins)`
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy
 from jax import Array
@@ -95,11 +94,7 @@ def _features(problem: Problem, standard: Array) -> dict[str, Array]:
     inputs = problem.inputs
     prepared = inputs.prepared()
     values = jax.vmap(prepared.physical_point)(standard)
-    if prepared.correlation_factor is not None:
-        index = prepared.correlated_coordinates()
-        standard = standard.at[:, index].set(
-            jnp.matmul(standard[:, index], prepared.correlation_factor.T, precision="highest")
-        )
+    standard = jax.vmap(prepared.normal_scores)(standard)
     return {
         name: standard[:, where] if _is_marginal(inputs, name) else values[name].reshape(len(standard), -1)
         for name, where in inputs.slices().items()
@@ -134,7 +129,7 @@ def unused_inputs(problem: Problem) -> set[str]:
     x = type(shapes)({name: shapes[name] for name in inputs.names})
     jaxpr = jax.make_jaxpr(lambda x: integrand.at_responses(problem.with_responses(x)))(x).jaxpr
     unread = {name for position, name in enumerate(x) if not any(jaxprs.dependent_outputs(jaxpr, [position]))}
-    return unread - set(() if inputs.correlation is None else inputs.correlation.names)
+    return unread - {*inputs.correlated_names, *inputs.copula_names}
 
 
 def _folded(problem: Problem, samples: Samples) -> tuple[dict[str, np.ndarray], np.ndarray]:

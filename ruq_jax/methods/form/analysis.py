@@ -122,7 +122,8 @@ def analyse(
     if shapes.has_data:
         outcome = updating.given_the_data(outcome, posterior, of_inequalities)
     inputs = integrand.problem.without_functions()
-    importance = planes.importance_factors(inputs, found.normals, shares, laplace, shapes.elements)
+    points = found.searches.point
+    importance = planes.importance_factors(inputs, points, found.normals, shares, laplace, shapes.elements)
     outcome = outcome._replace(details=(outcome.details or {}) | {"importance": importance})
     return Analysis(outcome, found.normals, laplace), counts
 

@@ -113,36 +113,43 @@ def design_details(modes: Modes, tangents: Tangents, points: Array) -> dict[str,
 
 @stage
 def importance_factors(
-    problem: Problem, normals: Array, shares: Array, laplace: Laplace | None, elements: tuple[int, ...]
+    problem: Problem,
+    points: Array,
+    normals: Array,
+    shares: Array,
+    laplace: Laplace | None,
+    elements: tuple[int, ...],
 ) -> dict[str, Any]:
-    """By name, from the surface's ``normals (limit states, modes, dim)`` and the modes' ``shares`` of Pf."""
-    factors = jax.vmap(lambda *own: _importance_factors(problem.inputs, laplace, *own))(normals, shares)
+    """By name, from the ``normals (limit states, modes, dim)`` at the design ``points``, and their ``shares`` of Pf."""
+    factors = jax.vmap(lambda *own: _importance_factors(problem.inputs, laplace, *own))(
+        points, normals, shares
+    )
     return by_element(factors, elements)
 
 
-def importance_vectors(inputs: Inputs, laplace: Laplace | None, normals: Array) -> Array:
+def importance_vectors(inputs: Inputs, laplace: Laplace | None, points: Array, normals: Array) -> Array:
     """Der Kiureghian's γ for each of the ``normals (modes, dim)``. Unlike α, it does not depend on the inputs' order.
 
-    With the correlated normal scores z = L u, γᵢ is proportional to -∂g/∂zᵢ times the standard deviation of zᵢ.
-    That is 1 without data, and for independent inputs γ is then α.
+    With the inputs' normal scores z, γᵢ is proportional to -∂g/∂zᵢ at the design point, times the standard deviation
+    of zᵢ. That is 1 without data, and for independent inputs γ is then α.
     """
-    root = None if laplace is None else laplace.covariance(0.5)
-    if inputs.correlation_factor is not None:
-        factor = inputs.correlation_factor
-        index = inputs.correlated_coordinates()
-        solved = jax.scipy.linalg.solve_triangular(factor.T, normals[:, index].T, lower=False)
-        normals = normals.at[:, index].set(solved.T)
-        root = None if root is None else root.at[index].set(factor @ root[index])
-    if root is not None:
+
+    def in_scores(point: Array, normal: Array) -> Array:
+        return jax.vjp(inputs.independent_normals, inputs.normal_scores(point))[1](normal)[0]
+
+    normals = jax.vmap(in_scores)(points, normals)
+    if laplace is not None:
+        change_of_scores = jax.linearize(inputs.normal_scores, laplace.mode)[1]
+        root = jax.vmap(change_of_scores, in_axes=1, out_axes=1)(laplace.covariance(0.5))
         normals = normals * jnp.linalg.norm(root, axis=1)[None]
     return normals / jnp.linalg.norm(normals, axis=1, keepdims=True)
 
 
 def _importance_factors(
-    inputs: Inputs, laplace: Laplace | None, normals: Array, shares: Array
+    inputs: Inputs, laplace: Laplace | None, points: Array, normals: Array, shares: Array
 ) -> dict[str, Any]:
     """The squares of γ, averaged over the modes by their shares; one total for a field."""
-    squares = importance_vectors(inputs, laplace, normals) ** 2
+    squares = importance_vectors(inputs, laplace, points, normals) ** 2
     factors = shares @ jnp.where(shares[:, None] > 0, squares, 0)
     importance = {}
     for name, where in inputs.slices().items():
