@@ -10,6 +10,13 @@ line is then exact, as in line sampling. If it is wrong, or the line has more ro
 qₖ is the density of the point among those of plane k, and pₖ is the same for roots on the plane. A dispersed normal
 explores, and is one more term of the sum. ψ is the power heuristic of Veach and Guibas (1995), which shares each
 point out among the terms that could have drawn it.
+
+A surface that bends towards the origin fails where pₖ = 0, although the lines get there. So the exploring term e and
+the plane k that a point is furthest beyond pool their shares, by their true densities:
+
+    w = 1[g ≤ 0] (ψₖ + ψₑ) φ(u) / (qₖ(u) + qₑ(u))
+
+An exploring point's first call is at the crossing of the line through it, which gives qₖ.
 """
 
 from typing import NamedTuple
@@ -78,7 +85,7 @@ class AlongNormals(NamedTuple):
         """The points with every root on its plane, which takes no first call."""
         tails = ndtr(-self.planes.distances)
         crossings = self.cross(key, bits)
-        return self.weigh(_along_lines(self.planes, crossings, _edges(tails, tails)[:, crossings.planes])[0])
+        return self.weigh(_along_lines(self.planes, crossings, _edges(tails, tails)[:, crossings.planes]))
 
     def weigh(self, points: Array) -> Drawn:
         parts = self.over_prior(points)
@@ -142,44 +149,77 @@ def _power_shares(parts: Array) -> Array:
     return squares / jnp.sum(squares, axis=0, keepdims=True)
 
 
-def _along_lines(planes: Planes, crossings: Crossings, edges: Array) -> tuple[Array, Array]:
-    """The points within the slabs that have these edges, and the probability of each one's slab."""
+def _along_lines(planes: Planes, crossings: Crossings, edges: Array) -> Array:
+    """The points within the slabs that have these edges."""
     masses = _picked(jnp.diff(edges, axis=0), crossings.slabs)
     t = upper_quantile(_picked(edges[:-1], crossings.slabs) + crossings.fractions * masses)
     shifts = jnp.where(crossings.explores, 0, t - planes.distances[crossings.planes])
-    return crossings.points + shifts[None] * planes.normals[:, crossings.planes], masses
+    return crossings.points + shifts[None] * planes.normals[:, crossings.planes]
+
+
+def _furthest_beyond(planes: Planes, points: Array) -> tuple[Array, Array]:
+    """The index of the plane that each point is furthest beyond, or else nearest to, and its signed distance."""
+    distances = (
+        matmul(planes.normals.T, points) - jnp.where(planes.shares > 0, planes.distances, jnp.inf)[:, None]
+    )
+    return jnp.argmax(distances, axis=0).astype(jnp.int32), jnp.max(distances, axis=0)
+
+
+class Lines(NamedTuple):
+    """The line through each point: its ``plane``, its crossing, and an exploring point's distance from there."""
+
+    plane: Array
+    first_points: Array
+    offsets: Array
+
+    @classmethod
+    def of(cls, planes: Planes, crossings: Crossings) -> "Lines":
+        furthest, distances = _furthest_beyond(planes, crossings.points)
+        plane = jnp.where(crossings.explores, furthest, crossings.planes)
+        offsets = jnp.where(crossings.explores, distances, 0)
+        return cls(plane, crossings.points - offsets[None] * planes.normals[:, plane], offsets)
 
 
 @stage
-def placed(density: AlongNormals, crossings: Crossings, g: Array) -> Drawn:
-    """The points on the lines with their weights, from ``g`` at the crossings."""
-    planes, plane = density.planes, crossings.planes
-    tails = _tails_beyond_roots(planes, plane, crossings.points, g)
-    points, masses = _along_lines(planes, crossings, _edges(tails, ndtr(-planes.distances)[plane]))
+def placed(density: AlongNormals, crossings: Crossings, lines: Lines, g: Array) -> Drawn:
+    """The points on the lines with their weights, from ``g`` at the lines' first points."""
+    planes, plane = density.planes, lines.plane
+    tails = _tails_beyond_roots(planes, plane, lines.first_points, g)
+    edges = _edges(tails, ndtr(-planes.distances)[plane])
+    points = _along_lines(planes, crossings, edges)
     parts = density.over_prior(points)
     shares = _power_shares(parts)
-    across = squared_norm(crossings.points) - planes.distances[plane] ** 2
-    widening = _widened(across, tuning.spread_across(len(points)), len(points) - 1)
-    on_line = density.plane_weights[plane] * density.slabs[crossings.slabs] * widening / masses
-    ratios = jnp.where(crossings.explores, shares[-1] / parts[-1], _picked(shares, plane) / on_line)
+    on_line = _on_line_over_prior(density, crossings, lines, edges)
+    is_pooled = crossings.explores | (_furthest_beyond(planes, points)[0] == plane)
+    ratios = (_picked(shares, plane) + is_pooled * shares[-1]) / (on_line + is_pooled * parts[-1])
     return Drawn(points, jnp.log(ratios), shares, shares[-1])
+
+
+def _on_line_over_prior(density: AlongNormals, crossings: Crossings, lines: Lines, edges: Array) -> Array:
+    """qₖ / φ, which is zero for an exploring point before the last slab."""
+    dim, distances = len(lines.first_points), density.planes.distances[lines.plane]
+    tails = ndtr(-(distances + lines.offsets).astype(jnp.float32))
+    slab = jnp.where(crossings.explores, jnp.sum(edges[1:] <= tails[None], axis=0), crossings.slabs)
+    height = _picked(density.slabs[:-1, None] / jnp.diff(edges, axis=0), slab)
+    widening = _widened(squared_norm(lines.first_points) - distances**2, tuning.spread_across(dim), dim - 1)
+    return density.plane_weights[lines.plane] * height * widening
 
 
 def with_first_calls(integrand: Transformed, density: AlongNormals, scheme: Scheme) -> Sampler:
     """The sampler that calls the model at each crossing, and then at the point on the line."""
 
     def evaluate(block: Block, counts: CallCounts) -> tuple[PointBatch, CallCounts]:
-        crossings, on_lines = _cross_block(block, density)
-        first, counts = integrand.ignoring_invalid().evaluate(crossings.points, counts, active=on_lines)
-        return evaluate_drawn(integrand, placed(density, crossings, first.g), counts)
+        crossings, lines = _cross_block(block, density)
+        first, counts = integrand.ignoring_invalid().evaluate(lines.first_points, counts)
+        return evaluate_drawn(integrand, placed(density, crossings, lines, first.g), counts)
 
     return Sampler(scheme, evaluate, integrand.most_calls(2 * scheme.block), not integrand.is_black_box)
 
 
 @stage
-def _cross_block(block: Block, density: AlongNormals) -> tuple[Crossings, Array]:
+def _cross_block(block: Block, density: AlongNormals) -> tuple[Crossings, Lines]:
     crossings = density.cross(block.key, block.bits())
-    return crossings, ~crossings.explores
+    return crossings, Lines.of(density.planes, crossings)
 
 
 def _tails_beyond_roots(planes: Planes, plane: Array, crossings: Array, g: Array) -> Array:

@@ -20,6 +20,7 @@ from ruq_jax.methods.auto.along_normals import (
     FARTHEST_ROOT,
     AlongNormals,
     Crossings,
+    Lines,
     Planes,
     placed,
     upper_quantile,
@@ -49,8 +50,7 @@ class _Pilot(NamedTuple):
 
     Attributes:
         density: The one under test.
-        crossings: The lines, from a density that explores more. An exploring point has no use for a first call, so
-            that goes to a probe.
+        crossings: The lines, from a density that explores more. An exploring point's first call goes to a probe.
         log_factors: Their log weights as a sample of the one under test.
         active: False for all lines, unless the planes account for all that the search has found.
         first_points: The crossings and the probes.
@@ -99,7 +99,7 @@ def try_planes(
     at_depth, counts = integrand.evaluate(deeper, counts, active=in_use)
     pilot = _pilot(task.sizes, pilot_key, tangents, deeper, at_depth.g, in_use)
     first, counts = integrand.evaluate(pilot.first_points, counts, active=pilot.active)
-    drawn = placed(pilot.density, pilot.crossings, first.g)
+    drawn = _placed(pilot, first.g)
     second, counts = integrand.evaluate(drawn.points, counts, active=pilot.active)
     return _judged(pilot, drawn, first.g, second), counts
 
@@ -164,6 +164,13 @@ def _pilot(sizes: Sizes, key: Array, tangents: Linearised, deeper: Array, g: Arr
     first_points = jnp.where(crossings.explores[None], probes, crossings.points)
     active = jnp.broadcast_to(are_fit, sizes.block)
     return _Pilot(density, crossings, log_factors, active, first_points, are_before & crossings.explores)
+
+
+@stage
+def _placed(pilot: _Pilot, first_g: Array) -> Drawn:
+    """Without its first call, an exploring point takes its root to be on the plane. That errs towards refusing."""
+    lines = Lines.of(pilot.density.planes, pilot.crossings)
+    return placed(pilot.density, pilot.crossings, lines, jnp.where(pilot.crossings.explores, 0, first_g))
 
 
 def _probes(key: Array, planes: Planes, index: Array) -> tuple[Array, Array]:
