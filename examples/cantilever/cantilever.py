@@ -22,3 +22,4 @@ inputs = ruq.Inputs(
 command = ruq.Command(["ccx", "beam"], templates=[pathlib.Path(__file__).with_name("beam.inp")], read=read)
 solver = ruq.BlackBox(command, ["deflection", "test_deflection"], timeout=60, journal="cantilever.jsonl")
 problem = ruq.Problem(inputs, limit_state=lambda x: 20 - x["deflection"], model=solver)
+units = {"E": "N/mm²", "height": "mm", "load": "N", "deflection": "mm", "test_deflection": "mm"}

@@ -20,3 +20,4 @@ def cover_left(x):
 
 problem = ruq.Problem(inputs, cover_left)
 repair = ruq.Problem(inputs, ruq.failed_share(cover_left, 0.1))
+units = {"cover": "mm", "k": "mm", "t": "years"}

@@ -20,4 +20,5 @@ def corrosion(x):
 
 
 problem = ruq.Problem(inputs, lambda x: x["strength"] * x["thickness"] - x["pressure"], model=corrosion)
+units = {"rate": "mm/a", "coating": "a", "strength": "MPa/mm", "pressure": "MPa", "thickness": "mm", "t": "a"}
 gauge = ruq.Inspection("thickness", cost=1, std=0.3)

@@ -130,13 +130,20 @@ def _measurement_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _report_options(group: Any, subject: str) -> None:
+    _file(group, "--report", f"write {subject} as one HTML page, with the `units` that FILE.py defines")
+    group.add_argument("--title", help="the heading of that page")
+    group.add_argument("--author", metavar="NAME", help="who prepared it")
+    group.add_argument("--checker", metavar="NAME", help="who checks it")
+    group.add_argument("--notes", metavar="TEXT", help="text for its first page, such as the assumptions")
+
+
 def _assessment_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("conclusion and report")
     group.add_argument(
         "--target-beta", type=_target_beta, metavar="BETA", help="the reliability index to keep"
     )
-    _file(group, "--report", "write the assessment as one HTML page")
-    group.add_argument("--title", help="the heading of that page")
+    _report_options(group, "the assessment")
     group = parser.add_argument_group("service life")
     _service_life_options(group, needs_times=False)
     group.add_argument(
@@ -158,7 +165,8 @@ def _service_life_options(group: Any, needs_times: bool) -> None:
         "--reference-period",
         type=float,
         metavar="LENGTH",
-        help="the time whose maximum the renewed variables are: 1 for annual maxima",
+        help="the time whose maximum the renewed variables are: 1 for annual maxima. Without --times, the years that "
+        "a report states",
     )
     add("--survived", type=float, metavar="TIME", help="the structure has not failed up to this time")
     add("--repaired", type=float, action="append", metavar="TIME", help="it was made new then; repeatable")
@@ -182,8 +190,7 @@ def _plan_options(parser: argparse.ArgumentParser) -> None:
     _service_life_options(parser.add_argument_group("service life"), needs_times=True)
     _measurement_options(parser)
     _common_options(parser)
-    _file(parser, "--report", "write the plan as one HTML page")
-    parser.add_argument("--title", help="the heading of that page")
+    _report_options(parser.add_argument_group("report"), "the plan")
 
 
 def parser() -> argparse.ArgumentParser:

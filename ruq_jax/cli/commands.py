@@ -128,8 +128,7 @@ def run(options: Namespace, output: Output) -> bool:
     output.record({**job.record, **run_record(assessment.last), "ok": ok, **conclusion, "stages": stages})
     # Only now, since a report of an earlier stage would draw a conclusion without all the data.
     if options.report is not None:
-        title = options.title or f"Reliability assessment of {options.problem}"
-        write_report(options.report, assessment, title, job.origin)
+        write_report(options.report, assessment.with_particulars(job.particulars), job.origin)
     return ok
 
 

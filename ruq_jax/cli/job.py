@@ -1,9 +1,6 @@
 """All that the options ask for, read and checked before any work starts."""
 
 import dataclasses
-import hashlib
-import importlib.util
-import shlex
 from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any
@@ -14,6 +11,7 @@ import numpy as np
 from ruq_jax.atomic import check_destination
 from ruq_jax.cli.loading import Loaded, load_problem, parse_method
 from ruq_jax.cli.output import note
+from ruq_jax.cli.reporting import origin_of, particulars_of
 from ruq_jax.driver.method import Method
 from ruq_jax.estimate import DEFAULT_METHOD
 from ruq_jax.io.files import load
@@ -21,7 +19,8 @@ from ruq_jax.io.measurements import read_stages
 from ruq_jax.problem.problem import Problem
 from ruq_jax.problem.repairs import Repair
 from ruq_jax.report.figures import require_matplotlib
-from ruq_jax.report.record import Origin
+from ruq_jax.report.particulars import Particulars
+from ruq_jax.report.repetition import Origin
 from ruq_jax.request_checks import check_request
 from ruq_jax.studies.lifetime import DEFAULT_METHOD as LIFETIME_METHOD
 from ruq_jax.studies.service_life.checks import check_time_origin, checked_times
@@ -40,7 +39,12 @@ _NEEDS = {
     "curve": "times",
     "pod": "measurements",
     "title": "report",
+    "author": "report",
+    "checker": "report",
+    "notes": "report",
 }
+# Without --times these change no number, but a report states them.
+_STATED_IN_A_REPORT = ("renewed", "reference_period")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +55,7 @@ class Job:
     warm_start: Any
     record: dict[str, Any]
     origin: Origin | None
+    particulars: Particulars
 
     @classmethod
     def of(cls, options: Namespace) -> "Job":
@@ -70,7 +75,8 @@ class Job:
         warm_start = None if options.warm_start is None else load(options.warm_start)
         record = {"problem": options.problem, "seed": options.seed, "reference": reference}
         origin = origin_of(loaded, options) if _is_given(options, "report") else None
-        job = cls(stages, method, reference, warm_start, record, origin)
+        particulars = particulars_of(loaded, options, f"Reliability assessment of {options.problem}")
+        job = cls(stages, method, reference, warm_start, record, origin, particulars)
         if is_over_time:
             check_time_origin(
                 job.problem, checked_times(options.times)
@@ -105,7 +111,10 @@ def _is_given(options: Namespace, name: str) -> bool:
 
 
 def check_combinations(options: Namespace) -> None:
+    reports_one_time = _is_given(options, "report") and not _is_given(options, "times")
     for name, needed in _NEEDS.items():
+        if reports_one_time and name in _STATED_IN_A_REPORT:
+            continue
         for other in needed.split():
             if _is_given(options, name) and not _is_given(options, other):
                 raise ValueError(f"--{name.replace('_', '-')} needs --{other.replace('_', '-')}.")
@@ -130,16 +139,6 @@ def stages_of(loaded: Loaded, options: Namespace, pod: Any = None) -> Iterator[t
         for label, observations in read_stages(options.measurements, problem, **reading).items():
             problem = problem.observe(observations)
             yield f"stage {label}", problem
-
-
-def origin_of(loaded: Loaded, options: Namespace) -> Origin:
-    """Taken now, because the files may be edited during a long run."""
-    contents = {} if loaded.path is None else {str(loaded.path): loaded.source}
-    listings = {name: importlib.util.decode_source(source) for name, source in contents.items()}
-    tables = (options.measurements, getattr(options, "warm_start", None))
-    contents |= {str(path): path.read_bytes() for path in tables if path}
-    checksums = {name: hashlib.sha256(content).hexdigest() for name, content in contents.items()}
-    return Origin(shlex.join(["ruq", *options.words]), checksums, listings)
 
 
 def check_destinations(options: Namespace) -> None:

@@ -4,6 +4,7 @@ import ast
 import dataclasses
 import difflib
 import importlib.util
+import os
 import pathlib
 import re
 import sys
@@ -12,6 +13,7 @@ from typing import Any
 
 from ruq_jax import catalog
 from ruq_jax.catalog.entry import Entry
+from ruq_jax.compilation.identity import is_library_file
 from ruq_jax.driver.method import Method
 from ruq_jax.problem.problem import Problem
 from ruq_jax.solvers.workers import send_by_value
@@ -22,12 +24,16 @@ _METHOD_FORM = 'Write a method as a name, or as in "CrossEntropy(samples=2000, f
 
 @dataclasses.dataclass(frozen=True)
 class Loaded:
-    """A problem, and for one from a Python file, that file's text and all that it defines."""
+    """A problem, and for one from a Python file, that file's text, all that it defines, and its neighbours.
+
+    ``imported`` holds the user's other Python files that were first imported as it ran.
+    """
 
     entry: Entry
     path: pathlib.Path | None = None
     source: bytes = b""
     defined: dict[str, Any] = dataclasses.field(default_factory=dict)
+    imported: tuple[pathlib.Path, ...] = ()
 
     def definition(self, name: str, option: str) -> Any:
         """What the file defines under the name that an option gives."""
@@ -52,6 +58,7 @@ def load_problem(text: str) -> Loaded:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {path}.")
     source = path.read_bytes()
+    earlier_modules = set(sys.modules)
     defined = _execute(path, source)
     problems = [key for key, value in defined.items() if isinstance(value, Problem | Entry)]
     name = name or (problems[0] if len(problems) == 1 and "problem" not in defined else "problem")
@@ -61,12 +68,18 @@ def load_problem(text: str) -> Loaded:
             f"{path} does not define `{name}`.{others or ' Set problem = ruq.Problem(...) in it.'}"
         )
     found = defined[name]() if callable(defined[name]) else defined[name]
+    imported = _users_files(sys.modules.keys() - earlier_modules)
     if isinstance(found, Entry):
-        return Loaded(found, path, source, defined)
+        return Loaded(found, path, source, defined, imported)
     if not isinstance(found, Problem):
         raise TypeError(f"`{name}` in {path} must be a ruq.Problem, not a {type(found).__name__}.")
     entry = Entry(found, defined.get("reference") if name == "problem" else None)
-    return Loaded(entry, path, source, defined)
+    return Loaded(entry, path, source, defined, imported)
+
+
+def _users_files(modules: Iterable[str]) -> tuple[pathlib.Path, ...]:
+    files = (getattr(sys.modules[name], "__file__", None) or "" for name in sorted(modules))
+    return tuple(pathlib.Path(file) for file in files if os.path.isfile(file) and not is_library_file(file))
 
 
 def _execute(path: pathlib.Path, source: bytes) -> dict[str, Any]:

@@ -5,10 +5,11 @@ from argparse import Namespace
 
 from ruq_jax import plots
 from ruq_jax.cli.commands import write_files
-from ruq_jax.cli.job import check_combinations, check_destinations, origin_of, stage_key, stages_of
+from ruq_jax.cli.job import check_combinations, check_destinations, stage_key, stages_of
 from ruq_jax.cli.loading import Loaded, load_problem
 from ruq_jax.cli.output import Output
 from ruq_jax.cli.records import plan_record
+from ruq_jax.cli.reporting import origin_of, particulars_of
 from ruq_jax.planning.inspection import Inspection
 from ruq_jax.planning.plan_inspections import plan_inspections
 from ruq_jax.report.assessment import Assessment
@@ -37,14 +38,14 @@ def plan(options: Namespace, output: Output) -> bool:
     inspection = _inspection(loaded, options.inspection)
     *_, (_, problem) = stages_of(loaded, options, inspection.pod)
     origin = None if options.report is None else origin_of(loaded, options)
+    particulars = particulars_of(loaded, options, f"Inspection plan for {options.problem}")
     given = {name: value for name in _ARGUMENTS if (value := getattr(options, name)) is not None}
     found = plan_inspections(stage_key(options.seed), problem, options.times, inspection=inspection, **given)
     output.text(f"{options.problem}\n{found}")
     output.record({"problem": options.problem, "seed": options.seed, **plan_record(found)})
     write_files(options, found, found, functools.partial(plots.plan, found))
     if options.report is not None:
-        title = options.title or f"Inspection plan for {options.problem}"
-        write_report(options.report, Assessment({"plan": found}, problem), title, origin)
+        write_report(options.report, Assessment({"plan": found}, problem, particulars=particulars), origin)
     return found.ok
 
 

@@ -118,9 +118,11 @@ class Columns:
                 titles = " and ".join(repr(header.cells[index]) for index in indices)
                 raise ValueError(f"Row {header.number}: {titles} could each be the {column}. Rename one.")
         self._index = {column: index for column, (index,) in positions.items()}
-        self._places = [
-            index for index, title in _other_titles(header, positions).items() if _PLACE.fullmatch(title)
-        ]
+        others = _other_titles(header, positions)
+        self._places = [index for index, title in others.items() if _PLACE.fullmatch(title)]
+        self._unit_index = next(
+            (index for index, title in others.items() if title in ("unit", "units")), None
+        )
         for column in self._required():
             if column not in self:
                 raise ValueError(_no_column(header, column))
@@ -149,6 +151,27 @@ class Columns:
     def other_cells(self, row: Row) -> list[Cell]:
         """The row's cells in the columns that are not read."""
         return [cell for index, cell in enumerate(row.cells) if index not in self._index.values()]
+
+    def other_columns(self, row: Row, also: Sequence[str] = ()) -> dict[str, str]:
+        """By title, the text of the row's cells in the columns that are not read, and in those named in ``also``."""
+        header = self._sheet.header.cells
+        left_out = {index for column, index in self._index.items() if column not in also} | {self._unit_index}
+        texts = {}
+        for index in range(max(len(header), len(row.cells))):
+            title = as_text(header[index]) if index < len(header) else ""
+            if not title or title in texts:
+                title = f"{title} (column {index + 1})".lstrip()
+            if index in row.unreadable:
+                texts[title] = "(unreadable)"
+            elif index not in left_out:
+                texts[title] = as_text(row.cells[index]) if index < len(row.cells) else ""
+        return texts
+
+    def unit(self, row: Row) -> str:
+        """That in a column named unit, or else in the title of the values, as in "value (mm)"."""
+        index = self._unit_index
+        own = as_text(row.cells[index]) if index is not None and index < len(row.cells) else ""
+        return own or "".join(_UNIT.findall(as_text(self.cell(self._sheet.header, "value")))).strip()
 
     def place(self, row: Row) -> dict[str, str]:
         """What the row says about where it was measured, by the column's title."""

@@ -8,13 +8,14 @@ import pathlib
 import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from ruq_jax.io.columns import is_header
 from ruq_jax.io.dates import as_time_zero
 from ruq_jax.io.row_reader import Pod, RowReader
 from ruq_jax.io.rows import Cell, as_text, folded
 from ruq_jax.io.sheets import Sheet, read_sheet
-from ruq_jax.problem.observations import TIME_ZERO_ADVICE, Bound, Detection, Measurement
+from ruq_jax.problem.observations import TIME_ZERO_ADVICE, Bound, DataFile, Detection, Measurement
 from ruq_jax.problem.problem import Problem
 
 _FAULTS_SHOWN = 10
@@ -38,6 +39,7 @@ def read_measurements(
     """The observations in a CSV, TSV or xlsx table with the columns quantity, value and std, in stage order.
 
     A column ``kind`` may say equal, at most, at least, found or not found, and a column ``found`` yes or no.
+    Other columns, such as the date and the inspector, stay with the observations, and ``save_report`` lists them.
     Anything wrong or ambiguous raises a ``ValueError`` with the row and the cause.
 
     Args:
@@ -126,10 +128,11 @@ def read_stages(
     if not isinstance(titles, Sequence) or not all(isinstance(title, str) for title in titles):
         raise TypeError(f'at must hold the titles of columns, such as ("x", "y"), not {at!r}.')
     zero = None if time_zero is None else as_time_zero(time_zero)
+    options = _options_text(decimal=decimal, encoding=encoding, sheet=sheet, time=time, time_zero=zero, at=at)
     try:
         table = _table(pathlib.Path(path), encoding, sheet, has_detections=pod is not None)
         reader = RowReader(table, problem, decimal, time, zero, pod, titles)
-        stages = _stages(reader, os.fspath(path))
+        stages = _stages(reader, DataFile(os.fspath(path), table.sha256, options, _heading(table)))
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
     if hidden := [row.number for row in table.rows if row.hidden]:
@@ -159,6 +162,19 @@ def _table(path: pathlib.Path, encoding: str | None, sheet: str | None, has_dete
     return table
 
 
+def _options_text(**options: Any) -> str:
+    """Those that were given, as they would be typed."""
+    plain = {
+        name: str(value) if isinstance(value, datetime.date) else value for name, value in options.items()
+    }
+    return ", ".join(f"{name}={value!r}" for name, value in plain.items() if value is not None)
+
+
+def _heading(table: Sheet) -> str:
+    lines = (" ".join(as_text(cell) for cell in row.cells if cell != "") for row in table.above)
+    return "\n".join(lines)
+
+
 def _ranges(numbers: list[int]) -> str:
     """Ascending numbers as in "3, 7 to 12"."""
     parts: list[str] = []
@@ -168,14 +184,16 @@ def _ranges(numbers: list[int]) -> str:
     return ", ".join(parts)
 
 
-def _stages(reader: RowReader, path: str) -> Stages:
+def _stages(reader: RowReader, file: DataFile) -> Stages:
     columns = reader.columns
     stages: Stages = {}
     labels: dict[str, str] = {}
     faults = []
     for row in reader.rows:
         try:
-            observation = reader.observation(row).replace(source=f"{path}: Row {row.number}")
+            observation = reader.observation(row).replace(
+                source=f"{file.path}: Row {row.number}", file_row=reader.file_row(row, file)
+            )
             label = _label(columns.cell(row, "stage")) if "stage" in columns else _ONLY_STAGE
             stages.setdefault(labels.setdefault("".join(label.casefold().split()), label), []).append(
                 observation

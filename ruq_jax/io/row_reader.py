@@ -14,7 +14,7 @@ from ruq_jax.io.outcomes import denies_the_reading, outcome, stated_outcome
 from ruq_jax.io.rows import Row, as_text, folded
 from ruq_jax.io.sheets import Sheet, other_readings
 from ruq_jax.io.times import Times
-from ruq_jax.problem.observations import Bound, Detection, Measurement
+from ruq_jax.problem.observations import Bound, DataFile, Detection, FileRow, Measurement
 from ruq_jax.problem.places import fields_with_shape
 from ruq_jax.problem.problem import Problem
 
@@ -47,6 +47,7 @@ class RowReader:
         self.times = Times((self.columns.cell(row, "time") for row in self.rows), self._numerals, time_zero)
         self._resolve = _as_typed if problem is None else _name_resolver(problem, table.legacy)
         self._pod = pod
+        self._has_dates = time_zero is not None
         self._first_places: dict[tuple[str, str], tuple[str, int]] = {}
 
     def observation(self, row: Row) -> Measurement | Bound | Detection:
@@ -63,6 +64,11 @@ class RowReader:
         if found is None:
             return self._reading(row, quantity, time, at)
         return Detection(quantity, pod=_pod_of(quantity, self._pod), found=found, time=time, at=at)
+
+    def file_row(self, row: Row, file: DataFile) -> FileRow:
+        """What a report shows beside the row's observation. That includes a date which has become an age."""
+        others = self.columns.other_columns(row, also=["time"] if self._has_dates else [])
+        return FileRow(file, row.number, self.columns.unit(row), others)
 
     def _coordinates(self, row: Row) -> Any:
         cells = {column: self.columns.cell(row, column) for column in self.columns.coordinates}

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import hashlib
 import io
 import itertools
 import pathlib
@@ -39,6 +40,7 @@ class Sheet(NamedTuple):
     rows: list[Row]
     delimiter: str | None = None
     legacy: bool = False
+    sha256: str = ""
 
 
 IsHeader = Callable[[list[Cell]], bool]
@@ -52,6 +54,13 @@ def read_sheet(
         content = file.read(MAX_BYTES + 1)
     if len(content) > MAX_BYTES:
         raise ValueError(f"The file is larger than the limit of {MAX_BYTES // 10**6} MB.")
+    table = _from_content(content, is_header, encoding, sheet)
+    return None if table is None else table._replace(sha256=hashlib.sha256(content).hexdigest())
+
+
+def _from_content(
+    content: bytes, is_header: IsHeader, encoding: str | None, sheet: str | None
+) -> Sheet | None:
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("This is an old or password-protected workbook. Save it as plain .xlsx or as CSV.")
     if content.startswith(b"PK\x03\x04"):

@@ -1,7 +1,7 @@
 """Plots of the samples behind one estimate."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -116,27 +116,29 @@ def _distance(prior: np.ndarray, posterior: np.ndarray, weights: np.ndarray) -> 
     return float(np.max(np.abs(np.cumsum(weights[order]) - below)[last_of_value]))
 
 
-def _before_and_after(samples: Samples, problem: Problem) -> tuple[Columns, Columns, np.ndarray]:
+class BeforeAndAfter(NamedTuple):
     """Each variable's column in a sample of the prior and in that of the posterior, and the latter's weights."""
-    weights = np.exp(np.asarray(samples.log_weights, float))
-    after = {name: column[weights > 0] for name, column in variable_columns(samples.values)}
-    count = max(_PRIOR_DRAWS // problem.inputs.dim, 2000) * 4
-    strata = np.tile(scipy.special.ndtri((np.arange(count) + 0.5) / count), (problem.inputs.dim, 1))
-    prior_points = np.random.default_rng(0).permuted(strata, axis=1).T
-    before = dict(
-        variable_columns(
-            physical_rows(
-                Integrand(current(problem)).problem.without_functions(), jax.device_put(prior_points.T)
-            )
+
+    before: Columns
+    after: Columns
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, posterior: Samples, problem: Problem) -> "BeforeAndAfter":
+        weights = np.exp(np.asarray(posterior.log_weights, float))
+        after = {name: column[weights > 0] for name, column in variable_columns(posterior.values)}
+        count = max(_PRIOR_DRAWS // problem.inputs.dim, 2000) * 4
+        strata = np.tile(scipy.special.ndtri((np.arange(count) + 0.5) / count), (problem.inputs.dim, 1))
+        prior_points = np.random.default_rng(0).permuted(strata, axis=1)
+        inputs = Integrand(current(problem.replace(observations=()))).problem.without_functions()
+        before = dict(variable_columns(physical_rows(inputs, jax.device_put(prior_points))))
+        return cls(before, after, weights[weights > 0])
+
+    def most_changed(self) -> list[str]:
+        """The labels of the variables, starting with the one that the data changed most."""
+        return sorted(
+            self.after, key=lambda name: -_distance(self.before[name], self.after[name], self.weights)
         )
-    )
-    return before, after, weights[weights > 0]
-
-
-def most_changed(posterior: Samples, problem: Problem) -> list[str]:
-    """The labels of the variables, starting with the one that the data changed most."""
-    before, after, weights = _before_and_after(posterior, problem)
-    return sorted(after, key=lambda name: -_distance(before[name], after[name], weights))
 
 
 def prior_and_posterior(
@@ -161,20 +163,26 @@ def prior_and_posterior(
         raise ValueError(
             "This result has no posterior samples. Estimate with observations and keep_samples=True."
         )
-    before, after, weights = _before_and_after(samples, problem)
+    both = BeforeAndAfter.of(samples, problem)
     for name in names or ():
-        if name not in after:
-            raise ValueError(unknown_name_message(name, after))
-    names = names or most_changed(samples, problem)[:4]
-    figure = figure or canvas.new_figure(*canvas.grid_size(len(names), 4, 2.6))
-    for ax, name in zip(canvas.panels(figure, len(names), 4), names, strict=True):
+        if name not in both.after:
+            raise ValueError(unknown_name_message(name, both.after))
+    labels = {name: name for name in names or both.most_changed()[:4]}
+    figure = figure or canvas.new_figure(*canvas.grid_size(len(labels), 4, 2.6))
+    draw_before_and_after(figure, both, labels)
+    return figure
+
+
+def draw_before_and_after(figure: Any, samples: BeforeAndAfter, labels: Mapping[str, str]) -> None:
+    """A panel for each variable in ``labels``, which gives the title of its axis."""
+    before, after, weights = samples
+    for ax, name in zip(canvas.panels(figure, len(labels), 4), labels, strict=True):
         ends = np.quantile(after[name], [0.001, 0.999], weights=weights, method="inverted_cdf")
         bins = np.histogram_bin_edges([*np.quantile(before[name], [0.005, 0.995]), *ends], 36)
         ax.hist(before[name], bins, density=True, color=canvas.SAFE, label="prior")
         ax.hist(
             after[name], bins, weights=weights, density=True, color=canvas.MAIN, alpha=0.6, label="posterior"
         )
-        ax.set(xlabel=canvas.plain(name), yticks=[])
+        ax.set(xlabel=canvas.wrapped(labels[name], 24), yticks=[])
         ax.ticklabel_format(axis="x", scilimits=(-2, 4))
     canvas.legend_below(figure, ax)
-    return figure

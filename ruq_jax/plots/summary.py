@@ -10,15 +10,13 @@ from ruq_jax.inputs.joint import is_field
 from ruq_jax.plots import canvas
 from ruq_jax.plots.estimates import draw_estimates
 from ruq_jax.plots.maps import beta_map, has_map, map_height
-from ruq_jax.plots.runs import MOST_PANELS, levels, most_changed, prior_and_posterior, require_one_run
+from ruq_jax.plots.runs import MOST_PANELS, BeforeAndAfter, levels, prior_and_posterior, require_one_run
 from ruq_jax.problem.problem import Problem
 from ruq_jax.results.elements import element_of, governing
 from ruq_jax.results.result import Result
 from ruq_jax.studies.influence import influence
 
 _VARIABLES_SHOWN = 4
-# Below this an influence cannot be told from sampling noise.
-_SMALLEST_INFLUENCE = 0.05
 
 
 def overview(results: Mapping[str, Result], problem: Problem, target_beta: float | None = None) -> Any:
@@ -57,10 +55,10 @@ def overview(results: Mapping[str, Result], problem: Problem, target_beta: float
     return figure
 
 
-def has_posterior(result: Result) -> bool:
+def has_posterior(result: Any) -> bool:
     samples = result.posterior_samples
     return samples is not None and bool(
-        np.isfinite(np.asarray(result.log_evidence)) & np.any(samples.log_weights > -np.inf)
+        np.isfinite(np.asarray(result.log_evidence)).any() & np.any(samples.log_weights > -np.inf)
     )
 
 
@@ -68,21 +66,22 @@ def variables_to_show(results: Mapping[str, Result], problem: Problem) -> list[s
     """In turn the most influential variable of the last stage, the most changed, and that of the first stage."""
     stages = list(results.values())
     assert stages[-1].posterior_samples is not None
-    changed = most_changed(stages[-1].posterior_samples, problem)
+    changed = BeforeAndAfter.of(stages[-1].posterior_samples, problem).most_changed()
     after = _influential(governing(stages[-1]), problem)
     before = _influential(governing(stages[0]), problem) if len(stages) > 1 else []
     rankings = [[name for name in ranking if name in changed] for ranking in (after, changed, before)]
-    in_turn = itertools.chain.from_iterable(itertools.zip_longest(*rankings))
-    return list(dict.fromkeys(filter(None, in_turn)))[:_VARIABLES_SHOWN]
+    return in_turn(*rankings)[:_VARIABLES_SHOWN]
+
+
+def in_turn(*rankings: list[str]) -> list[str]:
+    """The first of each ranking, then the second of each, and so on, without repeats."""
+    names = itertools.chain.from_iterable(itertools.zip_longest(*rankings))
+    return list(dict.fromkeys(filter(None, names)))
 
 
 def _influential(result: Result, problem: Problem) -> list[str]:
     found = influence(result, problem)
-    return (
-        []
-        if found is None
-        else [name for name, value in found.values.items() if value >= _SMALLEST_INFLUENCE]
-    )
+    return [] if found is None else found.significant()
 
 
 def _influential_plane(result: Result, problem: Problem) -> list[str] | None:

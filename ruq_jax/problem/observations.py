@@ -1,7 +1,7 @@
 """The kinds of data: measured values, bounds, inequalities and general likelihoods."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -84,15 +84,48 @@ def _known_factor(spread: Array | NamedStd) -> Any:
     return np.ones(()) if isinstance(spread, NamedStd) else spread
 
 
+class DataFile(NamedTuple):
+    """A table of measurements as it was when it was read.
+
+    Attributes:
+        path: Its path as it was given.
+        sha256: The checksum of its content.
+        options: The arguments of ``read_measurements`` that it was read with, as Python text.
+        heading: The text above its header.
+    """
+
+    path: str
+    sha256: str
+    options: str
+    heading: str
+
+
+class FileRow(NamedTuple):
+    """The row from which an observation was read.
+
+    Attributes:
+        file: The table.
+        number: The row's number, as an editor or a spreadsheet shows it.
+        unit: The unit that the table gives for the value, or an empty string. Nothing is converted.
+        other_columns: By title, the cells that play no part in the analysis, such as the date and the inspector.
+    """
+
+    file: DataFile
+    number: int
+    unit: str
+    other_columns: dict[str, str]
+
+
 class Observation(Node):
     """Something learnt about the structure. If it was read from a file, ``source`` names the file and the row."""
 
     static_fields = ("quantity",)
-    message_fields = ("source", "as_given")
+    message_fields = ("source", "as_given", "file_row")
     quantity: Quantity
     time: Array | None = None
     unmasked: Unmasked | None = None
     source: str | None = None
+    file_row: FileRow | None = None
     at: Array | None = None  # `Problem.observe` replaces it, and keeps the observation `as_given`.
     as_given: "Observation | None" = None
 

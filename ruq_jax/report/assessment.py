@@ -1,17 +1,27 @@
 """The results and the problem that a report describes, checked against each other."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from ruq_jax.inputs.variable import split_element
 from ruq_jax.planning.result import Plan
+from ruq_jax.plots.summary import has_posterior
+from ruq_jax.problem.observations import Observation
 from ruq_jax.problem.problem import Problem
+from ruq_jax.problem.repairs import repairs_among
+from ruq_jax.problem.timed import depending_on
 from ruq_jax.report.conclusion import CURVE_MEANINGS, governing_element
-from ruq_jax.results.result import Result
+from ruq_jax.report.particulars import Particulars
+from ruq_jax.results.printout import TRAINING_COUNT
+from ruq_jax.results.result import Result, Samples
 from ruq_jax.results.target import target_probability
+from ruq_jax.solvers.black_box import BlackBox
 from ruq_jax.studies.service_life.result import Lifetime
+from ruq_jax.surrogates.model import surrogate
 from ruq_jax.tree import is_traced
 
 
@@ -23,6 +33,7 @@ class Assessment:
     problem: Problem
     target_beta: float | None = None
     curve: str = "hazard"
+    particulars: Particulars = Particulars()
 
     @classmethod
     def of(cls, results: Any, problem: Any, target_beta: float | None, curve: str) -> "Assessment":
@@ -65,6 +76,67 @@ class Assessment:
     def is_over_time(self) -> bool:
         return isinstance(self.last, Lifetime | Plan)
 
+    def with_particulars(self, particulars: Particulars) -> "Assessment":
+        if self.is_over_time and (particulars.renewed or particulars.reference_period is not None):
+            raise ValueError(
+                f"A {type(self.last).__name__} has its own renewed and reference_period. Leave them out of the report."
+            )
+        return dataclasses.replace(self, particulars=particulars)
+
+    @property
+    def observations(self) -> list[Observation]:
+        """As they were given, before any coordinates were resolved."""
+        return [one.as_given or one for one in self.problem.observations]
+
+    @property
+    def has_repairs(self) -> bool:
+        return bool(repairs_among(self.problem.observations))
+
+    @property
+    def time_name(self) -> str | None:
+        """The input that is the time, if the analysis or the data have times and there is one."""
+        if self.is_over_time:
+            return self.last.time
+        timed = [one for one in self.observations if one.time is not None]
+        try:
+            return self.problem.time_input(timed[0]) if timed else None
+        except ValueError:  # Readings of what does not change need no such input.
+            return None
+
+    @property
+    def renewed(self) -> tuple[str, ...]:
+        """The variables that are drawn afresh for each period."""
+        return self.last.renewed if self.is_over_time else self.particulars.renewed
+
+    @functools.cached_property
+    def _changing_with_renewal(self) -> set[Any]:
+        names = self.problem.inputs.names
+        if not self.renewed:
+            return set()
+        # Any name serves as the time here, and the model plays no part.
+        return depending_on(self.problem.replace(model=None), names, self.renewed[0], self.renewed)
+
+    def is_renewed(self, label: str) -> bool:
+        """Whether a variable or element is renewed, or depends on one that is. Nobody can learn its next value."""
+        name = label if label in self.problem.inputs.names else split_element(label)[0]
+        return name in self._changing_with_renewal
+
+    @property
+    def posterior(self) -> Samples | None:
+        """The last stage's samples of it, if it has usable ones."""
+        is_kept = isinstance(self.last, Result | Lifetime) and has_posterior(self.last)
+        return self.last.posterior_samples if is_kept else None
+
+    @functools.cached_property
+    def without_solver(self) -> Problem | None:
+        """What a report may evaluate: the problem, or for a ``BlackBox`` the last stage's surrogate, or else None."""
+        if not isinstance(self.problem.model, BlackBox):
+            return self.problem
+        try:
+            return surrogate(self.problem, self.last) if is_learnt(self.last) else None
+        except ValueError:  # Too few of the calls succeeded, or a crash counts as a collapse.
+            return None
+
     def at_governing_elements(self) -> "Assessment":
         """Over time, each stage with only the limit state that decides its conclusion."""
         if not (isinstance(self.last, Lifetime) and self.last.shape):
@@ -74,6 +146,11 @@ class Assessment:
             for label, life in self.stages.items()
         }
         return dataclasses.replace(self, stages=stages)
+
+
+def is_learnt(stage: Any) -> bool:
+    """Whether it is the result of a run that learnt a surrogate."""
+    return isinstance(stage, Result) and TRAINING_COUNT in stage.details
 
 
 def _check_problem(problem: Any) -> None:

@@ -7,6 +7,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+MOST_ROWS = 200
+FRACTILES = (0.05, 0.5, 0.95)
+LONGEST_WORD = 16
+"""A longer word in a table may be broken anywhere."""
+_PAGE_WIDTH = 108  # In characters of a printed table.
+_ROOM_FOR_TEXT = 24
+
 
 @dataclasses.dataclass(frozen=True)
 class Paragraph:
@@ -17,11 +24,12 @@ class Paragraph:
 
 @dataclasses.dataclass(frozen=True)
 class Cell:
-    """A table's cell with a style, or with a bar whose length is a share from 0 to 1."""
+    """A table's cell with a style, or with a bar whose length is a share from 0 to 1, and the ends of its error bar."""
 
     text: str
     style: str = ""
     bar: float | None = None
+    interval: tuple[float, float] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +68,30 @@ def warning(text: str) -> Paragraph:
 def number(text: str) -> Cell:
     """A cell that is never broken across lines."""
     return Cell(text, "number")
+
+
+def left_out(count: int, noun: str) -> str:
+    """The note under a table that has been cut to ``MOST_ROWS``."""
+    return f" These are the first {MOST_ROWS} of {count:,} {noun}." if count > MOST_ROWS else ""
+
+
+def within_page(table: Table) -> list[Table]:
+    """The table, or if it is too wide for the paper, several that each start with its first column."""
+    columns = list(zip(table.header, *table.rows, strict=True))
+    groups: list[list[Any]] = [[columns[0]]]
+    for column in columns[1:]:
+        if sum(map(_width, [*groups[-1], column])) > _PAGE_WIDTH:
+            groups.append([columns[0]])
+        groups[-1].append(column)
+    parts = [list(zip(*group, strict=True)) for group in groups]
+    return [Table(header, rows, table.note) for header, *rows in parts]
+
+
+def _width(column: Sequence[str | Cell]) -> int:
+    """In characters, with the gap after it. The title may be broken between words, and so may a long text."""
+    title, *texts = (cell if isinstance(cell, str) else cell.text for cell in column)
+    longest_word = min(max(map(len, title.split()), default=0), LONGEST_WORD)
+    return 2 + max(longest_word, min(max(map(len, texts)), _ROOM_FOR_TEXT))
 
 
 def values_text(values: Any, digits: int = 6) -> str:

@@ -116,6 +116,15 @@ def assessed_times(life: Lifetime) -> np.ndarray:
     return np.arange(len(life.times)) > np.argmin(np.abs(life.times - life.survived))
 
 
+def coming_period(life: Lifetime) -> int | None:
+    """The first period that ends after the latest observation and the known survival, or None if there is none."""
+    latest = np.max(life.observation_times, initial=0)
+    coming = np.flatnonzero(
+        assessed_times(life) & (life.times > latest) & ~np.isclose(life.times, latest, rtol=1e-9)
+    )
+    return int(coming[0]) if coming.size else None
+
+
 def decisive_period(life: Lifetime, target_beta: float | None, curve: str) -> int:
     """The first period in which the target is not shown to be met, or else the one with the largest Pf."""
     own = life.curve(curve)
@@ -140,7 +149,7 @@ def _verdict(comparison: Comparison) -> str:
     return "missed" if comparison.missed.any() else "met" if comparison.met.all() else "undecided"
 
 
-def _beta_sentence(log_pf: Any, low: float, high: float) -> str:
+def beta_sentence(log_pf: Any, low: float, high: float) -> str:
     beta = -scipy.special.ndtri_exp(float(log_pf))
     limits = beta_range_text(low, high, 3)
     if not np.isfinite(beta):
@@ -159,7 +168,7 @@ def _at_one_time(result: Result, target_beta: float) -> Conclusion:
         scope, reasons = _limit_state_findings(result, comparison)
         headline += scope
     else:
-        reasons = [_beta_sentence(result.log_pf, *probability_interval(result))]
+        reasons = [beta_sentence(result.log_pf, *probability_interval(result))]
     statuses = np.atleast_1d(result.status)
     reasons += [_status_sentence(status, status.message) for status in count_statuses(statuses) if status]
     if result.interval_kind == "none":
@@ -192,7 +201,7 @@ def _limit_state_findings(result: Result, comparison: Comparison) -> tuple[str, 
     worst = element_of(result, ranking[0])
     reasons = [
         f"The largest Pf is that of {element_text(result, ranking[0])}: "
-        f"{_beta_sentence(worst.log_pf, *probability_interval(worst))}"
+        f"{beta_sentence(worst.log_pf, *probability_interval(worst))}"
     ]
     if comparison.missed.any() and undecided.any():
         reasons.append(f"It is undecided for {listed(undecided)}.")
@@ -225,7 +234,7 @@ def _over_time(life: Lifetime, target_beta: float, name: str) -> Conclusion:
     )
     reasons = [
         f"{'At its lowest, at' if comparison.met.all() else 'At'} {where}, "
-        + _beta_sentence(curve.log_pf[period], low, high)
+        + beta_sentence(curve.log_pf[period], low, high)
     ]
     undecided = ~comparison.met & ~comparison.missed
     if comparison.missed.any():

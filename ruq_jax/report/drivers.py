@@ -1,35 +1,27 @@
 """The report's sections on what drives failure: the influential variables, the failure modes and design values."""
 
 import dataclasses
-import functools
-import warnings
+import math
 
 import jax
 import numpy as np
 
 from ruq_jax.estimate import run
-from ruq_jax.plots.runs import prior_and_posterior
-from ruq_jax.plots.summary import has_posterior, variables_to_show
 from ruq_jax.problem.problem import Problem
-from ruq_jax.report import snapshot
+from ruq_jax.report import posterior, snapshot
+from ruq_jax.report.alphas import alphas
 from ruq_jax.report.assessment import Assessment
 from ruq_jax.report.blocks import Block, Cell, Paragraph, Table, number, warning
 from ruq_jax.report.conclusion import decisive_period, governing_element
-from ruq_jax.report.figures import picture
 from ruq_jax.request_checks import check_request
-from ruq_jax.results.design_values import design_value_columns
 from ruq_jax.results.elements import element_labels, element_of, element_text, worst_first
 from ruq_jax.results.failure_modes import failure_modes
 from ruq_jax.results.result import Result
-from ruq_jax.results.status import EstimateWarning
 from ruq_jax.results.text import percent, status_name
-from ruq_jax.solvers.black_box import BlackBox
-from ruq_jax.studies.design_values import design_values
 from ruq_jax.studies.influence import Influence, influence
 from ruq_jax.studies.lifetime import DEFAULT_METHOD
 
 _VARIABLES_LISTED = 10
-_MOST_VARIABLES_SEARCHED = 200
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,13 +46,24 @@ class Subject:
 
 
 def sections(assessment: Assessment) -> dict[str, list[Block]]:
+    """These two, after that on the posterior, which chooses its variables by their influence."""
     if assessment.is_over_time and (cause := snapshot.obstacle(assessment.problem, assessment.last)):
-        text = f"The influence of the variables and the failure modes are not shown, because {cause}."
-        return {"Influential variables": [Paragraph(text)]}
+        text = f"The influence of the variables, the failure modes and the α values are not shown, because {cause}."
+        return {
+            posterior.TITLE: posterior.section(assessment, []),
+            "Influential variables": [Paragraph(text)],
+        }
     subject = _at_decisive_time(assessment) if assessment.is_over_time else _governing_limit_state(assessment)
+    rankings = {title: influence(result, subject.problem) for title, result in subject.results.items()}
+    influential = [label for one in reversed(rankings.values()) if one for label in one.significant()]
+    searched = subject.problem if assessment.is_over_time else assessment.without_solver
+    table = alphas(
+        subject.last, subject.whole or subject.last, subject.problem, searched, assessment.particulars
+    )
     return {
-        "Influential variables": _influence(subject),
-        "Failure modes": _modes(subject) + _design_point(subject),
+        posterior.TITLE: posterior.section(assessment, influential),
+        "Influential variables": _influence(assessment, subject, rankings),
+        "Failure modes and α values": _modes(subject) + table,
     }
 
 
@@ -104,22 +107,38 @@ def _at_decisive_time(assessment: Assessment) -> Subject:
     return Subject(results, problem, scope)
 
 
-def _influence(subject: Subject) -> list[Block]:
-    blocks: list[Block] = [Paragraph(subject.scope)] if subject.scope else []
-    rankings = {}
-    for title, result in subject.results.items():
-        if (found := influence(result, subject.problem)) is not None:
-            rankings[title] = found
-        else:
-            blocks.append(Paragraph(f"{title}: no ranking, because {_no_ranking(result)}."))
-    if rankings:
-        blocks.append(_ranking_table(rankings))
-    if has_posterior(subject.last):
-        names = variables_to_show(subject.results, subject.problem)
-        draw = functools.partial(prior_and_posterior, subject.last, subject.problem, names)
-        caption = "The most influential variables, and those that the data changed most."
-        blocks.append(picture(lambda figure: draw(figure=figure), 2.2, caption))
+def _influence(
+    assessment: Assessment, subject: Subject, rankings: dict[str, Influence | None]
+) -> list[Block]:
+    blocks: list[Block] = [Paragraph(subject.scope, "lead")] if subject.scope else []
+    blocks += [
+        Paragraph(f"{title}: no ranking, because {_no_ranking(subject.results[title])}.")
+        for title, ranking in rankings.items()
+        if ranking is None
+    ]
+    if known := {title: ranking for title, ranking in rankings.items() if ranking is not None}:
+        blocks.append(_ranking_table(assessment, known))
+    if (last := list(rankings.values())[-1]) is not None:
+        blocks.append(Paragraph(_advice(assessment, last)))
     return blocks
+
+
+def _advice(assessment: Assessment, ranking: Influence) -> str:
+    """Only where it is known which variables are renewed, since one of those may well have the largest share."""
+    if not (assessment.is_over_time or assessment.renewed):
+        return (
+            "A large share does not mean that a variable can be measured: nobody can learn a future load. "
+            "The author has not stated which variables are such, so this report advises no measurement."
+        )
+    lasting = [label for label in ranking.significant() if not assessment.is_renewed(label)]
+    if not lasting:
+        return "No variable that lasts has a clear influence, so measuring one of them would tell little."
+    first, *others = lasting
+    rivals = [label for label in others if ranking.interval(label)[1] >= ranking.interval(first)[0]]
+    if rivals:
+        names = ", ".join([first, *rivals[:3]]) + (" and others" if len(rivals) > 3 else "")
+        return f"Of the variables that last, these say most about failure, and about equally much: {names}."
+    return f"Of the variables that last, {first} says most about failure. If it can be measured, start there."
 
 
 def _no_ranking(result: Result) -> str:
@@ -130,19 +149,18 @@ def _no_ranking(result: Result) -> str:
     return "the estimate has too few samples"
 
 
-def _ranking_table(rankings: dict[str, Influence]) -> Table:
-    """The variables that are most influential in any column, in the order of the last."""
+def _ranking_table(assessment: Assessment, rankings: dict[str, Influence]) -> Table:
+    """The variables that are most influential in any column, in the order of the last. Renewed ones come after."""
     columns = [ranking.values for ranking in rankings.values()]
     labels = list(dict.fromkeys(label for column in reversed(columns) for label in column))
     largest = sorted(labels, key=lambda label: -max(column.get(label, 0) for column in columns))
-    shown = [label for label in labels if label in largest[:_VARIABLES_LISTED]]
+    shown = sorted(
+        (label for label in labels if label in largest[:_VARIABLES_LISTED]), key=assessment.is_renewed
+    )
     rows: list[list[str | Cell]] = [
         [
-            label,
-            *(
-                Cell(f"{column[label]:.2f}", bar=column[label]) if label in column else Cell("")
-                for column in columns
-            ),
+            label + " (renewed: cannot be learnt)" * assessment.is_renewed(label),
+            *(_share(ranking, label) for ranking in rankings.values()),
         ]
         for label in shown
     ]
@@ -155,12 +173,23 @@ def _ranking_table(rankings: dict[str, Influence]) -> Table:
     return Table(["Variable", *rankings], rows, " ".join(notes))
 
 
+def _share(ranking: Influence, label: str) -> Cell:
+    if label not in ranking.values:
+        return Cell("")
+    value = ranking.values[label]
+    if not ranking.from_samples:
+        return Cell(f"{value:.2f}", bar=value)
+    low, high = ranking.interval(label)
+    ends = f"{math.floor(100 * low) / 100:.2f} to {math.ceil(100 * high) / 100:.2f}"
+    return Cell(f"{value:.2f} ({ends})", bar=value, interval=(low, high))
+
+
 _MEASURES = {
     True: (
-        "From samples: the value of learning one variable, as a share of the value of learning all. At 0 it says "
-        "nothing about failure, and at 1 it decides failure alone. The shares need not add up to 1."
+        "From samples, with 95 % intervals: how much one variable says about failure, as the value of knowing it over "
+        "that of knowing all. At 0 it says nothing, and at 1 it decides failure alone. The shares need not add up to 1."
     ),
-    False: "From design points: the importance factors, which add up to 1.",
+    False: "From design points: the importance factors, which add up to 1. Their error is unknown.",
 }
 
 
@@ -183,35 +212,3 @@ def _modes(subject: Subject) -> list[Block]:
         else [warning(f'These are from an estimate with the status "{status_name(result.status)}".')]
     )
     return [*doubt, Table(["Mode", "Share of Pf", "Typical point"], rows, subject.scope)]
-
-
-def _design_point(subject: Subject) -> list[Block]:
-    """Its search needs new calls, which a report must not make of a slow solver."""
-    problem = subject.problem
-    if (
-        isinstance(problem.model, BlackBox)
-        or problem.inputs.dim > _MOST_VARIABLES_SEARCHED
-        or not subject.last.ok
-    ):
-        return []
-    try:
-        with warnings.catch_warnings(action="ignore", category=EstimateWarning):
-            found = design_values(problem, subject.whole or subject.last)
-    except ValueError as refusal:
-        return [Paragraph(f"There is no design point to show. {refusal}")]
-    if not found.ok:
-        return [Paragraph(found.message)]
-    columns = design_value_columns(found)
-    rows: list[list[str | Cell]] = [
-        [
-            columns["name"][index],
-            columns["role"][index],
-            number(f"{columns['design_value'][index]:.5g}"),
-            number(f"{columns['alpha'][index]:+z.2f}"),
-        ]
-        for index in np.argsort(-np.abs(columns["alpha"]), kind="stable")[:_VARIABLES_LISTED]
-    ]
-    note = (
-        f"The most probable failure, with β = {found.beta:.2f}. α is positive where the design value is low."
-    )
-    return [Table(["Variable", "Role", "Design value", "α"], rows, note)]

@@ -66,6 +66,7 @@ def draw_reliability(figure: Any, assessment: Assessment) -> None:
         canvas.draw_target(ax, target_probability(target_beta), target_beta)
         _mark_met_until(ax, assessment, target_beta)
     service_life.lifetime(assessment.stages, curve=assessment.curve, ax=ax)
+    ax.set_xlabel(canvas.plain(assessment.particulars.with_unit(assessment.last.time)))
 
 
 def _mark_met_until(ax: Any, assessment: Assessment, target_beta: float) -> None:

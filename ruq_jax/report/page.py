@@ -4,7 +4,8 @@ import datetime
 import math
 import os
 import pathlib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -12,18 +13,20 @@ from ruq_jax.atomic import check_destination, replacing
 from ruq_jax.io.files import as_path
 from ruq_jax.planning.result import Plan
 from ruq_jax.problem.problem import Problem
-from ruq_jax.report import drivers, model, planning, record, tails
+from ruq_jax.report import drivers, functions, model, planning, repetition, summary, surrogate, tails
 from ruq_jax.report.assessment import Assessment
-from ruq_jax.report.blocks import Block
+from ruq_jax.report.blocks import LONGEST_WORD, Block
 from ruq_jax.report.conclusion import Conclusion, conclude, objections
+from ruq_jax.report.data import data
+from ruq_jax.report.diagnostics import diagnostics
 from ruq_jax.report.figures import require_matplotlib
+from ruq_jax.report.particulars import Particulars
 from ruq_jax.report.reliability import reliability
 from ruq_jax.results.result import Result
 from ruq_jax.studies.service_life.result import Lifetime, renewal_doubt
-from ruq_jax.studies.tails import curve as exceedance
 from ruq_jax.studies.tails.curve import Exceedance
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def save_report(
@@ -35,17 +38,24 @@ def save_report(
     title: str = "Reliability assessment",
     curve: str = "hazard",
     plan: Plan | None = None,
+    author: str | None = None,
+    checker: str | None = None,
+    notes: str | None = None,
+    units: Mapping[str, str] | None = None,
+    renewed: str | Iterable[str] = (),
+    reference_period: float | None = None,
 ) -> None:
     """Write an assessment as one printable HTML page, which needs no other file and runs no script.
 
-    The page has the conclusion, β by stage or over time, the inputs, the data, the influential variables, the
-    failure modes, the diagnostics and what repeats the run. The target counts as met only if the whole 95 %
-    interval keeps it and nothing casts doubt on that interval. The figures need Matplotlib.
+    The page has the conclusion with a block for signatures, β by stage or over time, the source of the problem's
+    functions, any solver and surrogate, the inputs, the data, the posterior, the influential variables, the α values,
+    the diagnostics and what repeats the run. The target counts as met only if the whole 95 % interval keeps it and
+    nothing casts doubt on that interval. A ``BlackBox`` is never called. The figures need Matplotlib.
 
     Args:
         path: The file. An existing one is replaced only once the new one is complete.
         results: What ``estimate`` or ``lifetime`` returned, or a dict of those by stage, in order. Estimates need
-            ``keep_samples=True`` for the ranking of the variables. For a ``Lifetime`` the report makes up to two
+            ``keep_samples=True`` for the posterior and the ranking. For a ``Lifetime`` the report makes up to two
             further estimates for that, unless the model is a ``BlackBox``. A ``Plan`` gets a page of its own.
             Curves from ``exceedance`` may stand among the stages or alone. They get a section of their own, and play
             no part in the conclusion.
@@ -55,11 +65,19 @@ def save_report(
         curve: For a ``Lifetime``, the curve to show and to compare with the target: ``"hazard"`` for a target for
             one period, ``"cumulative"`` for a target for the whole time, or ``"period"``.
         plan: A plan for the same problem, which gets a section on the page of other results.
+        author: The name of the person who prepared the assessment, for the block of signatures.
+        checker: The name of the person who checks it.
+        notes: Text for the first page, such as the scope and the assumptions. Its line breaks are kept.
+        units: By the name of an input or a response, its unit, as in ``{"R": "MPa"}``. Nothing is converted.
+        renewed: The variables that take a new value in each reference period, such as maximum loads, and that nobody
+            can therefore learn. Without them the page advises no measurement. A ``Lifetime`` or a ``Plan`` has its own.
+        reference_period: The years for which the loads' distributions, and so Pf, hold. It changes no number. A
+            ``Lifetime`` or a ``Plan`` has its own.
 
     Example:
         >>> problem = ruq.catalog.get("parabola").problem
         >>> result = ruq.estimate(jax.random.key(0), problem, keep_samples=True)
-        >>> ruq.save_report("report.html", result, problem, target_beta=2.5)
+        >>> ruq.save_report("report.html", result, problem, target_beta=2.5, reference_period=50)
     """
     destination = as_path(path, "save_report")
     curves, others = tails.split_curves(results, problem)
@@ -73,55 +91,39 @@ def save_report(
                 "plan= adds the result of plan_inspections to the page of a Result or a Lifetime."
             )
         Assessment.of(plan, problem, None, curve)
+    texts = {"author": author, "checker": checker, "notes": notes}
+    assessment = assessment.with_particulars(
+        Particulars.of(problem, title, units, renewed, reference_period, **texts)
+    )
     check_destination(destination)
     require_matplotlib("A report")
-    if others is None:
-        _write_curves(destination, assessment, title)
-    else:
-        write_report(destination, assessment, title, plan=plan, curves=curves)
+    write_report(destination, assessment, plan=plan, curves=None if others is None else curves)
 
 
 def write_report(
     path: pathlib.Path,
     assessment: Assessment,
-    title: str,
-    origin: record.Origin | None = None,
+    origin: repetition.Origin | None = None,
     plan: Plan | None = None,
     curves: Mapping[str, Exceedance] | None = None,
 ) -> None:
-    first, *rest = _sections(assessment, origin, plan).items()
-    sections = dict([first, *([("Exceedance", tails.section(curves))] if curves else []), *rest])
-    stage = list(assessment.stages)[-1] if len(assessment.stages) > 1 else None
-    _write_page(path, title, stage, _conclusion(assessment), sections)
-
-
-def _write_curves(path: pathlib.Path, assessment: Assessment, title: str) -> None:
-    """The page for exceedance curves alone."""
-    sections = {
-        "Exceedance": tails.section(assessment.stages),
-        "Inputs": model.inputs(assessment),
-        "Data": model.data(assessment),
-    }
-    reasons = tuple(
-        f"{name}: {text}" for name, curve in assessment.stages.items() for text in exceedance.doubts(curve)
+    """``plan`` and ``curves`` get sections beside the assessment's own results."""
+    has_last_stage = len(assessment.stages) > 1 and not isinstance(assessment.last, Exceedance)
+    sections = _sections(assessment, origin, plan, curves)
+    page = _template().render(
+        particulars=assessment.particulars,
+        written=datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M UTC"),
+        format_version=FORMAT_VERSION,
+        stage=list(assessment.stages)[-1] if has_last_stage else None,
+        conclusion=_conclusion(assessment),
+        basis=summary.basis(assessment),
+        sections={heading: blocks for heading, blocks in sections.items() if blocks},
     )
-    headline = "This report gives exceedance curves, and draws no conclusion."
-    _write_page(
-        path,
-        title,
-        None,
-        Conclusion(math.nan, "undecided" if reasons else "none", headline, reasons),
-        sections,
-    )
+    with replacing(path) as file:
+        file.write(page.encode("utf-8", "replace"))
 
 
-def _write_page(
-    path: pathlib.Path,
-    title: str,
-    stage: str | None,
-    conclusion: Conclusion,
-    sections: Mapping[str, list[Block]],
-) -> None:
+def _template() -> Any:
     import jinja2
 
     environment = jinja2.Environment(
@@ -131,35 +133,43 @@ def _write_page(
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    page = environment.get_template("report.html").render(
-        title=str(title),
-        written=datetime.datetime.now(datetime.UTC).strftime("%Y-%m-%d %H:%M UTC"),
-        format_version=FORMAT_VERSION,
-        stage=stage,
-        conclusion=conclusion,
-        sections=sections,
-    )
-    with replacing(path) as file:
-        file.write(page.encode("utf-8", "replace"))
+    environment.filters["css_text"] = _css_text
+    environment.tests["breakable"] = lambda text: any(len(word) > LONGEST_WORD for word in text.split())
+    return environment.get_template("report.html")
+
+
+def _css_text(text: str) -> str:
+    """For a string in the style sheet, where HTML's escapes do not hold. Every character is written as its code."""
+    return "".join(f"\\{ord(character):06x}" for character in " ".join(text.split()))
 
 
 def _sections(
-    assessment: Assessment, origin: record.Origin | None, plan: Plan | None
+    assessment: Assessment,
+    origin: repetition.Origin | None,
+    plan: Plan | None,
+    curves: Mapping[str, Exceedance] | None,
 ) -> dict[str, list[Block]]:
-    problem = {"Inputs": model.inputs(assessment), "Data": model.data(assessment)}
-    if isinstance(assessment.last, Plan):
-        return {
-            planning.TITLE: planning.plan_section(assessment.last, has_conclusion=True),
-            **problem,
-            "Repeating the run": record.plan_repetition(assessment.last, origin),
-        }
+    """In their order. An empty one is left out."""
+    last = assessment.last
+    problem = {
+        functions.TITLE: functions.section(assessment),
+        surrogate.TITLE: surrogate.section(assessment),
+        "Inputs": model.inputs(assessment),
+        "Data": data(assessment),
+    }
+    end = {repetition.TITLE: repetition.section(assessment, origin)}
+    if isinstance(last, Exceedance):
+        return {"Exceedance": tails.section(assessment.stages), **problem, **end}
+    if isinstance(last, Plan):
+        return {planning.TITLE: planning.plan_section(last, has_conclusion=True), **problem, **end}
     return {
         "Reliability": reliability(assessment),
-        **({} if plan is None else {planning.TITLE: planning.plan_section(plan, has_conclusion=False)}),
+        "Exceedance": tails.section(curves or {}),
+        planning.TITLE: [] if plan is None else planning.plan_section(plan, has_conclusion=False),
         **problem,
         **drivers.sections(assessment),
-        "Diagnostics": record.diagnostics(assessment),
-        "Repeating the run": record.repetition(assessment, origin),
+        "Diagnostics": diagnostics(assessment),
+        **end,
     }
 
 
@@ -167,6 +177,8 @@ def _conclusion(assessment: Assessment) -> Conclusion:
     last = assessment.last
     if isinstance(last, Plan):
         return planning.plan_conclusion(last)
+    if isinstance(last, Exceedance):
+        return tails.conclusion(assessment.stages)
     if assessment.target_beta is not None:
         return conclude(last, assessment.problem, assessment.target_beta, assessment.curve)
     # Doubts belong at the top of the page even without a target.

@@ -15,6 +15,7 @@ from ruq_jax.report.conclusion import (
     CURVE_MEANINGS,
     assessed_times,
     beta_range_text,
+    coming_period,
     compared,
     conclude,
     decisive_period,
@@ -45,7 +46,7 @@ def reliability(assessment: Assessment) -> list[Block]:
                 " This figure and the tables are for the limit state that governs each stage. In the last stage that "
                 f"is {element_text(whole.last, index)}."
             )
-        return [*maps, picture(draw, 4.2, caption), _by_time(assessment), *_stages_over_time(assessment)]
+        return [*maps, picture(draw, 3.8, caption), _by_time(assessment), *_stages_over_time(assessment)]
     blocks: list[Block] = [*maps] or [picture(draw, 3.0, "The estimates with their 95 % intervals.")]
     if assessment.problem.shape:
         blocks.append(_by_limit_state(assessment))
@@ -123,17 +124,23 @@ def _by_limit_state(assessment: Assessment) -> Table:
 
 
 def _by_time(assessment: Assessment) -> Table:
-    """Evenly spaced times, and those around the decisive one."""
+    """Evenly spaced times, those around the decisive one, and the coming period."""
     life = assessment.last
     assessed = np.flatnonzero(assessed_times(life))
     decisive = decisive_period(life, assessment.target_beta, assessment.curve)
     spaced = assessed[:: -math.ceil(len(assessed) / _TIMES_SHOWN)]
     shown = np.union1d(spaced, assessed[np.abs(assessed - decisive) <= 2])
+    coming = coming_period(life)
+    if coming is not None:  # If the present period is nearly over, the one after it matters as much.
+        shown = np.union1d(shown, assessed[assessed >= coming][:2])
     cells = _rows(assessment, life)
+    times = [number(f"{time:g}") for time in life.times]
     note = f"The last stage, at {len(shown)} of {len(assessed):,} times. Pf is {CURVE_MEANINGS[assessment.curve]}."
-    return Table(
-        _header(assessment, life.time), [[number(f"{life.times[i]:g}"), *cells[i]] for i in shown], note
-    )
+    if coming is not None:
+        times[coming] = Cell(f"{times[coming].text} (coming)", "number marked")
+        note += " The coming period is the first that ends after the latest data."
+    header = _header(assessment, assessment.particulars.with_unit(life.time))
+    return Table(header, [[times[index], *cells[index]] for index in shown], note)
 
 
 def _stages_over_time(assessment: Assessment) -> list[Block]:

@@ -1,11 +1,13 @@
 """The report's section on exceedance curves."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 from ruq_jax.plots import tails
 from ruq_jax.problem.problem import Problem
 from ruq_jax.report.blocks import Block, Paragraph, Table, number, warning
+from ruq_jax.report.conclusion import Conclusion
 from ruq_jax.report.figures import picture
 from ruq_jax.studies.tails.curve import HEADER, Exceedance, decade_rows, doubts, label, spent
 
@@ -31,6 +33,13 @@ def _belongs(curve: Exceedance, problem: Problem) -> bool:
     )
 
 
+def conclusion(curves: Mapping[str, Exceedance]) -> Conclusion:
+    """The top of a page that holds only curves."""
+    reasons = tuple(f"{name}: {text}" for name, curve in curves.items() for text in doubts(curve))
+    headline = "This report gives exceedance curves, and draws no conclusion."
+    return Conclusion(math.nan, "undecided" if reasons else "none", headline, reasons)
+
+
 def section(curves: Mapping[str, Exceedance]) -> list[Block]:
     """A figure for each quantity, since they may differ in their units, and a table for each curve."""
     blocks: list[Block] = []
@@ -38,7 +47,7 @@ def section(curves: Mapping[str, Exceedance]) -> list[Block]:
         own = {name: curve for name, curve in curves.items() if label(curve) == quantity}
         blocks.append(_figure(own, quantity))
         for name, curve in own.items():
-            blocks += [Paragraph(f"{quantity}, {name}:"), *map(warning, doubts(curve)), _table(curve)]
+            blocks += [Paragraph(f"{quantity}, {name}:", "lead"), *map(warning, doubts(curve)), _table(curve)]
     return blocks
 
 

@@ -317,6 +317,32 @@ class BlackBox:
             self._known[key] = np.array(np.nan)
 
 
+class SolverSetup(NamedTuple):
+    """The arguments of a ``BlackBox`` that can change a result, for a report. Unlike the box, they can be pickled."""
+
+    function: Any
+    inputs: Sequence[str] | None
+    outputs: tuple[str, ...]
+    timeout: float | None
+    retries: int
+    on_failure: OnFailure
+    journal: os.PathLike[str] | None
+
+
+def solver_setup(box: BlackBox) -> SolverSetup:
+    journal = None if box._journal is None else box._journal.path
+    batches = box._batches
+    return SolverSetup(
+        box.function,
+        box.inputs,
+        tuple(box._shapes),
+        batches.timeout,
+        batches.retries,
+        box.on_failure,
+        journal,
+    )
+
+
 def failure_note(model: Any, invalid_calls: Array | np.ndarray) -> str:
     """A black box's latest failure, for the warning about an estimate that met some."""
     if not isinstance(model, BlackBox) or model._latest_failure is None or not np.any(invalid_calls):

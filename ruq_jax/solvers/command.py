@@ -7,11 +7,11 @@ import shutil
 import signal
 import tempfile
 from collections.abc import Callable, Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from ruq_jax.inputs.variable import unknown_name_message
 from ruq_jax.solvers.calls import CallNotMade, RunningCall, describe, running_call
-from ruq_jax.solvers.files import read_files
+from ruq_jax.solvers.files import File, read_files
 from ruq_jax.solvers.processes import STDERR, STDOUT, run_program
 from ruq_jax.solvers.templates import Template
 
@@ -161,6 +161,10 @@ class Command:
         name = self.arguments[0]
         if (directory / name).is_file():
             return str(directory / name)
+        return self._located(name)
+
+    def _located(self, name: str) -> str:
+        """A name with a folder counts from where the ``Command`` was made. A bare one is left to the PATH."""
         return str(self._origin / name) if os.path.dirname(name) else name
 
     def _outputs(self, directory: pathlib.Path, status: int | None, call: RunningCall) -> Mapping[str, Any]:
@@ -176,6 +180,31 @@ class Command:
         except Exception as error:
             cause = f"{program} ended with exit status 0, but read failed ({describe(error)[:300]})"
             raise CommandError(_report(cause, directory)) from error
+
+
+class CommandSetup(NamedTuple):
+    """What a ``Command`` runs, for a report.
+
+    Attributes:
+        arguments: The program and its arguments.
+        program: The program's file on this machine, or None if it is among ``files`` or cannot be found.
+        templates: The templates, as they were read.
+        files: The files and folders that each call gets, as they were read.
+        read: The function that reads the outputs.
+    """
+
+    arguments: tuple[str, ...]
+    program: str | None
+    templates: list[Template]
+    files: list[File]
+    read: Callable[..., Any]
+
+
+def setup_of(command: Command) -> CommandSetup:
+    name = command.arguments[0]
+    is_copied = os.path.normpath(name) in [one.name for one in (*command._templates, *command._files)]  # type: ignore[attr-defined]
+    program = None if is_copied else shutil.which(command._located(name))
+    return CommandSetup(command.arguments, program, command._templates, command._files, command._read)
 
 
 def _checked_arguments(arguments: Any) -> tuple[str, ...]:

@@ -35,7 +35,7 @@ class File(NamedTuple):
             return
         if self.content is not None:
             target.write_bytes(self.content)
-        elif _digest(shutil.copyfile(self.source, target)) != self.digest:
+        elif file_digest(shutil.copyfile(self.source, target)) != self.digest:
             raise ValueError(f"{self.source} has changed since the Command was made.")
         target.chmod(stat.S_IMODE(self.mode))
 
@@ -50,12 +50,13 @@ def read_files(path: pathlib.Path, name: str) -> Iterator[File]:
     elif not path.is_file():
         raise ValueError(f"{path} is neither a regular file nor a folder, so it cannot be copied.")
     elif status.st_size > _LARGEST_HELD:
-        yield File(name, path, status.st_mode, _digest(path))
+        yield File(name, path, status.st_mode, file_digest(path))
     else:
         content = path.read_bytes()
         yield File(name, path, status.st_mode, hashlib.sha256(content).hexdigest(), content)
 
 
-def _digest(path: pathlib.Path) -> str:
+def file_digest(path: pathlib.Path) -> str:
+    """The SHA-256 of its content."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,6 +1,7 @@
 """A program's input files as Jinja2 templates. Jinja2 loads on first use, since few commands need it."""
 
 import functools
+import hashlib
 import pathlib
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
@@ -20,12 +21,14 @@ class Template(NamedTuple):
         source: Its text when it was read.
         escaped: That text as Jinja2 gets it, with the program's own braces escaped.
         placeholders: The names that it takes from the inputs.
+        path: Where it was read from.
     """
 
     name: str
     source: str
     escaped: str
     placeholders: tuple[str, ...]
+    path: pathlib.Path
 
     @classmethod
     def read(cls, path: pathlib.Path) -> Self:
@@ -43,7 +46,12 @@ class Template(NamedTuple):
             if message.startswith(("unexpected", "expected")):
                 message += f". {_SYNTAX_HINT}"
             raise ValueError(f"Line {error.lineno} of the template {path}: {message}") from None
-        return cls(path.name, source, escaped, placeholders)
+        return cls(path.name, source, escaped, placeholders, path)
+
+    @property
+    def digest(self) -> str:
+        """The SHA-256 of the file as it was read."""
+        return hashlib.sha256(self.source.encode(*_ENCODING)).hexdigest()
 
     def render(self, x: Mapping[str, Any]) -> bytes:
         """The file for these inputs."""

@@ -7,7 +7,8 @@ For one variable X and a repair that costs c times the failure,
 
 By Bayes' rule P(F | x) = Pf · p(x | F) / p(x), so both measures compare two histograms of X. They are
 cross-validated: each fold of the samples is scored with the histograms of the others, so that noise does not pass
-as importance. Weights are ``(folds, samples)``, and histograms ``(folds, bins)``.
+as importance. The decision to repair comes from smoothed histograms, so that noise does not hide it either.
+Weights are ``(folds, samples)``, and histograms ``(folds, bins)``.
 """
 
 from typing import NamedTuple
@@ -30,6 +31,7 @@ from ruq_kernels import draws
 
 _FOLDS = 16
 _EDGES = np.linspace(-2.5, 2.5, 15)  # Of the bins, as normal scores among the failure samples.
+_CLEAR_EVIDENCE = 2.0  # In standard errors.
 _NORMAL_POINTS = 2.0  # The weight of a fitted normal in a bin, against the points that fell there.
 
 
@@ -76,17 +78,107 @@ def _normal_masses(edges: np.ndarray) -> np.ndarray:
     return np.where(low > 0, cdf(-low) - cdf(-high), cdf(high) - cdf(low))
 
 
-def _measures(failed: np.ndarray, whole: np.ndarray, pf: float, cost_ratio: float) -> tuple[float, ...]:
-    """From each fold's two histograms: the Sobol' index, the value of information, and their errors."""
-    others_failed, others_whole = ((part.sum(axis=0) - part) / (_FOLDS - 1) for part in (failed, whole))
-    risk = np.minimum(pf * others_failed / np.maximum(others_whole, 1e-300), 1)  # P(F | bin)
-    index = (np.sum(risk * failed, axis=1) - pf) / (1 - pf)
-    index_noise = np.sum(2 * risk * failed - risk**2 * whole / pf, axis=1) / (1 - pf)
-    # Knowing the bin, one repairs where the risk exceeds the repair's cost.
-    gain = np.sum((risk > cost_ratio) * (pf * failed - cost_ratio * whole), axis=1) - max(pf - cost_ratio, 0)
-    share = gain / (min(pf, cost_ratio) - pf * cost_ratio)
-    errors = (np.std(part, ddof=1) / np.sqrt(_FOLDS) for part in (index_noise, share))
-    return (*np.clip([index.mean(), share.mean()], 0, 1), *errors)
+class _Histograms(NamedTuple):
+    """Of one variable at failure, and in its prior or posterior.
+
+    Attributes:
+        failed: The bins' shares of each fold of the failure samples.
+        whole: The same for the prior or posterior.
+        failed_size: The number of independent samples that the former are worth, all folds together.
+        whole_size: The same for the latter. It is infinite if they are exact.
+    """
+
+    failed: np.ndarray
+    whole: np.ndarray
+    failed_size: float
+    whole_size: float
+
+    def of_others(self) -> "_Histograms":
+        """For each fold, those of all the other folds."""
+        failed, whole = ((part.sum(axis=0) - part) / (_FOLDS - 1) for part in (self.failed, self.whole))
+        return self._replace(failed=failed, whole=whole)
+
+    def pooled(self) -> "_Histograms":
+        """Those of all folds, as one row."""
+        return self._replace(failed=self.failed.mean(axis=0)[None], whole=self.whole.mean(axis=0)[None])
+
+
+def _smoothed_ratios(bins: _Histograms) -> np.ndarray:
+    """p(bin | F) / p(bin), with its logarithm fitted as a polynomial of the bin's normal score among the failures.
+
+    The degree is at least one, and otherwise that of the least BIC (Schwarz, 1978).
+    """
+    ratios = bins.failed / np.maximum(bins.whole, 1e-300)
+    is_used = np.all((bins.failed > 0) & (bins.whole > 1e-300), axis=0)
+    if is_used.sum() <= 2:
+        return ratios
+    (failed,), (whole,), *_ = bins.pooled()
+    scores = scipy.special.ndtri(np.clip(np.cumsum(failed) - failed / 2, 1e-9, 1 - 1e-9))[is_used]
+    # A bin of failures that the posterior's samples hardly reach surely has a large ratio, so it keeps its weight.
+    noise = np.sqrt(
+        1 / (bins.failed_size * failed[is_used]) + 1 / (bins.whole_size * np.maximum(whole, failed)[is_used])
+    )
+    basis, _ = np.linalg.qr(np.polynomial.hermite_e.hermevander(scores, len(scores) - 1) / noise[:, None])
+    coefficients = np.log(ratios[:, is_used]) / noise @ basis  # Their own noise is standard normal.
+    fits = np.cumsum(coefficients**2 - np.log(bins.failed_size), axis=1)
+    is_kept = np.arange(len(scores)) <= 1 + np.argmax(fits[:, 1:], axis=1, keepdims=True)
+    ratios[:, is_used] = np.exp(np.minimum((coefficients * is_kept) @ basis.T * noise, 600))
+    return ratios
+
+
+def _is_repaired(bins: _Histograms, threshold: float) -> np.ndarray:
+    """Whether p(bin | F) / p(bin) exceeds the threshold, so that a repair pays.
+
+    For a variable of little influence, each bin's own ratio is mostly noise, and decisions by it would gain nothing.
+    So a bin decides for itself only where its evidence is clear.
+    """
+    excess = bins.failed - threshold * bins.whole
+    noise = np.sqrt(bins.failed / bins.failed_size + threshold**2 * bins.whole / bins.whole_size)
+    return np.where(np.abs(excess) > _CLEAR_EVIDENCE * noise, excess > 0, _smoothed_ratios(bins) > threshold)
+
+
+def _lost_in_bins(bins: _Histograms, is_repaired: np.ndarray, threshold: float) -> float:
+    """About the most gain that is lost because the decision can change only at the edge of a bin.
+
+    At each change that is half the step in the gain, as for a jump in the middle of a bin. It cannot exceed the
+    failures left unrepaired in those two bins, and the cost of the repairs.
+    """
+    (failed,), (whole,), *_ = bins
+    steps = np.abs(np.diff(failed - threshold * whole))
+    at_stake = np.where(is_repaired, threshold * whole, failed)
+    return float(np.sum(np.minimum(steps / 2, at_stake[:-1] + at_stake[1:])[np.diff(is_repaired)]))
+
+
+def _standard_error(by_fold: np.ndarray) -> float:
+    return float(np.std(by_fold, ddof=1) / np.sqrt(_FOLDS))
+
+
+def _information(bins: _Histograms, pf: float, cost_ratio: float, inflation: float) -> tuple[float, float]:
+    """The value of information as a share, and its error. Gains are in units of the risk without a repair."""
+    threshold = cost_ratio / pf
+    of_knowing_all = min(1, threshold) - cost_ratio
+    excess = bins.failed - threshold * bins.whole
+    gains = np.sum(_is_repaired(bins.of_others(), threshold) * excess, axis=1)
+    # Decisions from fewer samples gain too little, and those scored on their own samples too much.
+    (by_all,) = _is_repaired(bins.pooled(), threshold)
+    optimism = np.mean(excess @ by_all - gains)
+    # The loss is a bound, and so counts as two standard errors.
+    errors = [
+        inflation * _standard_error(gains),
+        optimism,
+        _lost_in_bins(bins.pooled(), by_all, threshold) / 2,
+    ]
+    share = (gains.mean() - max(1 - threshold, 0)) / of_knowing_all
+    return float(np.clip(share, 0, 1)), float(np.linalg.norm(errors) / of_knowing_all)
+
+
+def _sobol(bins: _Histograms, pf: float, inflation: float) -> tuple[float, float]:
+    """The first-order index, and its error."""
+    others = bins.of_others()
+    risk = np.minimum(pf * others.failed / np.maximum(others.whole, 1e-300), 1)  # P(F | bin)
+    index = (np.sum(risk * bins.failed, axis=1) - pf) / (1 - pf)
+    noise = np.sum(2 * risk * bins.failed - risk**2 * bins.whole / pf, axis=1) / (1 - pf)
+    return float(np.clip(index.mean(), 0, 1)), inflation * _standard_error(noise)
 
 
 @stage
@@ -144,18 +236,60 @@ def _folded(problem: Problem, samples: Samples) -> tuple[dict[str, np.ndarray], 
     return columns, fold_weights(samples.log_weights, _FOLDS)
 
 
+def _reference_samples(key: Array, problem: Problem, result: Result) -> Samples | None:
+    """Of the posterior, or else of the prior. None stands for a prior in which every feature is standard normal."""
+    inputs = problem.inputs
+    if problem.observations:
+        return result.posterior_samples
+    assert result.failure_samples is not None
+    is_exact = all(_is_marginal(inputs, name) for name in inputs.names if _varies(inputs, name))
+    return None if is_exact else _prior_samples(key, result.failure_samples)
+
+
+def sampled_alphas(key: Array, problem: Problem, result: Result) -> dict[str, np.ndarray]:
+    """The α values from the mean of the failure samples, with the signs of EN 1990.
+
+    If the margin and a variable z are jointly normal, with the correlation α, then
+
+        E[z | F] = E[z] - α σ(z) φ(β) / Pf.
+    """
+    assert result.failure_samples is not None
+    log_pf = float(result.log_pf)
+    mean_depth = np.exp(-(scipy.special.ndtri_exp(log_pf) ** 2) / 2 - log_pf) / np.sqrt(2 * np.pi)
+    failed_values, failed_weights = _folded(problem, result.failure_samples)
+    whole = _reference_samples(key, problem, result)
+    whole_values, whole_weights = ({}, None) if whole is None else _folded(problem, whole)
+    alphas = {}
+    for name, values in failed_values.items():
+        mean, std = 0.0, 1.0
+        if whole_weights is not None:
+            mean = whole_weights.sum(axis=0) @ whole_values[name]
+            std = np.sqrt(whole_weights.sum(axis=0) @ (whole_values[name] - mean) ** 2)
+        shift = (mean - failed_weights.sum(axis=0) @ values) / np.where(std > 0, std, np.inf)
+        alphas[name] = np.clip(shift / mean_depth, -1, 1).reshape(problem.inputs.variables[name].shape)
+    return alphas
+
+
+def _inflation(result: Result, failed_size: float) -> float:
+    """The factor by which errors exceed those of independent samples.
+
+    Markov chains give correlated samples, which the error of their estimate shows and their weights do not.
+    """
+    return float(np.sqrt(np.clip(failed_size * float(result.cov) ** 2, 1, max(failed_size / 2, 1))))
+
+
 def importance(key: Array, problem: Problem, result: Result, cost_ratio: float | None) -> Importance:
     """Both measures for every element of every input."""
     inputs = problem.inputs
     failed = result.failure_samples
-    whole = result.posterior_samples
+    whole = _reference_samples(key, problem, result)
     assert failed is not None
     pf = float(np.clip(np.exp(float(result.log_pf)), 1e-300, 1 - 1e-12))
-    if not problem.observations:
-        exact = all(_is_marginal(inputs, name) for name in inputs.names if _varies(inputs, name))
-        whole = None if exact else _prior_samples(key, failed)
     failed_values, failed_weights = _folded(problem, failed)
     whole_values, whole_weights = ({}, None) if whole is None else _folded(problem, whole)
+    failed_size = 1 / np.sum(failed_weights**2)
+    whole_size = np.inf if whole_weights is None else 1 / np.sum(whole_weights**2)
+    inflation = _inflation(result, failed_size)
 
     def of_element(name: str, column: int) -> tuple[float, ...]:
         values = failed_values[name][:, column]
@@ -166,10 +300,14 @@ def importance(key: Array, problem: Problem, result: Result, cost_ratio: float |
         shares /= np.maximum(shares.sum(axis=1, keepdims=True), 1e-300)
         if whole_weights is None or (_is_marginal(inputs, name) and not problem.observations):
             reference = np.broadcast_to(_normal_masses(edges), shares.shape)
+            reference_size = np.inf
         else:
             reference = _reference(whole_values[name][:, column], whole_weights, edges)
-        index, share, index_error, share_error = _measures(shares, reference, pf, cost_ratio or pf)
-        return index, np.hypot(index_error, index * float(result.cov)), share, share_error
+            reference_size = whole_size
+        bins = _Histograms(shares, reference, failed_size / inflation**2, reference_size / inflation**2)
+        index, index_error = _sobol(bins, pf, inflation)
+        index_error = np.hypot(index_error, index * float(result.cov))
+        return index, index_error, *_information(bins, pf, cost_ratio or pf, inflation)
 
     found = Importance({}, {}, {}, {})
     unused = unused_inputs(problem)

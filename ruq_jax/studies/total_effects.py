@@ -78,7 +78,7 @@ def _has_elements(variable: Any) -> bool:
     return not is_field(variable) and variable.standard_shape == variable.shape
 
 
-def _resampled(generator: np.random.Generator, samples: Samples, count: int) -> tuple[np.ndarray, float]:
+def resampled(generator: np.random.Generator, samples: Samples, count: int) -> tuple[np.ndarray, float]:
     """Columns by systematic resampling, and the effective size of the samples."""
     weights = scipy.special.softmax(np.asarray(samples.log_weights, np.float64))
     sums = np.cumsum(weights)
@@ -109,7 +109,7 @@ class _Redraws:
         self.generator = np.random.default_rng(np.asarray(jax.random.key_data(key)))
         self.draws = _DRAWS_WITH_DATA if problem.observations else 1
         self.count = _CALLS // 4 if problem.observations else _CALLS
-        self.starts, size = _resampled(self.generator, result.failure_samples, self.count)
+        self.starts, size = resampled(self.generator, result.failure_samples, self.count)
         # Markov chains give correlated samples, which the error of their estimate shows and their weights do not.
         self.inflation = 1 + self.count / min(size, float(result.cov) ** -2 if result.cov else np.inf)
         self.to_standard = np.eye(inputs.dim)
@@ -121,7 +121,7 @@ class _Redraws:
         self.calls = 0
         self.log_own = np.zeros(self.count)
         if result.posterior_samples is not None and problem.observations:
-            points, size = _resampled(
+            points, size = resampled(
                 self.generator, result.posterior_samples, len(result.posterior_samples.standard)
             )
             frame = _fitted(points, np.asarray(size))

@@ -12,6 +12,7 @@ from ruq_jax.problem.integrand import Integrand
 from ruq_jax.problem.problem import Problem
 from ruq_jax.results.printout import TRAINING_COUNT
 from ruq_jax.results.result import Result
+from ruq_jax.solvers.black_box import BlackBox, solver_setup
 from ruq_jax.surrogates import gaussian_process, training
 from ruq_jax.surrogates.gaussian_process import GaussianProcess, matern
 from ruq_jax.surrogates.responses import Columns, inputs_read, with_limit_state_as_model
@@ -22,18 +23,42 @@ _FARTHEST_COORDINATE = 12.0
 _SAME_CONSTANT = 1e-6
 
 
+class Provenance:
+    """What a surrogate stands for, for a report.
+
+    This is a plain class, because a checkpoint would take the fields of a record for a part of the model.
+
+    Attributes:
+        model: The true model, or for a ``BlackBox`` its ``SolverSetup``. It is None if the limit state was replaced.
+        limit_state: The true limit state.
+        result: The run whose calls the surrogate has learnt.
+    """
+
+    def __init__(self, problem: Problem, result: Result) -> None:
+        self.model = solver_setup(problem.model) if isinstance(problem.model, BlackBox) else problem.model
+        self.limit_state = problem.limit_state
+        self.result = result
+
+
 class Surrogate:
     """A model that predicts each response by the mean of its Gaussian process.
 
     Attributes:
         constants: The values, during training, of the constants that the true model may read. The surrogate knows
             nothing of their effect.
+        provenance: The true model, and the run that it was learnt from.
     """
 
     def __init__(
-        self, problem: Problem, columns: Columns, calls: training.Calls, constants: Mapping[str, Any]
+        self,
+        problem: Problem,
+        columns: Columns,
+        calls: training.Calls,
+        constants: Mapping[str, Any],
+        provenance: Provenance,
     ) -> None:
         self.constants = dict(constants)
+        self.provenance = provenance
         self._inputs = problem.inputs
         self._columns = columns
         self._count = len(calls.points)
@@ -141,5 +166,5 @@ def surrogate(problem: Problem, result: Result) -> Problem:
     last = int(result.details[TRAINING_COUNT]) - 1
     names = set(inputs_read(modelled)) - set(training.random_names(problem.inputs))
     constants = {name: np.asarray(stored[name])[last] for name in sorted(names & stored.keys())}
-    model = Surrogate(prepared, columns, calls, constants)
+    model = Surrogate(prepared, columns, calls, constants, Provenance(problem, result))
     return modelled.replace(model=model, revision=None)
