@@ -3,14 +3,19 @@
 import pathlib
 import re
 import shutil
+import sys
 
 import ruq_jax
 
+_HERE = pathlib.Path(__file__).parent
+sys.path.insert(0, str(_HERE))  # For offline.py.
+
 project = "ruq-jax"
 release = ruq_jax.__version__
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "offline"]
 html_theme = "furo"
 html_title = f"ruq-jax {release}"
+html_math_renderer = "mathml"
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # The tests run the notebooks.
@@ -21,7 +26,6 @@ autodoc_default_options = {"exclude-members": "run, interval_kind, tree_flatten,
 napoleon_use_ivar = True
 
 # Sphinx reads only what lies under this folder.
-_HERE = pathlib.Path(__file__).parent
 shutil.copytree(_HERE.parent / "notebooks", _HERE / "notebooks", dirs_exist_ok=True)
 
 
