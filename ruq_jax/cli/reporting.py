@@ -14,6 +14,8 @@ from ruq_jax.report.particulars import Particulars, checked_units
 from ruq_jax.report.repetition import Origin
 from ruq_jax.solvers.files import file_digest
 
+_FULL_LINE = 60  # characters
+
 
 def origin_of(loaded: Loaded, options: Namespace) -> Origin:
     sources = {} if loaded.path is None else {loaded.path: loaded.source}
@@ -21,7 +23,17 @@ def origin_of(loaded: Loaded, options: Namespace) -> Origin:
     others = filter(None, (*loaded.imported, getattr(options, "warm_start", None)))
     checksums = {path: file_digest(path) for path in others}
     checksums |= {path: hashlib.sha256(source).hexdigest() for path, source in sources.items()}
-    return Origin(shlex.join(["ruq", *options.words]), checksums, listings)
+    return Origin(_command_text(options.words), checksums, listings)
+
+
+def _command_text(words: list[str]) -> str:
+    """For a POSIX shell, and continued over lines that fit the page, so that no option is broken at a hyphen."""
+    lines = ["ruq"]
+    for word in map(shlex.quote, words):
+        if word.startswith("--") and len(lines[-1]) > _FULL_LINE:
+            lines.append("   ")
+        lines[-1] += f" {word}"
+    return " \\\n".join(lines)
 
 
 def particulars_of(loaded: Loaded, options: Namespace, default_title: str) -> Particulars:

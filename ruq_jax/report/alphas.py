@@ -9,7 +9,7 @@ import numpy as np
 from ruq_jax.compilation.options import library_settings
 from ruq_jax.inputs.marginals.base import Marginal
 from ruq_jax.problem.problem import Problem
-from ruq_jax.report.blocks import Block, Cell, Paragraph, Table, number
+from ruq_jax.report.blocks import Block, Cell, Paragraph, Table, number, significant
 from ruq_jax.report.particulars import Particulars
 from ruq_jax.results.design_values import DesignValues, design_value_columns
 from ruq_jax.results.result import Result
@@ -56,7 +56,7 @@ def _design_point(result: Result, problem: Problem | None) -> DesignValues | str
             found = design_values(problem, result)
     except ValueError as refusal:
         return str(refusal)
-    return found if found.ok else found.message
+    return found if found.ok else "The search found no design point that stands for this problem."
 
 
 def _largest(rows: list[Any], alpha: Any) -> tuple[list[Any], str]:
@@ -73,7 +73,7 @@ def _alpha(value: float) -> Cell:
 def _at_design_point(found: DesignValues, problem: Problem, particulars: Particulars) -> Table:
     columns = design_value_columns(found)
     rows = [
-        [particulars.with_unit(name), role, number(f"{value:.5g}"), _alpha(alpha)]
+        [particulars.with_unit(name), role, number(significant(value, 5)), _alpha(alpha)]
         for name, role, value, alpha in zip(
             *map(columns.get, ("name", "role", "design_value", "alpha")), strict=True
         )  # type: ignore[call-overload]
@@ -99,7 +99,8 @@ def _from_samples(result: Result, problem: Problem, particulars: Particulars, ca
     }
     found = element_rows({name: by_name[name] for name in means}, means)
     rows = [
-        [particulars.with_unit(name), number(f"{mean:.4g}"), _alpha(alpha)] for name, alpha, mean in found
+        [particulars.with_unit(name), number(significant(mean, 4)), _alpha(alpha)]
+        for name, alpha, mean in found
     ]
     rows, more = _largest(rows, [alpha for _, alpha, _ in found])
     note = (
@@ -120,7 +121,8 @@ def _of_form(result: Result, problem: Problem, particulars: Particulars) -> Tabl
             by_name[name] = -np.asarray(variable.prepared().to_standard(value)) / beta
     found = element_rows(by_name, values)
     rows = [
-        [particulars.with_unit(name), number(f"{value:.5g}"), _alpha(alpha)] for name, alpha, value in found
+        [particulars.with_unit(name), number(significant(value, 5)), _alpha(alpha)]
+        for name, alpha, value in found
     ]
     rows, more = _largest(rows, [alpha for _, alpha, _ in found])
     note = f"The most probable failure, with β = {beta:.2f}. {_SIGNS}"

@@ -10,8 +10,8 @@ import numpy as np
 MOST_ROWS = 200
 FRACTILES = (0.05, 0.5, 0.95)
 LONGEST_WORD = 16
-"""A longer word in a table may be broken anywhere."""
-_PAGE_WIDTH = 108  # In characters of a printed table.
+"""A longer word in a table may be broken anywhere, and a cell that is no longer stays on one line."""
+_PAGE_WIDTH = 98  # In characters of a printed table.
 _ROOM_FOR_TEXT = 24
 
 
@@ -59,6 +59,8 @@ class Listing:
 
 
 Block = Paragraph | Table | Picture | Listing
+Column = Sequence[str | Cell]
+"""A title, followed by the cells under it."""
 
 
 def warning(text: str) -> Paragraph:
@@ -75,23 +77,33 @@ def left_out(count: int, noun: str) -> str:
     return f" These are the first {MOST_ROWS} of {count:,} {noun}." if count > MOST_ROWS else ""
 
 
-def within_page(table: Table) -> list[Table]:
-    """The table, or if it is too wide for the paper, several that each start with its first column."""
-    columns = list(zip(table.header, *table.rows, strict=True))
-    groups: list[list[Any]] = [[columns[0]]]
-    for column in columns[1:]:
-        if sum(map(_width, [*groups[-1], column])) > _PAGE_WIDTH:
-            groups.append([columns[0]])
-        groups[-1].append(column)
-    parts = [list(zip(*group, strict=True)) for group in groups]
-    return [Table(header, rows, table.note) for header, *rows in parts]
+def within_page(key: Column, groups: Sequence[Sequence[Column]], note: str) -> list[Table]:
+    """Groups of columns as one table, or if that is too wide for the paper, as several that each start with ``key``."""
+    every = [column for group in groups for column in group]
+    parts: list[list[Column]] = []
+    for group in [every] if _fits([key, *every]) else groups:
+        for index, column in enumerate(group):
+            if not index or not _fits([*parts[-1], column]):
+                parts.append([key])
+            parts[-1].append(column)
+    tables = [list(zip(*part, strict=True)) for part in parts]
+    return [Table(header, rows, note) for header, *rows in tables]
 
 
-def _width(column: Sequence[str | Cell]) -> int:
+def _fits(columns: Sequence[Column]) -> bool:
+    return sum(map(_width, columns)) <= _PAGE_WIDTH
+
+
+def _width(column: Column) -> int:
     """In characters, with the gap after it. The title may be broken between words, and so may a long text."""
     title, *texts = (cell if isinstance(cell, str) else cell.text for cell in column)
     longest_word = min(max(map(len, title.split()), default=0), LONGEST_WORD)
     return 2 + max(longest_word, min(max(map(len, texts)), _ROOM_FOR_TEXT))
+
+
+def significant(value: Any, digits: int) -> str:
+    """Rounded, and without an exponent up to a million, as in 189900."""
+    return f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}"
 
 
 def values_text(values: Any, digits: int = 6) -> str:

@@ -116,11 +116,18 @@ def assessed_times(life: Lifetime) -> np.ndarray:
     return np.arange(len(life.times)) > np.argmin(np.abs(life.times - life.survived))
 
 
+def present_time(life: Lifetime) -> float | None:
+    """The latest time of an observation or of known survival, or None if there is neither."""
+    return max([*life.observation_times, *([] if life.survived is None else [life.survived])], default=None)
+
+
 def coming_period(life: Lifetime) -> int | None:
-    """The first period that ends after the latest observation and the known survival, or None if there is none."""
-    latest = np.max(life.observation_times, initial=0)
+    """The first period that ends after the present time, or None if that is unknown or there is none."""
+    present = present_time(life)
+    if present is None:
+        return None
     coming = np.flatnonzero(
-        assessed_times(life) & (life.times > latest) & ~np.isclose(life.times, latest, rtol=1e-9)
+        assessed_times(life) & (life.times > present) & ~np.isclose(life.times, present, rtol=1e-9)
     )
     return int(coming[0]) if coming.size else None
 

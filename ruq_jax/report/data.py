@@ -13,7 +13,6 @@ from ruq_jax.report.blocks import (
     MOST_ROWS,
     Block,
     Paragraph,
-    Table,
     left_out,
     number,
     values_text,
@@ -33,19 +32,21 @@ def data(assessment: Assessment) -> list[Block]:
     headings = [
         Paragraph(f"{file.path} is headed: {file.heading}", "notes") for file in files if file.heading
     ]
-    columns = [*_columns(assessment, has_one_file=len(files) == 1), *_other_columns(observations[:MOST_ROWS])]
-    header, cells = zip(*((title, own[:MOST_ROWS]) for title, own in columns if any(own)), strict=True)
-    table = Table(header, list(zip(*cells, strict=True)), left_out(len(observations), "observations"))
+    numbers = ["No.", *map(str, range(1, len(observations[:MOST_ROWS]) + 1))]
+    groups = [
+        [[title, *cells[:MOST_ROWS]] for title, cells in columns if any(cells)]
+        for columns in (_columns(assessment), _file_columns(observations[:MOST_ROWS], len(files) == 1))
+    ]
     return [
         *_conflicts(assessment),
         *_other_units(assessment),
         *headings,
-        *within_page(table),
+        *within_page(numbers, groups, left_out(len(observations), "observations")),
         *readings.pictures(assessment),
     ]
 
 
-def _columns(assessment: Assessment, has_one_file: bool) -> list[tuple[str, list[Any]]]:
+def _columns(assessment: Assessment) -> list[tuple[str, list[Any]]]:
     observations = assessment.observations
     particulars = assessment.particulars
     labels = list(assessment.stages)
@@ -53,7 +54,6 @@ def _columns(assessment: Assessment, has_one_file: bool) -> list[tuple[str, list
     stages = [labels[np.searchsorted(counts, index, "right")] for index in range(len(observations))]
     time = particulars.with_unit(assessment.time_name or "Time")
     return [
-        ("No.", [number(str(count)) for count in range(1, len(observations) + 1)]),
         ("First used in", stages if len(labels) > 1 else []),
         (time, ["" if one.time is None else number(values_text(one.time)) for one in observations]),
         ("Quantity", [_name(one.quantity) for one in observations]),
@@ -62,14 +62,14 @@ def _columns(assessment: Assessment, has_one_file: bool) -> list[tuple[str, list
         ("Finding", list(map(_finding, observations))),
         ("Standard deviation", list(map(_error, observations))),
         ("Unit", [_unit_in_file(one) or particulars.unit(one.quantity) for one in observations]),
-        ("Row in file", [_row(one, has_one_file) for one in observations]),
     ]
 
 
-def _other_columns(observations: list[Observation]) -> list[tuple[str, list[Any]]]:
+def _file_columns(observations: list[Observation], has_one_file: bool) -> list[tuple[str, list[Any]]]:
     rows = [one.file_row.other_columns if one.file_row else {} for one in observations]
     titles = dict.fromkeys(title for row in rows for title in row)
-    return [(title, [row.get(title, "") for row in rows]) for title in titles]
+    others = [(title, [row.get(title, "") for row in rows]) for title in titles]
+    return [("Row in file", [_row(one, has_one_file) for one in observations]), *others]
 
 
 def _row(observation: Observation, has_one_file: bool) -> str:

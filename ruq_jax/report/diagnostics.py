@@ -4,7 +4,7 @@ import numpy as np
 
 from ruq_jax.inputs.variable import point_text
 from ruq_jax.report.assessment import Assessment
-from ruq_jax.report.blocks import Block, Cell, Paragraph, Table, number, warning
+from ruq_jax.report.blocks import Block, Cell, Table, number, warning
 from ruq_jax.report.conclusion import objections
 from ruq_jax.results.crashes import replaced_points
 from ruq_jax.results.printout import skipped_mode_check
@@ -25,8 +25,8 @@ def diagnostics(assessment: Assessment) -> list[Block]:
         for text in _troubles(stage, assessment)
     ]
     return [
-        Table(["Stage", *titles], rows),
-        *(troubles or [Paragraph("Every run ended with the status ok.")]),
+        Table(["Stage", *titles], rows, "" if troubles else "Every run ended with the status ok."),
+        *troubles,
     ]
 
 

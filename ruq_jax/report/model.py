@@ -15,6 +15,7 @@ from ruq_jax.report.blocks import (
     left_out,
     number,
     short_repr,
+    significant,
     values_text,
 )
 from ruq_jax.report.sources import name_of
@@ -35,7 +36,7 @@ def inputs(assessment: Assessment) -> list[Block]:
             length = "" if life.reference_period is None else f" of length {life.reference_period:g}"
             description += f", drawn afresh for each period{length}"
         elif name in assessment.renewed:
-            description += ", drawn afresh for each reference period"
+            description += ", for the reference period"
         rows.append([assessment.particulars.with_unit(name), description, *_quantiles(variable)])
     note = "The distributions are those before any data." + left_out(len(given.names), "inputs")
     if not assessment.particulars.units:
@@ -64,4 +65,4 @@ def _description(variable: Variable) -> str:
 def _quantiles(variable: Variable) -> list[Cell]:
     if not isinstance(variable, Marginal) or variable.shape:
         return [Cell("")] * len(FRACTILES)
-    return [number(f"{value:.4g}") for value in np.asarray(variable.quantile(np.array(FRACTILES)))]
+    return [number(significant(value, 4)) for value in np.asarray(variable.quantile(np.array(FRACTILES)))]

@@ -135,6 +135,7 @@ def _template() -> Any:
     )
     environment.filters["css_text"] = _css_text
     environment.tests["breakable"] = lambda text: any(len(word) > LONGEST_WORD for word in text.split())
+    environment.tests["short"] = lambda text: len(text) <= LONGEST_WORD
     return environment.get_template("report.html")
 
 

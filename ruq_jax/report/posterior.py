@@ -8,7 +8,7 @@ import numpy as np
 from ruq_jax.plots.runs import BeforeAndAfter, draw_before_and_after
 from ruq_jax.plots.summary import in_turn
 from ruq_jax.report.assessment import Assessment
-from ruq_jax.report.blocks import FRACTILES, Block, Cell, Paragraph, Table, number, warning
+from ruq_jax.report.blocks import FRACTILES, Block, Cell, Paragraph, Table, number, significant, warning
 from ruq_jax.report.figures import picture
 from ruq_jax.results.result import Result
 
@@ -22,18 +22,14 @@ def section(assessment: Assessment, influential: list[str]) -> list[Block]:
     """Empty without data. Of many variables, the ``influential`` ones and the most changed are shown."""
     if assessment.posterior is None:
         return [Paragraph(_why_not(assessment))] if assessment.observations else []
+    if not assessment.posterior.values:
+        return [Paragraph("Every variable is drawn afresh or changes with time, so none is listed.")]
     samples = BeforeAndAfter.of(assessment.posterior, assessment.problem)
     chosen = in_turn([name for name in influential if name in samples.after], samples.most_changed())
-    # A renewed variable will be drawn afresh, whatever the data say about its past values.
-    chosen = [name for name in chosen if not assessment.is_renewed(name)]
-    if not chosen:
-        return [
-            Paragraph("Every variable is drawn afresh or changes with time, so the data leave none changed.")
-        ]
     labels = {name: assessment.particulars.with_unit(name) for name in chosen[:_VARIABLES_DRAWN]}
     draw = functools.partial(draw_before_and_after, samples=samples, labels=labels)
     caption = "The most influential variables, and those that the data changed most."
-    size = 1 / np.sum(samples.weights**2)
+    size = float(1 / np.sum(samples.weights**2))
     doubts = [warning("These numbers rest on few samples, and the fractiles are rough.")] * (
         size < _FEWEST_POINTS
     )
@@ -78,15 +74,16 @@ def _cells(samples: BeforeAndAfter, name: str) -> list[Cell]:
     mean = np.average(values, weights=weights)
     std = np.sqrt(np.average((values - mean) ** 2, weights=weights))
     fractiles = np.quantile(values, FRACTILES, weights=weights, method="inverted_cdf")
-    low, median, high = (f"{value:.4g}" for value in np.quantile(samples.before[name], FRACTILES))
+    low, median, high = (significant(value, 3) for value in np.quantile(samples.before[name], FRACTILES))
     mean_text, *others = (_rounded(value, std) for value in (mean, *fractiles))
     return list(map(number, [f"{median} ({low} to {high})", mean_text, _rounded(std, std), *others]))
 
 
 def _rounded(value: float, std: float) -> str:
-    """To the second digit of the standard deviation, beyond which the samples say nothing, but to at least two."""
+    """To the second digit of the standard deviation, beyond which the samples say nothing."""
     if not (value and std and np.isfinite(value) and np.isfinite(std)):
-        return f"{value:.6g}"
-    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(std)) + 2
-    rounded = float(f"{value:.{min(max(digits, 2), 15)}g}")
-    return f"{rounded:.15g}" if abs(rounded) >= 10 ** max(digits - 1, 1) else f"{rounded:#.{max(digits, 2)}g}"
+        return significant(value, 6)
+    decimals = 1 - math.floor(math.log10(std))
+    digits = min(max(math.floor(math.log10(abs(value))) + 1 + decimals, 2), 15)
+    # The alternate form keeps the zeros at the end of the decimals.
+    return f"{value:#.{digits}g}" if decimals > 0 else significant(value, digits)

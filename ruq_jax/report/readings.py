@@ -51,10 +51,11 @@ def pictures(assessment: Assessment) -> list[Block]:
 
 
 def _caption(assessment: Assessment, panels: list[Panel]) -> str:
-    text = "The readings, with bars from 5 % to 95 % of their errors."
+    text = "The readings, with their errors."
     if any(panel.before is not None for panel in panels):
         source = "model" if assessment.without_solver in (None, assessment.problem) else "surrogate"
-        text += f" Lines and bands are the {source}'s median and its range from 5 % to 95 %."
+        text += f" Lines and bands are the {source}'s median and its range."
+    text += " Each range is from 5 % to 95 %."
     if any(one.at is not None or np.ndim(getattr(one, "value", 0)) for one in assessment.observations):
         text += " The places of a field, or the elements of a vector, are taken together."
     if any(panel.before is None for panel in panels):

@@ -129,7 +129,7 @@ def _by_time(assessment: Assessment) -> Table:
     assessed = np.flatnonzero(assessed_times(life))
     decisive = decisive_period(life, assessment.target_beta, assessment.curve)
     spaced = assessed[:: -math.ceil(len(assessed) / _TIMES_SHOWN)]
-    shown = np.union1d(spaced, assessed[np.abs(assessed - decisive) <= 2])
+    shown = np.union1d([assessed[0], *spaced], assessed[np.abs(assessed - decisive) <= 2])
     coming = coming_period(life)
     if coming is not None:  # If the present period is nearly over, the one after it matters as much.
         shown = np.union1d(shown, assessed[assessed >= coming][:2])
@@ -138,7 +138,7 @@ def _by_time(assessment: Assessment) -> Table:
     note = f"The last stage, at {len(shown)} of {len(assessed):,} times. Pf is {CURVE_MEANINGS[assessment.curve]}."
     if coming is not None:
         times[coming] = Cell(f"{times[coming].text} (coming)", "number marked")
-        note += " The coming period is the first that ends after the latest data."
+        note += " The coming period is the first that ends after the latest data or known survival."
     header = _header(assessment, assessment.particulars.with_unit(life.time))
     return Table(header, [[times[index], *cells[index]] for index in shown], note)
 

@@ -50,7 +50,7 @@ def section(assessment: Assessment, origin: Origin | None) -> list[Block]:
     blocks: list[Block] = [_software(assessment), *_checksums(assessment, origin)]
     if origin is not None:
         blocks.append(
-            Listing("Run this command, in the folder from which the paths above count", origin.command)
+            Listing("Run this command, in a copy of the folder to which those paths refer", origin.command)
         )
     elif has_runs:
         blocks.append(Listing("Run this script", _script(assessment)))

@@ -52,7 +52,7 @@ class Sources:
         if depth > _DEEPEST or id(value) in self._seen:
             return
         self._seen[id(value)] = value
-        if inspect.isfunction(value) and _is_listed(value):
+        if _is_listed(value):
             self.functions.setdefault(value.__code__, value)
         for part_name, part in _parts(name, value):
             self._add(part_name, part, depth + 1)
@@ -96,7 +96,10 @@ def name_of(function: Any) -> str:
     return (inspect.isfunction(function) and source_of(function)) or "a lambda"
 
 
-def _is_listed(function: types.FunctionType) -> bool:
+def _is_listed(function: Any) -> bool:
+    """Whether it is a function of the user's or of the catalog."""
+    if not inspect.isfunction(function):
+        return False
     # The path is that of the module, since the methods of a dataclass have no file.
     module = function.__globals__
     if str(module.get("__name__")).startswith(_CATALOG):
@@ -147,7 +150,7 @@ def _members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
         yield name, attributes["__wrapped__"]
         return
     kind = value if inspect.isclass(value) else type(value)
-    own_classes = [base for base in kind.__mro__ if _is_users(inspect.getmodule(base))]
+    own_classes = [base for base in kind.__mro__ if any(map(_is_listed, vars(base).values()))]
     owner = name or ("self" if own_classes else "")
     for base in own_classes:
         for attribute, member in vars(base).items():
@@ -162,9 +165,8 @@ def _members(name: str, value: Any) -> Iterator[tuple[str, Any]]:
 
 
 def _is_users(module: Any) -> bool:
-    """A notebook's module has no file, and neither has one that is built into Python."""
     path = getattr(module, "__file__", None)
-    return not is_library_file(path) if path else getattr(module, "__name__", "") == "__main__"
+    return path is not None and not is_library_file(path)
 
 
 def _variables(function: types.FunctionType, with_globals: bool) -> Iterator[tuple[str, Any]]:
@@ -225,15 +227,14 @@ def _parsed(text: str) -> tuple[ast.Module, list[types.CodeType]]:
         return ast.parse(""), []
 
 
-def _steps(code: types.CodeType) -> list[str]:
-    """The names, constants and operators in order. The rest of the bytecode differs between a file and a notebook."""
-    kinds = ("LOAD_", "STORE_", "BINARY_", "COMPARE_", "UNARY_", "RETURN_CONST", "KW_NAMES")
-    instructions = (one for own in _nested(code) for one in dis.get_instructions(own))
-    return [
-        one.opname if one.arg is None else repr(one.argval)
-        for one in instructions
-        if one.opname.startswith(kinds) and not isinstance(one.argval, types.CodeType | frozenset)
-    ]
+def _steps(code: types.CodeType) -> list[tuple[str, str]]:
+    """The instructions, apart from the way in which methods are called, which differs between a file and a notebook."""
+    steps = []
+    for one in (one for own in _nested(code) for one in dis.get_instructions(own)):
+        is_compared = one.opcode not in dis.hasjrel and not isinstance(one.argval, types.CodeType | frozenset)
+        if one.opname not in ("PUSH_NULL", "NOP", "EXTENDED_ARG"):
+            steps.append((one.opname.replace("LOAD_METHOD", "LOAD_ATTR"), repr(one.argval) * is_compared))
+    return steps
 
 
 def _defines(node: ast.AST, code: types.CodeType) -> bool:
@@ -242,13 +243,9 @@ def _defines(node: ast.AST, code: types.CodeType) -> bool:
         return (node.name, first_line) == (code.co_name, code.co_firstlineno)
     if not isinstance(node, ast.Lambda) or (code.co_name, code.co_firstlineno) != ("<lambda>", node.lineno):
         return False
-    # One line may hold several lambdas. This one's body must contain the place of its first operand.
+    # One line may hold several lambdas. This one's body must contain the place of its first instruction.
+    instructions = list(dis.get_instructions(code))
+    place: Any = instructions[[one.opname for one in instructions].index("RESUME") + 1].positions
     body: Any = node.body
-    places = [
-        one.positions
-        for one in dis.get_instructions(code)
-        if one.opname.startswith(("LOAD_", "RETURN_CONST"))
-    ]
-    place: Any = places[0]
-    start = (place.lineno, place.col_offset or 0)
+    start = (place.lineno or 0, place.col_offset or 0)
     return (body.lineno, body.col_offset) <= start <= (body.end_lineno, body.end_col_offset)

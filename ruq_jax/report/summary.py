@@ -7,7 +7,7 @@ import numpy as np
 from ruq_jax.report import functions, surrogate
 from ruq_jax.report.assessment import Assessment
 from ruq_jax.report.blocks import Table
-from ruq_jax.report.conclusion import beta_sentence, coming_period, probability_interval
+from ruq_jax.report.conclusion import beta_sentence, coming_period, present_time, probability_interval
 from ruq_jax.studies.service_life.result import Lifetime
 
 
@@ -59,6 +59,8 @@ def _coming_period(assessment: Assessment) -> str:
         return ""
     life = assessment.at_governing_elements().last
     index = coming_period(life)
+    if present_time(life) is None:
+        return "Not known, since neither a reading nor a known survival gives the present time."
     if index is None:
         return "It lies after the last time assessed."
     curve = life.curve(assessment.curve)

@@ -48,7 +48,7 @@ def reused_calls(result: Result) -> int:
 
 
 def _audit_table(results: dict[str, Result]) -> Table:
-    header = ["Stage", "Calls reused", "New calls", "Draws of the last audit", "Pf before it", "Pf after it"]
+    header = ["Stage", "Calls reused", "New calls", "Calls of last audit", "Pf before it", "Pf after it"]
     rows = [[label, *_audit_cells(result)] for label, result in results.items()]
     note = "Reused calls are from an earlier stage or from the journal."
     last = list(results.values())[-1]
@@ -72,7 +72,7 @@ def _audit_cells(result: Result) -> list[str | Cell]:
         *(f"{int(count):,}" for count in counts),
         probability_text(before, 3),
         probability_text(after, 3),
-        f"{100 * np.expm1(after - before):+z.1f} %" if is_known else "",
+        f"{100 * np.expm1(after - before):+z.2f} %" if is_known else "",
         percent(float(f"{cov:.2g}")),
     )
     return [*map(number, texts), Cell(status_name(status), "missed" if status else "")]

@@ -1,7 +1,9 @@
 """The ``ruq`` command, run in this process."""
 
+import hashlib
 import json
 import pathlib
+import shlex
 import shutil
 import sys
 
@@ -16,6 +18,7 @@ from ruq_jax.cli import commands, main
 from ruq_jax.cli.loading import parse_method
 from ruq_jax.compilation import cache as programs
 from ruq_jax.compilation import stage_programs
+from tests.support.pages import Page
 from tests.support.studied import compilations
 
 MODEL = """
@@ -411,3 +414,65 @@ def test_a_plan_says_what_to_do_after_the_measurements(ruq_command, tmp_path):
     assert saved["ok"] and saved["today"] == 4 and saved["schedule"][0]["repair"] == [0]
     repaired = json.loads(ruq_command(*PLAN, *table, "--repaired", "4", "--json")[1])
     assert repaired["cost"] == pytest.approx(saved["cost"] - 20, abs=0.1)
+
+
+NEIGHBOURLY = "import limits" + MODEL.replace("2.0", "limits.LIMIT") + 'units = {"load": "kN"}\n'
+
+
+def follow_the_report(ruq_command, monkeypatch, page, original, copy):
+    """In a new folder with only the files that the page lists, run the command that it gives."""
+    copy.mkdir()
+    for digest, name in (line.split("  ") for line in page.listing("  model.py").splitlines()):
+        assert hashlib.sha256((original / name).read_bytes()).hexdigest() == digest
+        shutil.copy(original / name, copy / name)
+    monkeypatch.chdir(copy)
+    sys.modules.pop("limits", None)
+    assert ruq_command(*shlex.split(page.listing("ruq run").replace("\\\n", ""))[1:])[0] == 0
+    return Page(copy / "report.html")
+
+
+def test_a_checker_who_follows_the_report_gets_its_numbers(ruq_command, tmp_path, monkeypatch):
+    monkeypatch.delitem(sys.modules, "limits", raising=False)
+    (tmp_path / "model.py").write_text(NEIGHBOURLY)
+    (tmp_path / "limits.py").write_text("LIMIT = 2.0\n")
+    (tmp_path / "gauge.csv").write_text("quantity,value,std,inspector\nload,0.5,1,O'Neill\n")
+    people = ("--author", "A & B", "--checker", "C", "--notes", "One line,\nand it's two.")
+    stated = ("--renewed", "wind", "--reference-period", "50", "--seed", "7", "--report", "report.html")
+    assert ruq_command("run", "model.py", *CHEAP, "--measurements", "gauge.csv", *people, *stated)[0] == 0
+    page = Page(tmp_path / "report.html")
+    for words in ("A & B", "O'Neill", "load [kN]", "50 years", "limits.LIMIT = 2.0", "wind (renewed"):
+        assert words in page.text
+    assert "  limits.py" in page.listing("  model.py")
+    assert follow_the_report(ruq_command, monkeypatch, page, tmp_path, tmp_path / "copy").rows == page.rows
+    sys.modules.pop("limits")
+
+
+def test_the_options_of_a_report_are_checked_before_the_run(ruq_command, tmp_path):
+    assert "--author needs --report" in ruq_command("run", "model.py", "--author", "A")[2]
+    assert "--renewed needs --times" in ruq_command("run", "model.py", "--renewed", "wind")[2]
+    report = ("run", "model.py", "--report", "report.html")
+    (tmp_path / "model.py").write_text(MODEL + 'units = "SI"')
+    _, text, error = ruq_command(*report, "--renewed", "wnd")
+    assert "Did you mean 'wind'" in error and "leaves out the units" in error and not text
+    (tmp_path / "model.py").write_text(WEARING)
+    assert "--renewed needs --times here" in ruq_command(*report, "--renewed", "rate")[2]
+
+
+@pytest.mark.slow
+def test_the_report_of_a_service_life_has_the_coming_year_and_can_be_repeated(
+    ruq_command, tmp_path, monkeypatch
+):
+    wall = pathlib.Path(__file__).parents[2] / "examples" / "wall"
+    shutil.copy(wall / "wall.py", tmp_path / "model.py")
+    shutil.copy(wall / "readings.csv", tmp_path)
+    life = ("--times", "1:40", "--renewed", "pressure", "--target-beta", "3.3", "--report", "report.html")
+    assert (
+        ruq_command("run", "model.py", *life, "--measurements", "readings.csv", "--time-column", "year")[0]
+        == 0
+    )
+    page = Page(tmp_path / "report.html")
+    assert "19 (coming)" in page.rows_after("Status", "Target") and "Up to t = 19, β = 4.1" in page.text
+    assert "pressure" not in page.text.partition("Of the variables that last")[2].partition("\n")[0]
+    assert "Of the variables that last" in page.text and "2022-05-17" in page.text
+    assert any(">thickness [mm]<" in figure and ">after the data<" in figure for figure in page.figures)
+    assert follow_the_report(ruq_command, monkeypatch, page, tmp_path, tmp_path / "copy").rows == page.rows
