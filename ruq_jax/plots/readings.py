@@ -7,7 +7,7 @@ import scipy
 
 from ruq_jax.plots import canvas
 
-_MARKERS = {"measured": "o", "at most": "v", "at least": "^", "found": "X", "not found": "s"}
+_MARKERS = {"measured": "o", "at most": "v", "at least": "^", "found": "s", "not found": "s"}
 _WIDEST_LINEAR_RANGE = 100
 
 
@@ -85,7 +85,8 @@ def _draw_readings(ax: Any, kind: str, readings: list[Reading]) -> None:
     }
     if np.isnan(values).all():  # A detection has no size, so it stands on the axis.
         on_axis = {"transform": ax.get_xaxis_transform(), "clip_on": False, "zorder": 3}
-        ax.plot(places, np.zeros(len(places)), markerfacecolor="white", **on_axis, **style)
+        fill = "black" if kind == "found" else "white"
+        ax.plot(places, np.zeros(len(places)), markerfacecolor=fill, **on_axis, **style)
     else:
         ax.errorbar(
             places, values, scipy.special.ndtri(0.95) * np.array(stds), linewidth=1, capsize=2, **style

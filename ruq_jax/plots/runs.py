@@ -131,7 +131,8 @@ class BeforeAndAfter(NamedTuple):
         strata = np.tile(scipy.special.ndtri((np.arange(count) + 0.5) / count), (problem.inputs.dim, 1))
         prior_points = np.random.default_rng(0).permuted(strata, axis=1)
         inputs = Integrand(current(problem.replace(observations=()))).problem.without_functions()
-        before = dict(variable_columns(physical_rows(inputs, jax.device_put(prior_points))))
+        values = physical_rows(inputs, jax.device_put(prior_points))
+        before = dict(variable_columns({name: values[name] for name in problem.inputs.names}))
         return cls(before, after, weights[weights > 0])
 
     def most_changed(self) -> list[str]:

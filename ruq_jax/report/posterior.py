@@ -44,7 +44,7 @@ def _why_not(assessment: Assessment) -> str:
 
 
 def _table(assessment: Assessment, samples: BeforeAndAfter, chosen: list[str], size: float) -> Table:
-    shown = [name for name in samples.after if name in chosen[:_VARIABLES_LISTED]]
+    shown = sorted(chosen[:_VARIABLES_LISTED], key=list(samples.before).index)
     rows = [[assessment.particulars.with_unit(name), *_cells(samples, name)] for name in shown]
     note = (
         f"From weighted samples with an effective size of {size:,.0f}. Each mean is then uncertain by about "

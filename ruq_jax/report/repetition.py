@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from ruq_jax.planning.result import Plan
+from ruq_jax.problem.observations import Detection
 from ruq_jax.report import functions
 from ruq_jax.report.assessment import Assessment, is_learnt
 from ruq_jax.report.blocks import Block, Cell, Listing, Paragraph, Table, number
@@ -120,8 +121,11 @@ def _script(assessment: Assessment) -> str:
         )
     if assessment.observations:
         lines.append("# Let `observations` be the list of the data, in the order of their numbers.")
+    has_detections = any(isinstance(one, Detection) for one in assessment.observations)
     for file in dict.fromkeys(one.file_row.file for one in assessment.observations if one.file_row):
-        arguments = ", ".join(filter(None, [repr(file.path), "problem", file.options]))
+        arguments = ", ".join(
+            filter(None, [repr(file.path), "problem", file.options, "pod=..." * has_detections])
+        )
         lines.append(f"# ruq.read_measurements({arguments}) reads those of that file.")
     lines += [
         "import jax",

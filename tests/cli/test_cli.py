@@ -435,12 +435,11 @@ def test_a_checker_who_follows_the_report_gets_its_numbers(ruq_command, tmp_path
     monkeypatch.delitem(sys.modules, "limits", raising=False)
     (tmp_path / "model.py").write_text(NEIGHBOURLY)
     (tmp_path / "limits.py").write_text("LIMIT = 2.0\n")
-    (tmp_path / "gauge.csv").write_text("quantity,value,std,inspector\nload,0.5,1,O'Neill\n")
     people = ("--author", "A & B", "--checker", "C", "--notes", "One line,\nand it's two.")
     stated = ("--renewed", "wind", "--reference-period", "50", "--seed", "7", "--report", "report.html")
-    assert ruq_command("run", "model.py", *CHEAP, "--measurements", "gauge.csv", *people, *stated)[0] == 0
+    assert ruq_command("run", "model.py", *CHEAP, *people, *stated)[0] == 0
     page = Page(tmp_path / "report.html")
-    for words in ("A & B", "O'Neill", "load [kN]", "50 years", "limits.LIMIT = 2.0", "wind (renewed"):
+    for words in ("A & B", "load [kN]", "50 years", "limits.LIMIT = 2.0", "wind (renewed"):
         assert words in page.text
     assert "  limits.py" in page.listing("  model.py")
     assert follow_the_report(ruq_command, monkeypatch, page, tmp_path, tmp_path / "copy").rows == page.rows

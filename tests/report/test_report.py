@@ -70,6 +70,10 @@ def test_the_page_is_complete_self_contained_and_inert(page):
 
 def test_the_page_keeps_the_other_columns_of_the_file_and_notices_another_unit(page):
     assert page.rows_after("Row in file", "date", HOSTILE)["1"][-3:] == ["2", "2019-05-12", HOSTILE]
+    digest, path = page.listing("cores.csv").splitlines()[-1].split("  ")
+    assert digest == hashlib.sha256(pathlib.Path(path).read_bytes()).hexdigest() and path.endswith(
+        "cores.csv"
+    )
     assert "R is given in MN and in kN" in page.text
     assert any(
         ">date<" in figure and ">R [MN]<" in figure and ">measured<" in figure for figure in page.figures
