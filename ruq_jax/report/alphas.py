@@ -80,7 +80,8 @@ def _at_design_point(found: DesignValues, problem: Problem, particulars: Particu
     ]
     rows, more = _largest(rows, columns["alpha"])
     where = " on the surrogate" if found.on_surrogate else ""
-    note = f"The most probable failure{where}, with β = {found.beta:.2f}. {_SIGNS}"
+    note = f"The most probable failure{where}, with β = {found.beta:.2f} against the estimate's "
+    note += f"{found.result_beta:.2f}. {_SIGNS}"
     if len(found.mode_betas) > 1:
         note += f" It is one of {len(found.mode_betas)} design points."
     if problem.observations:

@@ -132,7 +132,7 @@ def _advice(assessment: Assessment, ranking: Influence) -> str:
         )
     lasting = [label for label in ranking.significant() if not assessment.is_renewed(label)]
     if not lasting:
-        return "No variable that lasts has a clear influence, so measuring one of them would tell little."
+        return "No variable that lasts is shown to have an influence of note, so this report advises no measurement."
     first, *others = lasting
     rivals = [label for label in others if ranking.interval(label)[1] >= ranking.interval(first)[0]]
     if rivals:
