@@ -111,7 +111,7 @@ def by_sampling(runs):
 
 
 def main(argv=None):
-    options = common.parser(__doc__, runs=30).parse_args(argv)
+    options = common.parser(__doc__, runs=20).parse_args(argv)
     by_sampling(2 if options.quick else options.runs)  # First, so that its time includes all compiling.
     by_form()
     estimates(4 if options.quick else 500)

@@ -25,7 +25,6 @@ SIGNS = {0: (1, 1), 90: (-1, 1), 180: (-1, -1), 270: (1, -1)}
 TAUS = (0.001, 0.05, 0.2, 0.5, 0.8, 0.95)
 TAILS = (-7.0, -3.5, 0.3, 3.5, 7.0)
 PROBLEMS = [name for name in ruq.catalog.names() if name.startswith(("joint_loads", "sea_state"))]
-WITHOUT_UPPER_TAIL = ["joint_loads_clayton", "joint_loads_frank"]
 HEIGHT = stats.weibull_min(1.471, loc=0.8888, scale=2.776)
 THREE_HOURS_IN_25_YEARS = 3 / (25 * 365.25 * 24)
 
@@ -247,11 +246,11 @@ def reference(name):
     return joint_loads_pf(name.removeprefix("joint_loads").lstrip("_") or "gumbel")
 
 
-def estimates(names, method, runs):
+def estimates(names, runs):
     common.header("Problem", "Pf by quadrature", *common.ACCURACY, "Intervals that hold, of the first 100")
     for name in names:
         exact = reference(name)
-        study = ruq.replicate(jax.random.key(0), ruq.catalog.get(name).problem, method, runs=runs)
+        study = ruq.replicate(jax.random.key(0), ruq.catalog.get(name).problem, runs=runs)
         low, high = np.asarray(study.results.interval())[:, :100]
         held = np.sum((low <= exact) & (exact <= high))
         common.row(name, f"{exact:.4e}", *common.accuracy(study.summary(exact)), held)
@@ -271,14 +270,10 @@ def main(argv=None):
     options = common.parser(__doc__, runs=1000).parse_args(argv)
     transforms(options.quick)
     vines(options.quick)
-    if options.quick:
-        estimates(PROBLEMS[:1], ruq.Auto(), 4)
-    else:
-        estimates(PROBLEMS, ruq.Auto(), options.runs)
-        estimates(WITHOUT_UPPER_TAIL, ruq.ImportanceSampling(), options.runs)
+    estimates(common.first_if_quick(PROBLEMS, options), 4 if options.quick else options.runs)
     highest_point()
 
 
 if __name__ == "__main__":
-    jax.config.update("jax_enable_x64", True)
+    common.configure()
     main()

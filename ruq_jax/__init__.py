@@ -67,6 +67,8 @@ from ruq_jax.results.result import Result, Samples
 from ruq_jax.results.status import EstimateWarning, Status
 from ruq_jax.solvers.black_box import BlackBox
 from ruq_jax.solvers.command import Command
+from ruq_jax.studies.calibrate import calibrate
+from ruq_jax.studies.calibration import Calibration
 from ruq_jax.studies.compare import compare
 from ruq_jax.studies.comparison import Comparison
 from ruq_jax.studies.conditional import conditional
@@ -92,6 +94,7 @@ __all__ = [
     "Beta",
     "BlackBox",
     "Bound",
+    "Calibration",
     "ClaytonCopula",
     "Command",
     "Comparison",
@@ -161,6 +164,7 @@ __all__ = [
     "Weibull",
     "__version__",
     "as_inequality",
+    "calibrate",
     "catalog",
     "compare",
     "conditional",

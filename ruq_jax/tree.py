@@ -57,6 +57,14 @@ def frozen(tree: Any) -> Any:
     )
 
 
+def leaves_by_name(tree: Any) -> dict[str, Any]:
+    """A user's parameters by their paths, such as ``"web.depth"``. A single number is called ``"value"``."""
+    return {
+        jax.tree_util.keystr(path, simple=True, separator=".") or "value": leaf
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
 def as_leaf(value: Any, label: str, *, allow_infinite: bool = False, advice: str = "") -> Array:
     """A user's number or array as a floating-point leaf.
 

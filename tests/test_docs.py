@@ -21,7 +21,7 @@ GUIDES = sorted((ROOT / "docs").glob("*.md"))
 PAGES = [ROOT / "README.md", *GUIDES, *sorted((ROOT / "docs").glob("*/*.md"))]
 SLOW_PAGES = [
     ROOT / "docs" / f"{name}.md"
-    for name in ("dynamics", "exceedance", "own-methods", "planning", "sensitivity")
+    for name in ("calibration", "dynamics", "exceedance", "own-methods", "planning", "sensitivity")
 ]
 # Other tests make the same calls.
 SLOW_MODULES = [
@@ -29,6 +29,7 @@ SLOW_MODULES = [
     "ruq_jax.planning.plan_inspections",
     "ruq_jax.planning.result",
     "ruq_jax.plots.planning",
+    "ruq_jax.studies.calibration",
     "ruq_jax.studies.design",
 ]
 MODULES_WITH_EXAMPLES = [

@@ -7,8 +7,7 @@ import pytest
 
 from experiments import validation
 
-WITHOUT_COMMANDS = ("speed", "first-passage", "exceedance", "planning", "dependence", "calibration")
-PAGES = [page for page in sorted(validation.PAGES.glob("*.md")) if page.stem not in WITHOUT_COMMANDS]
+PAGES = sorted(validation.PAGES.glob("*.md"))
 
 SCRIPT = """
 import pathlib, sys

@@ -1,7 +1,7 @@
 """How long a user waits: for first estimates, gradients and studies, for edited models, and for Ctrl-C.
 
-With --baseline, another commit of this repository does the same work in the same run. Each group of rows has a process of
-its own, which starts with an empty cache unless the row says otherwise.
+With --baseline, another commit of this repository does the same work in the same run. Each group of rows has a process
+of its own, which starts with an empty cache unless the row says otherwise.
 """
 
 import argparse

@@ -6,6 +6,7 @@ from collections.abc import Callable
 
 from ruq_jax.catalog import (
     analytic,
+    codes,
     conditional,
     decisions,
     dependent_loads,
@@ -70,6 +71,8 @@ _BUILDERS: dict[str, Callable[[], Entry]] = {
         dependent_loads.sea_state,
         dependent_loads.sea_state_steeper,
         decisions.cracked_system,
+        codes.five_cores,
+        codes.two_loads,
     )
 }
 

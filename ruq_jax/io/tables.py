@@ -6,7 +6,6 @@ import os
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
 from ruq_jax.atomic import replacing
@@ -17,6 +16,7 @@ from ruq_jax.results.design_values import DesignValues, design_value_columns
 from ruq_jax.results.result import Result, Samples
 from ruq_jax.results.status import Status
 from ruq_jax.results.text import status_name
+from ruq_jax.studies.calibration import Calibration
 from ruq_jax.studies.comparison import MEASURES, Comparison
 from ruq_jax.studies.conditioning.result import Conditional
 from ruq_jax.studies.design import Design
@@ -24,6 +24,7 @@ from ruq_jax.studies.sensitivity import Sensitivity
 from ruq_jax.studies.service_life.result import Lifetime
 from ruq_jax.studies.study import Study
 from ruq_jax.studies.tails.curve import Exceedance, decade_columns
+from ruq_jax.tree import leaves_by_name
 
 Columns = dict[str, np.ndarray]
 
@@ -101,6 +102,8 @@ def columns(results: Any) -> Columns:
         return _plan_columns(results)
     if isinstance(results, Design):
         return _design_columns(results)
+    if isinstance(results, Calibration):
+        return _calibration_columns(results)
     if isinstance(results, DesignValues):
         return design_value_columns(results)
     if isinstance(results, Samples):
@@ -110,7 +113,7 @@ def columns(results: Any) -> Columns:
     hint = " Samples are kept only with keep_samples=True." if results is None else ""
     raise TypeError(
         "A table is made from a Result, a Study, the result of compare, conditional, sensitivity, design, lifetime, "
-        "exceedance, plan_inspections or design_values, samples, or a dict of these, "
+        "calibrate, exceedance, plan_inspections or design_values, samples, or a dict of these, "
         f"not from a {type(results).__name__}.{hint}"
     )
 
@@ -213,11 +216,17 @@ def _design_columns(found: Design) -> Columns:
     """The parameters and the cost, beside the estimate for each limit state."""
     table = _result_columns(found.result)
     count = len(table["pf"])
-    parameters = {
-        jax.tree_util.keystr(path, simple=True, separator=".") or "value": np.array([leaf] * count)
-        for path, leaf in jax.tree.leaves_with_path(found.parameters)
-    }
-    return _with_variables(parameters, {"cost": np.full(count, found.cost)} | table)
+    return _with_variables(_repeated(found.parameters, count), {"cost": np.full(count, found.cost)} | table)
+
+
+def _calibration_columns(found: Calibration) -> Columns:
+    """The factors, beside the reliability of each case."""
+    table = found.case_columns() | {"status": _status_names(found.statuses)}
+    return _with_variables(_repeated(found.factors, len(found.beta)), table)
+
+
+def _repeated(parameters: Any, count: int) -> Columns:
+    return {name: np.array([leaf] * count) for name, leaf in leaves_by_name(parameters).items()}
 
 
 def _lifetime_columns(life: Lifetime) -> Columns:

@@ -53,11 +53,11 @@ class Interpolated:
 
     @property
     def label(self) -> str:
-        where = point_text(self.points[0]) if len(self.points) == 1 else "its points"
+        where = place_text(self.points[0]) if len(self.points) == 1 else "its points"
         return f"{label_of(self.quantity)} at {where}"
 
 
-def point_text(point: Sequence[float]) -> str:
+def place_text(point: Sequence[float]) -> str:
     return f"({', '.join(f'{value:.10g}' for value in point)})"
 
 
@@ -120,8 +120,8 @@ def _locate(given: Observation, fields: dict[str, RandomField]) -> _Located:
         which = f" in row {row} of at, counted from 0," if len(np.unique(points, axis=0)) > 1 else ""
         subject = given.description if len(points) == 1 else f"A reading of {label_of(given.quantity)}"
         raise ValueError(
-            f"{subject}: the point {point_text(points[row])}{which} is off the surface, whose places lie between "
-            f"{point_text(places.min(axis=0))} and {point_text(places.max(axis=0))}. Check its unit and its origin, "
+            f"{subject}: the point {place_text(points[row])}{which} is off the surface, whose places lie between "
+            f"{place_text(places.min(axis=0))} and {place_text(places.max(axis=0))}. Check its unit and its origin, "
             "and the order of the coordinates."
         )
     return _Located(given, points if given.unmasked is None else points[list(given.unmasked.indices)], fields)

@@ -42,10 +42,9 @@ def inputs(assessment: Assessment) -> list[Block]:
     if not assessment.particulars.units:
         note += " No units were stated."
     blocks: list[Block] = [Table(["Name", "Distribution or value", "5 %", "Median", "95 %"], rows, note)]
-    if given.correlation is not None:
-        pairs = [[*pair, values_text(value)] for pair, value in given.correlation.values.items()]
-        header = ["Variable", "Variable", f"{given.correlation.kind.capitalize()} correlation"]
-        blocks.append(Table(header, pairs[:MOST_ROWS], left_out(len(pairs), "pairs")))
+    if lines := given.describe_dependence():
+        note = "Its parameters are taken as known." + left_out(len(lines), "pairs")
+        blocks.append(Table(["Dependence"], [[line] for line in lines[:MOST_ROWS]], note))
     return blocks
 
 

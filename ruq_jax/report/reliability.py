@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from ruq_jax.plots.maps import has_map, map_height
-from ruq_jax.problem.between_places import point_text
+from ruq_jax.problem.between_places import place_text
 from ruq_jax.report.assessment import Assessment
 from ruq_jax.report.blocks import Block, Cell, Table, number
 from ruq_jax.report.conclusion import (
@@ -113,7 +113,7 @@ def _by_limit_state(assessment: Assessment) -> Table:
     labels = element_labels(result)
     if result.places is not None:
         labels = [
-            f"{label} at {point_text(place)}" for label, place in zip(labels, result.places, strict=True)
+            f"{label} at {place_text(place)}" for label, place in zip(labels, result.places, strict=True)
         ]
     cells = _rows(assessment, result)
     shown = shown_elements(result.log_pf, _MOST_LIMIT_STATES)

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ruq_jax.problem.between_places import point_text
+from ruq_jax.problem.between_places import place_text
 
 _DETAILS_BY_ELEMENT = ("mode_shares", "mode_points", "design_points", "importance")
 
@@ -19,7 +19,7 @@ def element_text(result: Any, index: int) -> str:
     """One limit state by its name, or by its index and any coordinates."""
     if result.names:
         return result.names[index]
-    where = "" if result.places is None else f" at {point_text(result.places[index])}"
+    where = "" if result.places is None else f" at {place_text(result.places[index])}"
     return f"element {index}{where}"
 
 

@@ -53,6 +53,7 @@ CLASSES = {
     "Comparison": "ruq_jax.studies.comparison:Comparison",
     "Sensitivity": "ruq_jax.studies.sensitivity:Sensitivity",
     "Design": "ruq_jax.studies.design:Design",
+    "Calibration": "ruq_jax.studies.calibration:Calibration",
     "DesignValues": "ruq_jax.results.design_values:DesignValues",
     "Conditional": "ruq_jax.studies.conditioning.result:Conditional",
     "Lifetime": "ruq_jax.studies.service_life.result:Lifetime",

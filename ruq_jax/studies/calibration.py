@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from ruq_jax.results.status import Status
 from ruq_jax.results.text import table
 from ruq_jax.studies.sensitivity import element_rows
-from ruq_jax.tree import Node
+from ruq_jax.tree import Node, leaves_by_name
 
 _CASES_SHOWN = 20
 
@@ -74,7 +73,7 @@ class Calibration(Node):
     def __repr__(self) -> str:
         factors = [
             (name, f"{value:.4f}", f"{error:.4f}")
-            for name, value, error in element_rows(_by_name(self.factors), _by_name(self.standard_errors))
+            for name, value, error in element_rows(*map(leaves_by_name, (self.factors, self.standard_errors)))
         ]
         cases = [
             (str(case), *(f"{number:.3f}" for number in numbers))
@@ -87,10 +86,3 @@ class Calibration(Node):
             table([header, *cases[:_CASES_SHOWN]]) + more,
         )
         return "\n\n".join([*blocks, self.message])
-
-
-def _by_name(tree: Any) -> dict[str, np.ndarray]:
-    return {
-        jax.tree_util.keystr(path, simple=True, separator=".") or "value": np.asarray(leaf)
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }

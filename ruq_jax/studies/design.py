@@ -27,7 +27,7 @@ from ruq_jax.results.status import EstimateWarning
 from ruq_jax.results.text import table
 from ruq_jax.studies.design_constraints import Builder, Constraints, Reliability, lowest_beta
 from ruq_jax.studies.projection import FeasibleSteps
-from ruq_jax.tree import Node, as_leaf, require_count
+from ruq_jax.tree import Node, as_leaf, leaves_by_name, require_count
 
 # Lengths are in units of each parameter's own size.
 _LONGEST_STEP = 0.25
@@ -103,17 +103,13 @@ class Design(Node):
         return "The design meets the target."
 
     def __repr__(self) -> str:
-        named = {
-            jax.tree_util.keystr(path, simple=True, separator=".") or "value": leaf
-            for path, leaf in jax.tree.leaves_with_path(self.parameters)
-        }
         betas = (self.result.beta, lowest_beta(self.result), self.target_beta)
         beta, lowest, target = (np.round(np.asarray(one, np.float64), 3) for one in betas)
         source = f"a fresh estimate, at least {lowest} by its interval"
         if self.result.interval_kind == "none":
             source = type(self.result.method).__name__
         rows = [
-            ("design", point_text(named)),
+            ("design", point_text(leaves_by_name(self.parameters))),
             ("cost", f"{float(self.cost):.5g}"),
             ("beta", f"{beta} by {source}, for a target of {target}"),
             ("model calls", f"{int(self.calls):,} and {int(self.gradient_calls):,} gradients"),

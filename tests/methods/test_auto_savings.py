@@ -12,7 +12,7 @@ import ruq_jax as ruq
 from experiments.invented import development, hard
 from ruq_jax import tuning
 from ruq_jax.importance import polynomials, screening
-from ruq_jax.methods.auto.along_normals import AlongNormals, Planes, placed
+from ruq_jax.methods.auto.along_normals import AlongNormals, Lines, Planes, placed
 from ruq_jax.problem.values import Values
 from tests.support.assertions import RUNS, assert_covers, assert_each_within, assert_unbiased
 from tests.support.methods import is_right, one_by_one
@@ -103,11 +103,32 @@ def test_lines_give_the_right_mean_whatever_their_first_calls_say(first_g):
     density = AlongNormals(planes, jnp.array(tuning.SLAB_SHARES))
     bits = jax.random.bits(KEY, (2, 200_000), np.uint32)
     crossings = jax.jit(density.cross)(KEY, bits)
+    lines = jax.jit(Lines.of)(planes, crossings)
     drawn = (
-        placed(density, crossings, first_g(crossings.points)) if first_g else jax.jit(density.draw)(KEY, bits)
+        placed(density, crossings, lines, first_g(lines.first_points))
+        if first_g
+        else jax.jit(density.draw)(KEY, bits)
     )
     weights = np.exp(drawn.log_ratio) * (drawn.points[0] > 1.9)
     assert abs(weights.mean() - special.ndtr(-1.9)) < 4 * stats.sem(weights) < 0.15 * weights.mean()
+
+
+def test_lines_count_where_the_surface_bends_towards_the_origin():
+    """Part of this region lies before the plane's last slab, where exploring points alone would weigh hundreds."""
+    planes = Planes(jnp.array([[1.0], [0.0]]), jnp.array([4.0]), jnp.ones(1), jnp.ones(1))
+    density = AlongNormals(planes, jnp.array(tuning.SLAB_SHARES))
+    crossings = jax.jit(density.cross)(KEY, jax.random.bits(KEY, (2, 200_000), np.uint32))
+    lines = jax.jit(Lines.of)(planes, crossings)
+
+    def root(v):
+        return 4 - 1.5 * np.clip(np.abs(v) - 2, 0, 1)
+
+    drawn = placed(density, crossings, lines, root(lines.first_points[1]) - 4)
+    grid = np.linspace(-9, 9, 3601)
+    exact = special.softmax(-(grid**2) / 2) @ special.ndtr(-root(grid))
+    weights = np.exp(drawn.log_ratio) * (drawn.points[0] > root(drawn.points[1])) / exact
+    assert abs(weights.mean() - 1) < 4 * stats.sem(weights)
+    assert weights.max() < 40
 
 
 @jax.jit

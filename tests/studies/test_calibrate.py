@@ -24,7 +24,7 @@ def calibrated(build=linear, start=None, cases=LOADS, **keywords):
     return ruq.calibrate(KEY, build, {"a": 0.3, "b": 0.5} if start is None else start, cases, **settings)
 
 
-def test_the_factors_are_those_of_weighted_least_squares():
+def test_the_factors_are_those_of_weighted_least_squares(tmp_path):
     weights = np.array([4.0, 1.0, 3.0, 0.5])
     found = calibrated(weights=weights)
     slope, intercept = np.polyfit(LOADS, found.target_beta, 1, w=np.sqrt(weights))
@@ -36,6 +36,9 @@ def test_the_factors_are_those_of_weighted_least_squares():
     )
     np.testing.assert_allclose(found.start_beta, 0.3 + 0.5 * LOADS, atol=0.12)
     assert "beta at the start" in repr(found)
+    ruq.save(tmp_path / "factors.npz", found)
+    assert repr(ruq.load(tmp_path / "factors.npz")) == repr(found)
+    assert ruq.to_pandas(found)[["a", "beta"]].to_numpy()[2].tolist() == [found.factors["a"], found.beta[2]]
 
 
 def test_cases_that_differ_in_a_text_get_their_own_batches():
