@@ -4,7 +4,7 @@ OLDEST_PYTHON ?= $(shell .ci/python 3.11 2> /dev/null)
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo quick test test-all lint pytest test-lowest docs
+.PHONY: demo quick test test-all lint mypy types pytest test-lowest docs
 
 demo: $(VENV)/installed
 	$(BIN)/python experiments/demo.py
@@ -23,11 +23,11 @@ quick:
 	$(MAKE) --no-print-directory pytest TESTS='$(QUICK) -m "not slow"'
 
 test:
-	$(MAKE) --no-print-directory --jobs 2 lint pytest
+	$(MAKE) --no-print-directory --jobs 2 lint types pytest
 	$(MAKE) --no-print-directory test-lowest TESTS='$(LOWEST) -m "not slow"'
 
 test-all:
-	$(MAKE) --no-print-directory --jobs 2 lint pytest docs TESTS=
+	$(MAKE) --no-print-directory --jobs 2 lint types pytest docs TESTS=
 
 docs: $(VENV)/installed-docs
 	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/docs
@@ -37,21 +37,34 @@ docs: $(VENV)/installed-docs
 pytest: $(VENV)/installed-test
 	PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --dist loadgroup $(TESTS)
 
-# The tests again, with every dependency at the lowest version that pyproject.toml allows.
-test-lowest:
+# Every dependency at the lowest version that pyproject.toml allows.
+WITH_LOWEST = PYTHON=$(OLDEST_PYTHON) VENV=build/lowest PIP_OPTIONS="--constraint build/lowest.txt"
+
+build/lowest.txt: pyproject.toml
+	mkdir -p build
+	grep -oE '"[a-z_]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > $@
+
+test-lowest: build/lowest.txt
 ifeq ($(OLDEST_PYTHON),)
 	@echo "The tests with the lowest versions need Python 3.11, which was not found." && test -z "$(CI)"
 else
-	mkdir -p build
-	grep -oE '"[a-z_]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > build/lowest.txt
-	$(MAKE) --no-print-directory pytest PYTHON=$(OLDEST_PYTHON) VENV=build/lowest \
-		PIP_OPTIONS="--constraint build/lowest.txt"
+	$(MAKE) --no-print-directory pytest $(WITH_LOWEST)
 endif
+
+# Against the lowest versions, whose type hints do not change. Those of the newest NumPy take ten times as long.
+types: build/lowest.txt
+ifeq ($(OLDEST_PYTHON),)
+	@echo "The type check needs Python 3.11, which was not found." && test -z "$(CI)"
+else
+	$(MAKE) --no-print-directory mypy $(WITH_LOWEST)
+endif
+
+mypy: $(VENV)/installed-test
+	$(BIN)/mypy
 
 lint: $(VENV)/installed-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -76,7 +76,7 @@ def _with_copies(traced: ClosedJaxpr) -> ClosedJaxpr:
             elif not getattr(program, "consts", ()):
                 return done.setdefault(id(program), program)
             is_closed = isinstance(program, ClosedJaxpr)
-            done[id(program)] = ClosedJaxpr(jaxpr, list(map(_copy, program.consts))) if is_closed else jaxpr
+            done[id(program)] = ClosedJaxpr(jaxpr, list(map(_copy, program.consts))) if is_closed else jaxpr  # type: ignore[union-attr]
         return done[id(program)]
 
     def in_step(step: JaxprEqn) -> JaxprEqn:

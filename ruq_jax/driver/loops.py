@@ -57,7 +57,7 @@ def fold_key(key: Array, index: Any) -> Array:
 
 
 @stage
-def run_key(key_data: Array) -> Array:
+def run_key(key_data: Any) -> Array:
     """The key that a run draws from, for the data of the user's."""
     return fast_key(users_key(key_data))
 

@@ -41,7 +41,7 @@ class Panel(NamedTuple):
 
 
 def draw_readings(figure: Any, panels: list[Panel]) -> None:
-    handles = {}
+    handles: dict[str, Any] = {}
     for ax, panel in zip(canvas.panels(figure, len(panels), 2), panels, strict=True):
         _draw_panel(ax, panel)
         handles |= {label: handle for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}

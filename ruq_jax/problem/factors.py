@@ -52,7 +52,9 @@ def _kept_factor(name: str, field: RandomField) -> Array:
         return field.factor()
     structure = field.structure()
     leaves, settings = jax.tree.flatten(structure)
-    digests = tuple((np.shape(leaf), hashlib.blake2b(np.ascontiguousarray(leaf)).digest()) for leaf in leaves)
+    digests = tuple(
+        (np.shape(leaf), hashlib.blake2b(np.ascontiguousarray(leaf).data).digest()) for leaf in leaves
+    )
     key = (settings, digests, jnp.result_type(float), default_device())
     if (found := _factors.get(key)) is None:
         _require_room(name, field.shape[0])

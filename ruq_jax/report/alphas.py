@@ -72,7 +72,7 @@ def _alpha(value: float) -> Cell:
 
 def _at_design_point(found: DesignValues, problem: Problem, particulars: Particulars) -> Table:
     columns = design_value_columns(found)
-    rows = [
+    rows: list[Any] = [
         [particulars.with_unit(name), role, number(significant(value, 5)), _alpha(alpha)]
         for name, role, value, alpha in zip(
             *map(columns.get, ("name", "role", "design_value", "alpha")), strict=True
@@ -99,7 +99,7 @@ def _from_samples(result: Result, problem: Problem, particulars: Particulars, ca
         for name, values in result.failure_samples.values.items()
     }
     found = element_rows({name: by_name[name] for name in means}, means)
-    rows = [
+    rows: list[Any] = [
         [particulars.with_unit(name), number(significant(mean, 4)), _alpha(alpha)]
         for name, alpha, mean in found
     ]
@@ -121,7 +121,7 @@ def _of_form(result: Result, problem: Problem, particulars: Particulars) -> Tabl
         if isinstance(variable, Marginal) and not problem.observations and beta:
             by_name[name] = -np.asarray(variable.prepared().to_standard(value)) / beta
     found = element_rows(by_name, values)
-    rows = [
+    rows: list[Any] = [
         [particulars.with_unit(name), number(significant(value, 5)), _alpha(alpha)]
         for name, alpha, value in found
     ]

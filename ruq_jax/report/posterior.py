@@ -66,7 +66,7 @@ def _table(assessment: Assessment, samples: BeforeAndAfter, chosen: list[str], s
         "Median",
         "95 %",
     ]
-    return Table(header, rows, note)
+    return Table(header, rows, note)  # type: ignore[arg-type]
 
 
 def _cells(samples: BeforeAndAfter, name: str) -> list[Cell]:

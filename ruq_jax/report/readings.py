@@ -121,5 +121,5 @@ def _readings(place: Any, observation: Any) -> list[Reading]:
         kind, values = "measured", observation.value
         if std is None and not isinstance(observation.relative_std, NamedStd):
             std = observation.relative_std * np.abs(values)
-    stds = np.broadcast_to(0 if std is None or isinstance(std, NamedStd) else std, np.shape(values))
-    return [Reading(place, kind, *pair) for pair in zip(np.ravel(values), np.ravel(stds), strict=True)]
+    stds = np.broadcast_to(0 if std is None or isinstance(std, NamedStd) else std, np.shape(values))  # type: ignore[arg-type]
+    return [Reading(place, kind, *pair) for pair in zip(np.ravel(values), np.ravel(stds), strict=True)]  # type: ignore[arg-type]

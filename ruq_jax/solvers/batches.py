@@ -59,7 +59,7 @@ class Batches:
         batches = [indices[start : start + size] for start in range(0, len(indices), size)]
         function = self.runner.function_to_call()
         is_command = isinstance(self.runner.function, Command)
-        x64 = jax.config.jax_enable_x64
+        x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
         tasks = []
         for batch in batches:
             leading = (len(batch),) if self.vectorized else ()

@@ -69,7 +69,9 @@ class Task(NamedTuple):
     def precision(self) -> contextlib.AbstractContextManager[Any]:
         """Passes float64 on to another thread or process. A solver that switches it on for itself keeps it."""
         return (
-            jax.enable_x64(True) if self.x64 and not jax.config.jax_enable_x64 else contextlib.nullcontext()
+            jax.enable_x64(True)
+            if self.x64 and not jax.config.jax_enable_x64  # type: ignore[attr-defined]
+            else contextlib.nullcontext()
         )
 
     @property

@@ -46,7 +46,7 @@ class Pickled:
         return self.load()(x)
 
     def load(self) -> Callable[[Any], Any]:
-        return _unpickled(self._bytes, jax.config.jax_enable_x64)
+        return _unpickled(self._bytes, jax.config.jax_enable_x64)  # type: ignore[attr-defined]
 
 
 @functools.lru_cache(maxsize=4)

@@ -146,7 +146,7 @@ def _checked_weights(weights: ArrayLike | None, count: int) -> np.ndarray:
     array = _for_each_case(1.0 if weights is None else weights, "weights", count)
     if np.any(array < 0) or not np.any(array > 0):
         raise ValueError(
-            f"weights must not be negative, and one at least must be positive, but they are {weights}."
+            f"weights must not be negative, and one at least must be positive, but they are {array}."
         )
     return array / array.sum()
 

@@ -15,7 +15,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from ruq_jax.inputs.copulas.families import Copula
@@ -130,7 +129,7 @@ def run(steps: tuple[Step, ...], copulas: Mapping[Pair, Copula], start: Array) -
         value = jax.lax.switch(branch, branches, member, signs, table[own], table[given])
         return table.at[entry].set(value), None
 
-    return jax.lax.scan(apply, jnp.pad(start, (0, len(steps))), np.array(rows, np.int32))[0]
+    return jax.lax.scan(apply, jnp.pad(start, (0, len(steps))), jnp.array(rows, jnp.int32))[0]
 
 
 def _branch(members: Sequence[Copula], formula: str) -> Callable[..., Array]:

@@ -1,5 +1,6 @@
 """The families that a characteristic value and a coefficient of variation, or test results, determine."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax
@@ -69,7 +70,7 @@ class TwoParameterFamily(Marginal):
         return marginal
 
     @classmethod
-    def fit(cls, data: ArrayLike, *, predictive: bool = False) -> Marginal:
+    def fit(cls, data: ArrayLike | Sequence[float], *, predictive: bool = False) -> Marginal:
         """The distribution of independent test results.
 
         The default is the maximum-likelihood fit, with the family's native parameters. It takes them as known, which

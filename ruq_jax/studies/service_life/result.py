@@ -101,7 +101,7 @@ class Curve(Node):
         """
         limit = self._limit(target_beta)
         is_missed = self.pf > limit
-        is_decisive = np.cumsum(is_missed, axis=0) - is_missed == 0
+        is_decisive: np.ndarray = np.cumsum(is_missed, axis=0) - is_missed == 0
         low, high = self.interval(0.999)
         is_rough = np.isin(self.status, [Status.OK.value, Status.TARGET_NOT_REACHED.value])
         is_clear = ((high <= limit) & (is_rough | (self.pf == 0))) | ((low > limit) & is_rough)
