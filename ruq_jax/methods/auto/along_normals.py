@@ -12,9 +12,9 @@ explores, and is one more term of the sum. ψ is the power heuristic of Veach an
 point out among the terms that could have drawn it.
 
 A surface that bends towards the origin fails where pₖ = 0, although the lines get there. So the exploring term e and
-the plane k that a point is furthest beyond pool their shares, by their true densities:
+the plane k that a point is furthest beyond pool their shares, and divide them by their true densities:
 
-    w = 1[g ≤ 0] (ψₖ + ψₑ) φ(u) / (qₖ(u) + qₑ(u))
+    ψₖ ← (ψₖ + ψₑ) qₖ² / (qₖ² + qₑ²)
 
 An exploring point's first call is at the crossing of the line through it, which gives qₖ.
 """
@@ -191,7 +191,10 @@ def placed(density: AlongNormals, crossings: Crossings, lines: Lines, g: Array) 
     shares = _power_shares(parts)
     on_line = _on_line_over_prior(density, crossings, lines, edges)
     is_pooled = crossings.explores | (_furthest_beyond(planes, points)[0] == plane)
-    ratios = (_picked(shares, plane) + is_pooled * shares[-1]) / (on_line + is_pooled * parts[-1])
+    densities = jnp.stack([on_line, is_pooled * parts[-1]])
+    own = crossings.explores.astype(jnp.int32)
+    own_share = (_picked(shares, plane) + is_pooled * shares[-1]) * _picked(_power_shares(densities), own)
+    ratios = own_share / _picked(densities, own)
     return Drawn(points, jnp.log(ratios), shares, shares[-1])
 
 
