@@ -131,7 +131,7 @@ def sample_with_screening(
         state, counts = resume(key, plain, rule, state, counts)
 
         def consider_screening(counts: CallCounts) -> tuple[Sampled, CallCounts]:
-            screen, is_useful, planned = _with_screen(scheme, rule, state, counts.calls)
+            screen, is_useful, planned = _with_screen(scheme, rule, state, counts.calls, counts.active)
             return when(
                 is_useful,
                 lambda counts: resume(key, screen_and_evaluate(screen), rule, planned, counts),
@@ -171,14 +171,14 @@ def _is_paused(state: Sampled) -> Array:
 
 @stage
 def _with_screen(
-    scheme: Scheme, rule: StoppingRule, state: Sampled, calls: Array
+    scheme: Scheme, rule: StoppingRule, state: Sampled, calls: Array, is_needed: Array
 ) -> tuple[Screen, Array, Sampled]:
     """The screen, whether it promises to halve the calls, and the state from which to go on either way."""
     sample = state.sample
     block = scheme.block // tuning.SCREENED_PER_CALL
-    screen, added = polynomials.fit(
-        jax.tree.map(lambda leaf: leaf[..., :-block], sample.records[-1].training)
-    )
+    training = jax.tree.map(lambda leaf: leaf[..., :-block], sample.records[-1].training)
+    # Unless the fit depends on the branch's condition, the compiler moves it out, and every run pays for it.
+    screen, added = polynomials.fit(training._replace(points=jnp.where(is_needed, training.points, 0)))
     # The variance that the screen adds to each point lengthens the plan.
     growth = 1 + added / (state.estimate.cov**2 * sample.sums.draws.astype(float))
     is_useful = growth < tuning.SCREENED_PER_CALL / 2

@@ -213,7 +213,8 @@ def _far_points(key: Array, budget: SearchBudget, known: KnownModes, modes: Mode
     far = jnp.clip(spreads[None] * normals, -beta - 2, beta + 2)
     if budget.draws > 1:
         # Among hundreds of modes, a known one would otherwise explain nearly every point.
-        reach = jnp.max(matmul(_planes_of(modes), far), axis=0) / (0.99 * tuning.EXPLAINED)
+        products = matmul(_planes_of(modes).astype(jnp.float32), far.astype(jnp.float32))  # Twice as fast.
+        reach = jnp.max(products, axis=0).astype(float) / (0.99 * tuning.EXPLAINED)
         far /= jnp.maximum(reach, 1)[None]
     return far, known.frame.place(far)
 

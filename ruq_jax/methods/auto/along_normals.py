@@ -162,7 +162,11 @@ def _furthest_beyond(planes: Planes, points: Array) -> tuple[Array, Array]:
     distances = (
         matmul(planes.normals.T, points) - jnp.where(planes.shares > 0, planes.distances, jnp.inf)[:, None]
     )
-    return jnp.argmax(distances, axis=0).astype(jnp.int32), jnp.max(distances, axis=0)
+    # A CPU does a chain of choices many times faster than an argmax.
+    index, furthest = jnp.zeros(points.shape[1], jnp.int32), distances[0]
+    for plane, own in enumerate(distances[1:], 1):
+        index, furthest = jnp.where(own > furthest, plane, index), jnp.maximum(own, furthest)
+    return index, furthest
 
 
 class Lines(NamedTuple):
