@@ -41,6 +41,7 @@ from ruq_jax.surrogates.model import Surrogate
 from ruq_jax.tree import frozen, is_traced
 from ruq_kernels.weights import log_sum
 
+_MOST_VARIABLES_IN_SPARE_SAMPLES = 256  # They then take 8 MB a run in float32, and a run holds two copies.
 DEFAULT_METHOD: Method = Auto()
 # At this COV the 95 % interval spans two orders of magnitude, and a few samples decide both of its ends.
 LARGEST_MEANINGFUL_COV = 1.5
@@ -141,7 +142,10 @@ def run(
     runs = None if needs_host(problem, method) else runs_under_transformation(arguments, closed_over)
     if runs is None or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
         # Whether this program will be differentiated is not known yet. The compiler drops what it has no use for.
-        return traced(_transformed)(None, differentiable and not may_defer, *arguments)
+        differentiable = differentiable and not may_defer
+        if differentiable and _has_large_samples(problem, method, request):
+            return traced(_with_separate_samples)(*arguments)
+        return traced(_transformed)(None, differentiable, *arguments)
     return _transformed(runs, differentiable and is_differentiated(problem, closed_over), *arguments)
 
 
@@ -171,6 +175,24 @@ def _transformed(
         if keeps == request.keep_samples
         else result.replace(failure_samples=None, posterior_samples=None)
     )
+
+
+def _has_large_samples(problem: Problem, method: Method, request: Request) -> bool:
+    """Whether only a derivative would need samples, and they would take more memory than the rest of the run."""
+    is_large = problem.differentiable and problem.inputs.dim > _MOST_VARIABLES_IN_SPARE_SAMPLES
+    return is_large and not request.keep_samples and method.derivatives_need_samples(problem)
+
+
+def _with_separate_samples(
+    key_data: Array, problem: Problem, method: Method, request: Request, *settings: Any
+) -> Result:
+    """A second run keeps the samples for a derivative. The compiler drops an unused run, but no part of a loop."""
+    result, with_samples = (
+        _run(*frozen((key_data, problem, method, request._replace(keep_samples=keeps), *settings)))[0]
+        for keeps in (False, True)
+    )
+    with library_settings():
+        return with_derivatives(run_key(key_data), problem, result, with_samples=with_samples)
 
 
 def _on_stages(

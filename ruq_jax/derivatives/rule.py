@@ -177,10 +177,13 @@ def _directional(gradients: tuple[Any, Any], tangents: dict[int, Array]) -> tupl
     )
 
 
-def with_derivatives(key: Array, problem: Problem, result: Result, of_level: bool = False) -> Result:
+def with_derivatives(
+    key: Array, problem: Problem, result: Result, of_level: bool = False, with_samples: Result | None = None
+) -> Result:
     """The same result, whose ``log_pf`` and ``log_evidence`` have their derivatives, or raise when asked for them.
 
     With ``of_level``, for one limit state g = level - Y, ``log_pf`` has those of the level that keeps Pf as it is.
+    ``with_samples`` is the same run with its samples, if the result lacks them.
     """
     method = result.method
     is_form = type(method) is FORM and not has_discrete(problem)
@@ -224,6 +227,10 @@ def with_derivatives(key: Array, problem: Problem, result: Result, of_level: boo
 
     zeros.defjvp(rule, symbolic_zeros=True)
     source = (
-        DesignPoints.of(result) if is_form else Sampler.of(result, method.derivatives_need_samples(problem))
+        DesignPoints.of(result)
+        if is_form
+        else Sampler.of(
+            result if with_samples is None else with_samples, method.derivatives_need_samples(problem)
+        )
     )
     return _shifted(result, *zeros(model, jnp.asarray(integrand.log_peak, float), key, frozen(source)))

@@ -1,5 +1,7 @@
 """Derivatives of estimates, by jax.grad and its kin."""
 
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -142,3 +144,14 @@ def test_each_row_is_corrected_by_a_regression_on_the_other_rows():
         design = np.delete(np.c_[np.ones(12), residuals], row, axis=0)
         slopes = np.linalg.lstsq(design, np.delete(values, row), rcond=None)[0][1:]
         assert found[row, 0] == pytest.approx(values[row, 0] - residuals[row] @ slopes, abs=0.02)
+
+
+@pytest.mark.slow
+def test_a_derivative_around_jit_gets_its_samples_from_a_second_run(monkeypatch):
+    monkeypatch.setattr(sys.modules["ruq_jax.estimate"], "_MOST_VARIABLES_IN_SPARE_SAMPLES", 0)
+
+    def log_pf(level):
+        problem = ruq.Problem(ruq.Inputs.standard_normal(9), lambda x: level - jnp.sum(x["u"]) / 3)
+        return ruq.estimate(jax.random.key(0), problem).log_pf
+
+    assert jax.grad(jax.jit(log_pf))(3.0) == pytest.approx(-stats.norm.pdf(3) / stats.norm.sf(3), rel=0.05)

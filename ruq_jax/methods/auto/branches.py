@@ -22,7 +22,7 @@ from ruq_jax.coordinates.transformed import Transformed
 from ruq_jax.densities.half_spaces import HalfSpaces, Rows
 from ruq_jax.densities.time_shifts import Load
 from ruq_jax.densities.whitening import Whitening
-from ruq_jax.driver.loops import either, fold_key, rarely, split_key, standard_normals, when
+from ruq_jax.driver.loops import either, fold_key, rarely, split_key, standard_normals, when, when_alone
 from ruq_jax.importance.accumulator import Estimate
 from ruq_jax.importance.sampling import Sampled
 from ruq_jax.inputs.variable import Constant
@@ -190,7 +190,9 @@ class _Attempt:
             sample = functools.partial(self.sample, density)
             return when(_explain_failure(planes, far, values.g), sample, self.unsolved, counts)
 
-        return rarely(_are_many_planes(first, at_design_points.g), with_many, self.unsolved, counts)
+        # The planes take tens of megabytes. Where the branch cannot be left out, the runs of a batch share them.
+        branch = when_alone if counts.deferred is None else rarely
+        return branch(_are_many_planes(first, at_design_points.g), with_many, self.unsolved, counts)
 
     def _planes_at_random(self, key: Array, count: int, counts: CallCounts) -> tuple[Planes, CallCounts]:
         """A margin is the smallest at a point of the prior about as often as it is the one that fails."""
