@@ -17,6 +17,8 @@ from ruq_jax.catalog.decisions import crack_growth
 SYSTEMS = ((3, 2), (5, 4), (10, 9), (50, 48))
 # The best periodic rules, from a recursion over 2^19 Sobol' points: without and with campaigns.
 PERIODIC = {3: (13.20, 14.42), 5: (26.09, 27.09), 10: (66.01, 61.61), 50: (284.0, 233.1)}
+# Leroy, Morato, Pisane, Kolios and Ernst (2023), likewise.
+PUBLISHED = {3: (9.7, 13.5), 5: (20.4, 26.6), 10: (51.0, 58.9), 50: (212.8, 160.7)}
 PARTS = ("cracks", "campaigns", "shared", "enumeration", "wall", "coverage")
 
 
@@ -126,26 +128,25 @@ def _independent_plan(case: Case) -> tuple[Any, str]:
 
 
 def cracks(quick: bool, campaigns: bool = False) -> None:
-    names = (
+    header(
         "Needed",
         "Periodic",
         "`baseline`",
         "Simulated",
         "Ratio",
+        "Published best",
         "`cost`",
         "Difference",
-        "By counting",
         "CPU s",
     )
-    header(*names)
     for system in SYSTEMS[: 1 if quick else None]:
         case = crack_case(*system, campaigns)
         plan, seconds = _independent_plan(case)
         found, periodic = _judged(plan, case, quick), PERIODIC[case.components][campaigns]
         simulated = f"{found.cost:.2f} ± {found.error:.2f}", f"{found.cost / periodic:.3f}"
         stated = _stated(plan), percent(plan.cost / found.cost - 1, signed=True)
-        counted = f"{found.counted:.1f} ± {found.counted_error:.1f}"
-        row(_name(case), periodic, f"{plan.baseline:.2f}", *simulated, *stated, counted, seconds)
+        published = PUBLISHED[case.components][campaigns]
+        row(_name(case), periodic, f"{plan.baseline:.2f}", *simulated, published, *stated, seconds)
 
 
 def shared(quick: bool) -> None:
