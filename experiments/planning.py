@@ -137,6 +137,7 @@ def cracks(quick: bool, campaigns: bool = False) -> None:
         "Published best",
         "`cost`",
         "Difference",
+        "By counting",
         "CPU s",
     )
     for system in SYSTEMS[: 1 if quick else None]:
@@ -145,8 +146,9 @@ def cracks(quick: bool, campaigns: bool = False) -> None:
         found, periodic = _judged(plan, case, quick), PERIODIC[case.components][campaigns]
         simulated = f"{found.cost:.2f} ± {found.error:.2f}", f"{found.cost / periodic:.3f}"
         stated = _stated(plan), percent(plan.cost / found.cost - 1, signed=True)
+        counted = f"{found.counted:.1f} ± {found.counted_error:.1f}"
         published = PUBLISHED[case.components][campaigns]
-        row(_name(case), periodic, f"{plan.baseline:.2f}", *simulated, published, *stated, seconds)
+        row(_name(case), periodic, f"{plan.baseline:.2f}", *simulated, published, *stated, counted, seconds)
 
 
 def shared(quick: bool) -> None:

@@ -1,9 +1,10 @@
 """Where a solver's calls run: in this process, on the library's workers, or on the user's executor."""
 
 import contextlib
+import queue
 import secrets
 import warnings
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Sequence
 from concurrent import futures
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
@@ -13,6 +14,7 @@ from ruq_jax.solvers.workers import CRASHED, Pickled, Workers
 from ruq_jax.tree import require_count
 
 _MOST_PENDING = 4096  # Tasks handed to an executor at a time.
+_SECONDS_BETWEEN_LOOKS = 0.2
 
 
 class Runner:
@@ -91,7 +93,7 @@ class Runner:
                     pending[self._executor.submit(perform, task._replace(batch=batch))] = index
                 except Exception as error:
                     yield index, error
-            for future in futures.as_completed(pending):
+            for future in _as_completed(pending):
                 try:
                     outcome = future.result()
                 except (Exception, futures.CancelledError) as error:
@@ -109,6 +111,21 @@ class Runner:
                 cancel(batch)
             else:
                 self._dask_client.run(cancel, batch, on_error="ignore")
+
+
+def _as_completed(pending: Collection[futures.Future[Reply]]) -> Iterator[futures.Future[Reply]]:
+    """In short waits, since a Ctrl-C that another thread receives does not end a wait."""
+    finished: queue.SimpleQueue[futures.Future[Reply]] = queue.SimpleQueue()
+    for future in pending:
+        future.add_done_callback(finished.put)
+    left = len(pending)
+    while left:
+        try:
+            future = finished.get(timeout=_SECONDS_BETWEEN_LOOKS)
+        except queue.Empty:
+            continue
+        left -= 1
+        yield future
 
 
 def _is_killed(outcome: Reply | BaseException) -> bool:

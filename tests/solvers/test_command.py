@@ -7,6 +7,7 @@ import pathlib
 import signal
 import sys
 import tempfile
+import threading
 import time
 from concurrent import futures
 
@@ -275,6 +276,26 @@ def test_a_timeout_ends_the_program_and_its_children(where, scratch):
     assert_all_end()
     (directory,) = scratch.glob("ruq-call-*")
     assert all(part in box.failures[0].error for part in ("after 2 s", "iteration 1", str(directory)))
+
+
+def test_a_ctrl_c_that_an_executors_thread_receives_ends_the_wait():
+    is_interrupted, has_noticed = threading.Event(), []
+
+    def solver(x):
+        time.sleep(0.3)  # Until the main thread waits.
+        signal.pthread_kill(threading.get_ident(), signal.SIGINT)
+        has_noticed.append(is_interrupted.wait(20))
+        return {"g": 1.0}
+
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with futures.ThreadPoolExecutor(1) as pool:
+            with pytest.raises(KeyboardInterrupt):
+                solve(ruq.BlackBox(solver, ["g"], executor=pool), [1])
+            is_interrupted.set()
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    assert has_noticed == [True]
 
 
 def test_ctrl_c_ends_the_program_and_its_children(where):
