@@ -95,7 +95,7 @@ class Runner:
                     yield index, error
             for future in _as_completed(pending):
                 try:
-                    outcome = future.result()
+                    outcome: Reply | BaseException = future.result()
                 except (Exception, futures.CancelledError) as error:
                     outcome = error
                 yield pending[future], outcome
