@@ -15,7 +15,8 @@ from ruq_jax.io.dates import as_time_zero
 from ruq_jax.io.row_reader import Pod, RowReader
 from ruq_jax.io.rows import Cell, as_text, folded
 from ruq_jax.io.sheets import Sheet, read_sheet
-from ruq_jax.problem.observations import TIME_ZERO_ADVICE, Bound, DataFile, Detection, Measurement
+from ruq_jax.problem.file_rows import DataFile
+from ruq_jax.problem.observations import TIME_ZERO_ADVICE, Bound, Detection, Measurement
 from ruq_jax.problem.problem import Problem
 
 _FAULTS_SHOWN = 10

@@ -14,7 +14,8 @@ from ruq_jax.io.outcomes import denies_the_reading, outcome, stated_outcome
 from ruq_jax.io.rows import Row, as_text, folded
 from ruq_jax.io.sheets import Sheet, other_readings
 from ruq_jax.io.times import Times
-from ruq_jax.problem.observations import Bound, DataFile, Detection, FileRow, Measurement
+from ruq_jax.problem.file_rows import DataFile, FileRow
+from ruq_jax.problem.observations import Bound, Detection, Measurement
 from ruq_jax.problem.places import fields_with_shape
 from ruq_jax.problem.problem import Problem
 

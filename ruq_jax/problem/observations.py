@@ -1,7 +1,7 @@
 """The kinds of data: measured values, bounds, inequalities and general likelihoods."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from ruq_jax.gaps import NAN_ADVICE, has_gaps
 from ruq_jax.inputs.explaining import as_numbers
 from ruq_jax.inputs.marginals.base import Marginal
 from ruq_jax.inputs.variable import Constant, Point, Variable, split_element
+from ruq_jax.problem.file_rows import FileRow
 from ruq_jax.problem.readings import Unmasked, require_std_for_each_value, without_gaps
 from ruq_jax.tree import Node, as_leaf, is_traced, require, require_positive
 from ruq_kernels.linalg import largest
@@ -82,38 +83,6 @@ def _as_spread(std: Any, value: Array, label: str) -> Array | NamedStd:
 def _known_factor(spread: Array | NamedStd) -> Any:
     """The part of a standard deviation that is a number."""
     return np.ones(()) if isinstance(spread, NamedStd) else spread
-
-
-class DataFile(NamedTuple):
-    """A table of measurements as it was when it was read.
-
-    Attributes:
-        path: Its path as it was given.
-        sha256: The checksum of its content.
-        options: The arguments of ``read_measurements`` that it was read with, as Python text.
-        heading: The text above its header.
-    """
-
-    path: str
-    sha256: str
-    options: str
-    heading: str
-
-
-class FileRow(NamedTuple):
-    """The row from which an observation was read.
-
-    Attributes:
-        file: The table.
-        number: The row's number, as an editor or a spreadsheet shows it.
-        unit: The unit that the table gives for the value, or an empty string. Nothing is converted.
-        other_columns: By title, the cells that play no part in the analysis, such as the date and the inspector.
-    """
-
-    file: DataFile
-    number: int
-    unit: str
-    other_columns: dict[str, str]
 
 
 class Observation(Node):

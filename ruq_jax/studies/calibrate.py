@@ -21,6 +21,7 @@ from ruq_jax.request_checks import check_request
 from ruq_jax.results.status import EstimateWarning, Status
 from ruq_jax.studies.calibration import Calibration
 from ruq_jax.studies.cases import CaseBatch, batches_of
+from ruq_jax.studies.design_constraints import mills_ratio
 from ruq_jax.tree import as_leaf, is_traced
 
 # Lengths are in units of each factor's own size.
@@ -62,8 +63,7 @@ class _Cases:
         )
         beta = beta.astype(np.float64)
         with np.errstate(invalid="ignore"):  # An infinite β is reported by the caller.
-            mills_ratio = np.sqrt(np.pi / 2) * scipy.special.erfcx(beta / np.sqrt(2))
-            errors = np.where(np.isfinite(cov), cov * mills_ratio, 0)  # FORM has no COV.
+            errors = np.where(np.isfinite(cov), cov * mills_ratio(beta), 0)  # FORM has no COV.
         return _Indices(beta, errors, slopes.astype(np.float64), statuses)
 
     def _of_batch(self, keys: Array, flat: np.ndarray, batch: CaseBatch) -> Any:

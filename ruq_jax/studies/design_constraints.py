@@ -33,6 +33,11 @@ def lowest_beta(result: Result) -> np.ndarray:
     return _beta(result.log_pf if result.interval_kind == "none" else result.log_interval()[1])
 
 
+def mills_ratio(beta: np.ndarray) -> np.ndarray:
+    """Φ(-β) / φ(β), which turns a change in ln Pf into one in β."""
+    return np.sqrt(np.pi / 2) * scipy.special.erfcx(beta / np.sqrt(2))
+
+
 def _beta(log_pf: Any) -> np.ndarray:
     return -scipy.special.ndtri_exp(np.asarray(log_pf, np.float64))
 
@@ -127,7 +132,6 @@ class Reliability:
         count = ellipse_count(self.method)
         sampler = Sampler.of(result, self.needs_samples)
         found = self._counted(sampled_slopes(fast_key(key), self.build, parameters, sampler, count))
-        mills_ratio = np.sqrt(2 * np.pi) * np.exp(scipy.special.log_ndtr(-beta) + beta**2 / 2)
-        slopes = -mills_ratio[:, None] * np.asarray(found.values, np.float64)
+        slopes = -mills_ratio(beta)[:, None] * np.asarray(found.values, np.float64)
         reason = REASONS.get(DerivativeStatus(int(found.status)), "The model's own derivative is NaN.")
         return Constraints(beta, margin, slopes, "" if np.all(np.isfinite(slopes)) else reason)

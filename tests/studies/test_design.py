@@ -8,6 +8,7 @@ from scipy import optimize, special, stats
 
 import ruq_jax as ruq
 from experiments import design as experiment
+from experiments.calibration import one_load
 
 KEY = jax.random.key(0)
 CRUDE = ruq.MonteCarlo(samples=8192)
@@ -50,15 +51,6 @@ def test_the_optimum_is_found_with_either_constraint_or_a_bound_active(settings,
     np.testing.assert_allclose([found.parameters[name] for name in "ab"], optimum, rtol=0.05)
     assert found.cost == pytest.approx(cost(dict(zip("ab", optimum, strict=True))), rel=0.02)
     assert found.history["beta"].shape == (40, 2) and found.calls > 41 * 8192
-
-
-def one_load(z):
-    variables = {
-        "R": ruq.LogNormal(mean=1, cov=0.15),
-        "G": ruq.Normal(mean=2, std=0.2),
-        "Q": ruq.Gumbel(mean=3, std=0.6),
-    }
-    return ruq.Problem(ruq.Inputs(variables), lambda x: z * x["R"] - x["G"] - x["Q"])
 
 
 @pytest.mark.parametrize(
