@@ -1,3 +1,3 @@
 """The version of the library, which saved files record."""
 
-__version__ = "0.3.0.dev0"
+__version__ = "0.3.0"
