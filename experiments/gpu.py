@@ -1,4 +1,4 @@
-"""Check the accuracy of every batched method on this machine's GPU, and then run the benchmark there.
+"""Check the accuracy of every batched method on this machine's GPU, and then time studies there.
 
 A row passes if its bias is within four standard errors plus 0.2 %, which is the references' own error, and if Auto's
 intervals cover as often as they claim, to four standard errors. The exit status is 1 if a row fails.
@@ -15,7 +15,7 @@ import jax
 
 import ruq_jax as ruq
 from experiments import common
-from experiments.benchmark import compare, timing
+from experiments.benchmark import compare, devices, timing
 from experiments.benchmark.methods import CASES
 
 _REFERENCE_ERROR = 0.002
@@ -59,6 +59,9 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = common.parser(__doc__, runs=400)
     parser.add_argument("--allow-cpu", action="store_true", help="go on if JAX finds no GPU")
     parser.add_argument("--no-benchmark", action="store_true", help="only check the accuracy")
+    parser.add_argument(
+        "--methods", nargs="+", choices=dict(CASES), default=dict(CASES), help="check only these"
+    )
     parser.add_argument("--workers", type=int, default=1, help="rows checked at once, each on one core")
     options = parser.parse_args(argv)
     # Each measurement has its own process, since one that has used a GPU keeps most of its memory.
@@ -68,7 +71,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         raise SystemExit('JAX finds no GPU. Install ".[cuda13]" or ".[cuda12]", or pass --allow-cpu.')
     print(f"Accuracy on {device['kind']}, {options.runs} runs a row")
     common.header("Method", "Problem", "Precision", *common.ACCURACY, "Seconds, with compiling", "Verdict")
-    pairs = [("MonteCarlo", "parabola")] if options.quick else CASES
+    pairs = [pair for pair in CASES if pair[0] in (["MonteCarlo"] if options.quick else options.methods)]
     cases = [(*pair, precision) for pair in pairs for precision in compare.PRECISIONS]
     if options.workers > 1:
         os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # The rows share the device's memory.
@@ -81,7 +84,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         common.row(*cells)
     if not (options.no_benchmark or options.quick):
         print()
-        compare.main(["--details"])
+        devices.main([])
     if failures:
         raise SystemExit(f"{failures} rows of the accuracy table fail.")
 

@@ -6,7 +6,7 @@ import pytest
 
 import ruq_jax as ruq
 from experiments import gpu
-from experiments.benchmark import compare, compile_for_gpu, kernels, peer, scaling, startup, timing
+from experiments.benchmark import compare, compile_for_gpu, devices, kernels, peer, scaling, startup, timing
 from experiments.benchmark.methods import CASES
 from ruq_kernels import draws
 from tests.support.methods import METHODS
@@ -16,6 +16,7 @@ from tests.support.methods import METHODS
     ("script", "expected"),
     [
         pytest.param(scaling, "| CrossEntropy on parabola | 100 |", marks=pytest.mark.slow),
+        pytest.param(devices, "| parabola | Another such study, s |", marks=pytest.mark.slow),
         (kernels, "| effective sample size | 1 |"),
         (startup, "| First estimate, empty cache, s |"),
     ],

@@ -115,6 +115,6 @@ def test_importing_changes_no_setting_and_starts_no_device():
         "import jax, sys; before = dict(jax.config.values); import ruq_jax;"
         "assert all(jax.config.values[name] == value for name, value in before.items());"
         "assert not {'numpyro', 'matplotlib', 'pandas', 'optax', 'scipy.special'} & set(sys.modules);"
-        "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count() == 3"
+        "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count('cpu') == 3"
     )
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -8,6 +8,7 @@ from scipy import special, stats
 
 import ruq_jax as ruq
 from experiments.problems import problem_and_reference
+from ruq_jax.methods.lines.line_sampling import _Directions
 from tests.support.assertions import RUNS, assert_covers, assert_unbiased
 from tests.support.methods import METHODS, is_right, one_by_one, with_slow
 
@@ -57,3 +58,13 @@ def test_a_slab_thinner_than_the_grid_counts_in_full(name):
     slab = _problem(lambda u: jnp.abs(u[0] - 3) - 0.06)
     study = one_by_one(slab, METHODS[name], 10)
     assert_unbiased(study, special.ndtr(-2.94) - special.ndtr(-3.06), spread=0.08)
+
+
+@pytest.mark.parametrize("float64", [False, True])
+def test_the_extreme_sobol_coordinates_choose_a_direction_that_is_in_use(float64):
+    with jax.enable_x64(float64):
+        directions = _Directions(jnp.eye(4), jnp.array([0.0, 0.25, 0.75, 0.0]))
+        bits = np.tile(np.array([0, 2**32 - 1], np.uint32), (4, 1))
+        drawn = directions.draw(KEY, bits, jnp.array(16.0))
+    np.testing.assert_array_equal(drawn.lines.directions, np.eye(4)[:, 1:3])
+    np.testing.assert_allclose(drawn.log_controls - drawn.log_weights, np.log([0.25, 0.75]), rtol=1e-4)

@@ -10,6 +10,7 @@ from jax import Array
 
 from ruq_jax import tuning
 from ruq_jax.compilation.stages import stage
+from ruq_jax.densities.proposal import choose_component
 from ruq_jax.methods.lines.base import AlongLines, DrawnLines
 from ruq_jax.methods.lines.crossings import Integrals, Lines
 from ruq_jax.problem.counts import CallCounts
@@ -50,10 +51,8 @@ class _Directions(NamedTuple):
         or another mode begins, would otherwise be missing from most runs and from their errors.
         """
         dim = len(self.vectors)
-        edges = jnp.cumsum(self.shares)[:, None]
-        position = ((bits[0] >> 8).astype(float) + 0.5) / 2**24 * edges[-1]
-        is_past = edges > position[None]
-        chosen = is_past & ~jnp.concatenate([jnp.zeros_like(is_past[:1]), is_past[:-1]])
+        index, _ = choose_component(self.shares, bits[0])
+        chosen = jnp.arange(len(self.shares), dtype=index.dtype)[:, None] == index[None]
         directions = matmul(self.vectors, chosen.astype(float))
         rest = draws.normal(key, (max(dim - len(bits), 0), bits.shape[1]))
         across = jnp.concatenate([jnp.zeros_like(directions[:1]), draws.normal_from_bits(bits[1:dim]), rest])
