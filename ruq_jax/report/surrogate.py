@@ -50,7 +50,7 @@ def reused_calls(result: Result) -> int:
 def _audit_table(results: dict[str, Result]) -> Table:
     header = ["Stage", "Calls reused", "New calls", "Calls of last audit", "Pf before it", "Pf after it"]
     rows = [[label, *_audit_cells(result)] for label, result in results.items()]
-    note = "Reused calls are from an earlier stage or from the journal."
+    note = "Reused calls are from an earlier stage or from the journal, which may also answer a new call."
     last = list(results.values())[-1]
     if np.ndim(last.log_pf):
         note += (
