@@ -12,10 +12,16 @@ import ruq_jax as ruq
 from ruq_jax.results.strategy import Strategy
 from tests.fixtures import freeze, interface, write
 
-FIRST, SECOND = RELEASES = [
-    pathlib.Path(__file__).parent / "fixtures" / f"release-{version}" for version in ("0.1.0", "0.2.0")
+FIRST, SECOND, THIRD = RELEASES = [
+    pathlib.Path(__file__).parent / "fixtures" / f"release-{version}"
+    for version in ("0.1.0", "0.2.0", "0.3.0")
 ]
-SAVED_TYPES = json.loads((SECOND / "types.json").read_text())
+WITH_FILES = RELEASES[1:]
+SAVED_TYPES = {
+    folder / "files" / f"{name}.npz": kind
+    for folder in WITH_FILES
+    for name, kind in json.loads((folder / "types.json").read_text()).items()
+}
 INPUTS = ruq.Inputs(dict.fromkeys("ab", ruq.Normal(mean=0, std=1)))
 
 
@@ -96,8 +102,9 @@ def test_an_old_design_opens():
 
 
 @pytest.mark.filterwarnings("ignore:The journal .* now belongs")
-def test_a_journal_of_version_2_holds_its_calls(tmp_path):
-    path = pathlib.Path(shutil.copy(SECOND / "journal.jsonl", tmp_path))
+@pytest.mark.parametrize("folder", WITH_FILES, ids=lambda folder: folder.name)
+def test_a_journal_of_version_2_holds_its_calls(folder, tmp_path):
+    path = pathlib.Path(shutil.copy(folder / "journal.jsonl", tmp_path))
     entries = [json.loads(line) for line in path.read_text().splitlines()[1:]]
     # A solver's fingerprint depends on the version of Python, which may be another than wrote the file.
     box = ruq.BlackBox(freeze.solver, {"g": (), "both": (2,)}, journal=path, accept_changed_solver=True)
@@ -107,17 +114,17 @@ def test_a_journal_of_version_2_holds_its_calls(tmp_path):
     assert [json.loads(line) for line in path.read_text().splitlines()[1:5]] == entries
 
 
-def test_the_runs_of_the_second_release_s_checkpoint_open():
-    runs = [ruq.load(chunk) for chunk in (SECOND / "checkpoint").glob("*.npz")]
+@pytest.mark.parametrize("folder", WITH_FILES, ids=lambda folder: folder.name)
+def test_the_runs_of_a_later_release_s_checkpoint_open(folder):
+    runs = [ruq.load(chunk) for chunk in (folder / "checkpoint").glob("*.npz")]
     assert np.concatenate([chunk.calls for chunk in runs]).tolist() == [2000, 2000]
 
 
-@pytest.mark.parametrize("name", SAVED_TYPES)
-def test_a_released_file_opens_whole(name, tmp_path):
+@pytest.mark.parametrize("path", SAVED_TYPES, ids=lambda path: f"{path.parents[1].name}-{path.stem}")
+def test_a_released_file_opens_whole(path, tmp_path):
     """Saving it again shows that no array was lost or changed on the way in."""
-    path = SECOND / "files" / f"{name}.npz"
     saved = ruq.load(path)
-    assert type(saved).__name__ == SAVED_TYPES[name] and "\n" in repr(saved)
+    assert type(saved).__name__ == SAVED_TYPES[path] and "\n" in repr(saved)
     ruq.save(tmp_path / "again.npz", saved)
     with np.load(path) as old, np.load(tmp_path / "again.npz") as new:
         for member in set(old.files) - {"manifest.json"}:
@@ -128,15 +135,29 @@ def test_a_released_file_opens_whole(name, tmp_path):
         assert len(ruq.to_pandas(saved))
 
 
-def test_the_released_files_hold_every_strategy_under_its_name():
-    for path in (SECOND / "files").glob("auto_*.npz"):
-        result = ruq.load(path)
-        assert Strategy(int(result.details["strategy"])).name.lower() == path.stem.removeprefix("auto_")
-    assert sum(name.startswith("auto_") for name in SAVED_TYPES) == 7
+@pytest.mark.parametrize(("folder", "count"), [(SECOND, 7), (THIRD, 9)], ids=["0.2.0", "0.3.0"])
+def test_the_released_files_hold_every_strategy_under_its_name(folder, count):
+    paths = list((folder / "files").glob("auto_*.npz"))
+    for path in paths:
+        (code,) = np.unique(ruq.load(path).details["strategy"])
+        assert Strategy(int(code)).name.lower() == path.stem.removeprefix("auto_")
+    assert len(paths) == count
 
 
-def test_a_released_result_of_active_learning_still_gives_its_surrogate():
-    saved = ruq.load(SECOND / "files" / "active_learning.npz")
+@pytest.mark.parametrize("folder", WITH_FILES, ids=lambda folder: folder.name)
+def test_a_released_result_of_active_learning_still_gives_its_surrogate(folder):
+    saved = ruq.load(folder / "files" / "active_learning.npz")
     model = ruq.surrogate(write.problem(), saved)
     result = ruq.estimate(jax.random.key(0), model, ruq.MonteCarlo(samples=200_000))
     assert abs(result.pf / saved.pf - 1) < 4 * np.hypot(result.cov, saved.cov)
+
+
+@pytest.mark.parametrize(("rate", "first_repair"), [(0.5, None), (1.5, 5), (2.0, 4)])
+def test_a_released_plan_still_decides_as_it_did(rate, first_repair):
+    """The part fails at an age of 10 over its rate. The times are those of the plan's printed table of findings."""
+    plan = ruq.load(THIRD / "files" / "plan.npz")
+    state, repairs = plan.policy.start(), []
+    for step, time in enumerate(plan.times[:-1]):
+        state, repaired = plan.policy.update(state, step, np.array([rate]))
+        repairs += [time] * bool(repaired[0])
+    assert next(iter(repairs), None) == first_repair
