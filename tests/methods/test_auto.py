@@ -133,7 +133,7 @@ def test_touching_components_form_one_mode():
 @pytest.mark.slow
 def test_the_script_prints_a_row(capsys):
     score.main(["hard", "--quick"])
-    assert "| hexagon | 4 |" in capsys.readouterr().out
+    assert "| small_far_mode | 4 |" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
