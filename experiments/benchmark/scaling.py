@@ -1,4 +1,4 @@
-"""Two cores against one, ten times the work, and the memory of long studies, in float64."""
+"""Two cores against one, ten times the work, and the memory of long studies, in float64 and without the mode check."""
 
 import functools
 import statistics
@@ -20,7 +20,10 @@ def study(
     with jax.enable_x64():
         for runs, settings in sizes:
             work = functools.partial(
-                ruq.replicate, jax.random.key(0), entry.problem, getattr(ruq, method)(**settings)
+                ruq.replicate,
+                jax.random.key(0),
+                entry.problem,
+                getattr(ruq, method)(check_modes=False, **settings),
             )
             work(runs=1 if jax.default_backend() == "cpu" else runs)
             timed = [timing.seconds(functools.partial(work, runs=runs), cpu_time) for _ in range(repeats)]
